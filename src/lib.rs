@@ -1,0 +1,7 @@
+//! A vector search engine that scans IVF lists where they lie.
+
+mod error;
+mod vectors;
+
+pub use error::{Error, Result};
+pub use vectors::{Dtype, Element, Metric, Vectors};

@@ -1,0 +1,219 @@
+//! Vectors, their element types and the metrics between them.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use half::f16;
+
+use crate::error::{Result, refuse};
+
+/// The most dimensions a vector may have.
+pub(crate) const MAX_DIM: usize = 16_384;
+/// The most neighbors a query may ask for.
+pub(crate) const MAX_K: usize = 16_384;
+/// The largest id.
+pub(crate) const MAX_ID: u64 = i64::MAX as u64;
+/// The largest magnitude of an element: any distance between such vectors still fits an `f32`.
+const MAX_MAGNITUDE: f32 = 1e16;
+
+/// Defines an enum whose variants have one name each, in text, in files and on the command line.
+macro_rules! named_enum {
+    ($(#[$meta:meta])* $name:ident, $what:literal, { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$doc])* #[serde(rename = $text)] $variant,)+ }
+
+        impl $name {
+            pub(crate) const NAMES: &[&str] = &[$($text),+];
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(match self { $(Self::$variant => $text,)+ })
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = $crate::error::Error;
+
+            fn from_str(text: &str) -> $crate::error::Result<Self> {
+                match text {
+                    $($text => Ok(Self::$variant),)+
+                    _ => $crate::error::refuse!("unknown {} {text:?}; use one of {}", $what, Self::NAMES.join(", ")),
+                }
+            }
+        }
+    };
+}
+pub(crate) use named_enum;
+
+named_enum!(
+    /// The type of a vector's elements. An index stores them as given.
+    Dtype, "element type", {
+        /// Unsigned bytes.
+        U8 = "u8",
+        /// Signed bytes.
+        I8 = "i8",
+        /// Half-precision floats.
+        F16 = "f16",
+        /// Single-precision floats.
+        F32 = "f32",
+    }
+);
+
+impl Dtype {
+    /// Bytes in one element.
+    pub(crate) fn size(self) -> usize {
+        match self {
+            Self::U8 | Self::I8 => 1,
+            Self::F16 => 2,
+            Self::F32 => 4,
+        }
+    }
+
+    /// Widens little-endian elements to floats, which hold every one of them exactly.
+    pub(crate) fn decode(self, bytes: &[u8], out: &mut [f32]) {
+        debug_assert_eq!(bytes.len(), out.len() * self.size());
+        match self {
+            Self::U8 => out.iter_mut().zip(bytes).for_each(|(o, &b)| *o = f32::from(b)),
+            Self::I8 => out.iter_mut().zip(bytes).for_each(|(o, &b)| *o = f32::from(b as i8)),
+            Self::F16 => out.iter_mut().zip(bytes.as_chunks().0).for_each(|(o, &b)| *o = f16::from_le_bytes(b).into()),
+            Self::F32 => bytemuck::cast_slice_mut(out).copy_from_slice(bytes),
+        }
+    }
+}
+
+named_enum!(
+    /// How distance is measured. Smaller is always nearer.
+    #[derive(Default)]
+    Metric, "metric", {
+        /// Squared Euclidean distance.
+        #[default]
+        L2 = "l2",
+        /// One minus the cosine of the angle.
+        Cosine = "cosine",
+        /// The negated inner product.
+        Ip = "ip",
+    }
+);
+
+mod sealed {
+    pub trait Sealed: bytemuck::Pod {}
+}
+
+/// A Rust type that vectors can be made of: `u8`, `i8`, [`half::f16`] or `f32`.
+pub trait Element: sealed::Sealed {
+    /// The matching element type.
+    const DTYPE: Dtype;
+}
+
+macro_rules! elements {
+    ($($type:ty => $dtype:ident),+) => {$(
+        impl sealed::Sealed for $type {}
+        impl Element for $type {
+            const DTYPE: Dtype = Dtype::$dtype;
+        }
+    )+};
+}
+elements!(u8 => U8, i8 => I8, f16 => F16, f32 => F32);
+
+/// Vectors of one dimension and element type, row after row, borrowed or owned.
+#[derive(Clone)]
+pub struct Vectors<'a> {
+    bytes: Cow<'a, [u8]>,
+    dtype: Dtype,
+    dim: usize,
+}
+
+impl<'a> Vectors<'a> {
+    /// Views `values` as rows of `dim` elements, without copying.
+    pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
+        Self::from_bytes(bytemuck::cast_slice::<T, u8>(values), T::DTYPE, dim)
+    }
+
+    /// Rows from little-endian bytes, which need no alignment.
+    pub(crate) fn from_bytes(bytes: impl Into<Cow<'a, [u8]>>, dtype: Dtype, dim: usize) -> Result<Self> {
+        let bytes = bytes.into();
+        check_dim(dim)?;
+        if bytes.len() % (dim * dtype.size()) != 0 {
+            refuse!("{} values do not make whole vectors of dimension {dim}", bytes.len() / dtype.size());
+        }
+        Ok(Self { bytes, dtype, dim })
+    }
+
+    /// The number of vectors.
+    pub fn len(&self) -> usize {
+        self.bytes.len() / self.row_bytes()
+    }
+
+    /// Whether there are no vectors.
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// Elements in each vector.
+    pub fn dim(&self) -> usize {
+        self.dim
+    }
+
+    /// The type of the elements.
+    pub fn dtype(&self) -> Dtype {
+        self.dtype
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(crate) fn row_bytes(&self) -> usize {
+        self.dim * self.dtype.size()
+    }
+
+    pub(crate) fn row(&self, row: usize) -> &[u8] {
+        &self.bytes[row * self.row_bytes()..][..self.row_bytes()]
+    }
+
+    pub(crate) fn slice(&self, rows: Range<usize>) -> Vectors<'_> {
+        let bytes = &self.bytes[rows.start * self.row_bytes()..rows.end * self.row_bytes()];
+        Vectors { bytes: bytes.into(), dtype: self.dtype, dim: self.dim }
+    }
+
+    pub(crate) fn into_owned(self) -> Vectors<'static> {
+        Vectors { bytes: self.bytes.into_owned().into(), dtype: self.dtype, dim: self.dim }
+    }
+
+    /// The first row that cannot be measured under `metric`, and why, as the end of "row N ...".
+    pub(crate) fn first_fault(&self, metric: Metric) -> Option<(usize, String)> {
+        if self.dtype.size() == 1 && metric != Metric::Cosine {
+            return None;
+        }
+        let mut values = vec![0.0; self.dim];
+        (0..self.len()).find_map(|row| {
+            self.dtype.decode(self.row(row), &mut values);
+            // Magnitudes order as their bits do, with NaN above infinity.
+            let largest = f32::from_bits(values.iter().fold(0, |most, v| v.abs().to_bits().max(most)));
+            let fault = match largest {
+                v if v.is_nan() => "holds NaN; every value must be finite".to_owned(),
+                f32::INFINITY => "holds an infinite value, or one too large for its type".to_owned(),
+                v if v > MAX_MAGNITUDE => format!("holds {v:e}, past the limit of {MAX_MAGNITUDE:e}; scale it down"),
+                0.0 if metric == Metric::Cosine => "is all zeros, which has no direction under cosine".to_owned(),
+                _ => return None,
+            };
+            Some((row, fault))
+        })
+    }
+}
+
+impl std::fmt::Debug for Vectors<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Vectors({} x {} {})", self.len(), self.dim, self.dtype)
+    }
+}
+
+pub(crate) fn check_dim(dim: usize) -> Result<()> {
+    if !(1..=MAX_DIM).contains(&dim) {
+        refuse!("the dimension is {dim}; it must be from 1 to {MAX_DIM}");
+    }
+    Ok(())
+}
