@@ -1,0 +1,151 @@
+//! The AVX2 tier, with FMA and F16C.
+
+use std::arch::x86_64::*;
+
+use super::BLOCK;
+use super::exact::Query;
+use super::lanes::Lanes;
+use super::tier::inlined;
+use super::tile::{Mac, Tile};
+
+pub(super) struct Avx2;
+
+#[inline(always)]
+unsafe fn bytes(from: *const u8) -> __m256i {
+    _mm256_loadu_si256(from.cast())
+}
+
+/// Totals of the eight even and eight odd byte columns. `all` summed the bytes as 16-bit words,
+/// so it is too large by 256 times `odd`, which summed the odd bytes alone.
+#[inline(always)]
+pub(super) unsafe fn column_sums(all: __m256i, odd: __m256i) -> [f32; BLOCK] {
+    let all = _mm_add_epi16(_mm256_castsi256_si128(all), _mm256_extracti128_si256::<1>(all));
+    let odd = _mm_add_epi16(_mm256_castsi256_si128(odd), _mm256_extracti128_si256::<1>(odd));
+    let even = _mm_sub_epi16(all, _mm_slli_epi16::<8>(odd));
+    bytemuck::cast([_mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(even)), _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(odd))])
+}
+
+/// The sum of each of four registers of 32-bit integers.
+#[inline(always)]
+pub(super) unsafe fn integer_sums([a, b, c, d]: [__m256i; 4]) -> __m128i {
+    let ab = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
+    let cd = _mm256_add_epi32(_mm256_unpacklo_epi32(c, d), _mm256_unpackhi_epi32(c, d));
+    let all = _mm256_add_epi32(_mm256_unpacklo_epi64(ab, cd), _mm256_unpackhi_epi64(ab, cd));
+    _mm_add_epi32(_mm256_castsi256_si128(all), _mm256_extracti128_si256::<1>(all))
+}
+
+impl Lanes for Avx2 {
+    const N: usize = 8;
+    type V = __m256;
+
+    inlined! {
+        fn splat(value: f32) -> __m256 { _mm256_set1_ps(value) }
+        fn load(from: *const f32) -> __m256 { _mm256_loadu_ps(from) }
+        fn store(to: *mut f32, value: __m256) { _mm256_storeu_ps(to, value) }
+        fn add(a: __m256, b: __m256) -> __m256 { _mm256_add_ps(a, b) }
+        fn sub(a: __m256, b: __m256) -> __m256 { _mm256_sub_ps(a, b) }
+        fn mul(a: __m256, b: __m256) -> __m256 { _mm256_mul_ps(a, b) }
+        fn fma(a: __m256, b: __m256, c: __m256) -> __m256 { _mm256_fmadd_ps(a, b, c) }
+        fn min(a: __m256, b: __m256) -> __m256 { _mm256_min_ps(a, b) }
+        fn max(a: __m256, b: __m256) -> __m256 { _mm256_max_ps(a, b) }
+        fn less(a: __m256, b: __m256) -> u32 { _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a, b)) as u32 }
+        fn load_u8(from: *const u8) -> __m256 { _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadu_si64(from))) }
+        fn load_i8(from: *const u8) -> __m256 { _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadu_si64(from))) }
+        fn load_f16(from: *const u8) -> __m256 { _mm256_cvtph_ps(_mm_loadu_si128(from.cast())) }
+        fn load_low_halves(from: *const u8) -> __m256 { _mm256_castsi256_ps(_mm256_slli_epi32::<16>(bytes(from))) }
+
+        fn rebit(a: __m256, keep: u32, set: u32) -> __m256 {
+            _mm256_or_ps(_mm256_and_ps(a, Self::splat(f32::from_bits(keep))), Self::splat(f32::from_bits(set)))
+        }
+
+        fn round_block(from: *const f32, scale: f32, offset: u8, to: *mut u8) {
+            let first = _mm256_cvtps_epi32(Self::mul(Self::load(from), Self::splat(scale)));
+            let second = _mm256_cvtps_epi32(Self::mul(Self::load(from.add(8)), Self::splat(scale)));
+            let words = _mm256_packs_epi32(first, second);
+            let mixed = _mm_packs_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256::<1>(words));
+            let ordered = _mm_shuffle_epi32::<0b11_01_10_00>(mixed);
+            _mm_storeu_si128(to.cast(), _mm_add_epi8(ordered, _mm_set1_epi8(offset as i8)));
+        }
+
+        fn sum4(values: [__m256; 4]) -> [f32; 4] {
+            let [a, b, c, d] = values;
+            let ab = _mm256_add_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b));
+            let cd = _mm256_add_ps(_mm256_unpacklo_ps(c, d), _mm256_unpackhi_ps(c, d));
+            let all = _mm256_add_ps(_mm256_shuffle_ps::<0x44>(ab, cd), _mm256_shuffle_ps::<0xee>(ab, cd));
+            bytemuck::cast(_mm_add_ps(_mm256_castps256_ps128(all), _mm256_extractf128_ps::<1>(all)))
+        }
+
+        fn largest(value: __m256) -> f32 {
+            let four = _mm_max_ps(_mm256_castps256_ps128(value), _mm256_extractf128_ps::<1>(value));
+            let two = _mm_max_ps(four, _mm_movehl_ps(four, four));
+            _mm_cvtss_f32(_mm_max_ss(two, _mm_movehdup_ps(two)))
+        }
+
+        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
+            let nibble = _mm256_set1_epi8(15);
+            let (mut all, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+            for four in 0..lines / 4 {
+                for at in [four * 64, four * 64 + 32] {
+                    let code = bytes(codes.add(at));
+                    let first = _mm256_shuffle_epi8(bytes(low.add(at)), _mm256_and_si256(code, nibble));
+                    let shifted = _mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble);
+                    let both = _mm256_add_epi8(first, _mm256_shuffle_epi8(bytes(high.add(at)), shifted));
+                    all = _mm256_add_epi16(all, both);
+                    odd = _mm256_add_epi16(odd, _mm256_srli_epi16::<8>(both));
+                }
+            }
+            column_sums(all, odd)
+        }
+
+        fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
+            let nibble = _mm256_set1_epi8(15);
+            let mut totals = [_mm256_setzero_si256(); 2];
+            // A line adds at most 4 * 15 * 127 to a 16-bit lane, so two are summed before widening.
+            for pair in 0..lines / 2 {
+                let mut sums = [_mm256_setzero_si256(); 2];
+                for line in [2 * pair, 2 * pair + 1] {
+                    let weights = query.add(line * 8).cast::<i32>();
+                    let low = _mm256_set1_epi32(weights.read_unaligned());
+                    let high = _mm256_set1_epi32(weights.add(1).read_unaligned());
+                    for (half, sum) in sums.iter_mut().enumerate() {
+                        let code = bytes(block.add(line * 64 + half * 32));
+                        let first = _mm256_maddubs_epi16(_mm256_and_si256(code, nibble), low);
+                        let second = _mm256_maddubs_epi16(_mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble), high);
+                        *sum = _mm256_add_epi16(*sum, _mm256_add_epi16(first, second));
+                    }
+                }
+                for (total, sum) in totals.iter_mut().zip(sums) {
+                    *total = _mm256_add_epi32(*total, _mm256_madd_epi16(sum, _mm256_set1_epi16(1)));
+                }
+            }
+            bytemuck::cast([_mm256_cvtepi32_ps(totals[0]), _mm256_cvtepi32_ps(totals[1])])
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
+        tile.run::<Words<SIGNED>>(Self::ROOMY);
+        true
+    }
+}
+
+/// Bytes widened to 16 bits, as `vpmaddubsw` would saturate on full-range bytes.
+struct Words<const SIGNED: bool>;
+
+impl<const SIGNED: bool> Mac for Words<SIGNED> {
+    const STEP: usize = 16;
+    type V = __m256i;
+
+    inlined! {
+        fn zero() -> __m256i { _mm256_setzero_si256() }
+        fn source(query: &Query) -> *const u8 { query.words.as_ptr().cast() }
+        fn query(source: *const u8, at: usize) -> __m256i { bytes(source.add(at * 2)) }
+        fn mac(sum: __m256i, row: __m256i, query: __m256i) -> __m256i { _mm256_add_epi32(sum, _mm256_madd_epi16(row, query)) }
+        fn finish(sums: [__m256i; 4], _query: &Query) -> [f32; 4] { bytemuck::cast(_mm_cvtepi32_ps(integer_sums(sums))) }
+
+        fn row(row: *const u8, at: usize) -> __m256i {
+            let narrow = _mm_loadu_si128(row.add(at).cast());
+            if SIGNED { _mm256_cvtepi8_epi16(narrow) } else { _mm256_cvtepu8_epi16(narrow) }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The AVX-512 tier (F, BW, DQ and VL), with VNNI and VBMI where the CPU has them.
+
+use std::arch::x86_64::*;
+
+use super::BLOCK;
+use super::avx2::{Avx2, column_sums, integer_sums};
+use super::exact::Query;
+use super::lanes::Lanes;
+use super::tier::inlined;
+use super::tile::{Mac, Tile};
+
+pub(super) struct Avx512<const VNNI: bool, const VBMI: bool>;
+
+inlined! {
+    fn bytes(from: *const u8) -> __m512i { _mm512_loadu_si512(from.cast()) }
+    fn line(from: *const u8) -> __m128i { _mm_loadu_si128(from.cast()) }
+    fn fold16(a: __m512i) -> __m256i { _mm256_add_epi16(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)) }
+    fn fold32(a: __m512i) -> __m256i { _mm256_add_epi32(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)) }
+    fn fold(a: __m512) -> __m256 { _mm256_add_ps(_mm512_castps512_ps256(a), _mm512_extractf32x8_ps::<1>(a)) }
+
+    fn nibbles(code: __m512i) -> (__m512i, __m512i) {
+        let nibble = _mm512_set1_epi8(15);
+        (_mm512_and_si512(code, nibble), _mm512_and_si512(_mm512_srli_epi16::<4>(code), nibble))
+    }
+}
+
+impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
+    const N: usize = 16;
+    const ROOMY: bool = true;
+    type V = __m512;
+
+    inlined! {
+        fn splat(value: f32) -> __m512 { _mm512_set1_ps(value) }
+        fn load(from: *const f32) -> __m512 { _mm512_loadu_ps(from) }
+        fn store(to: *mut f32, value: __m512) { _mm512_storeu_ps(to, value) }
+        fn add(a: __m512, b: __m512) -> __m512 { _mm512_add_ps(a, b) }
+        fn sub(a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
+        fn mul(a: __m512, b: __m512) -> __m512 { _mm512_mul_ps(a, b) }
+        fn fma(a: __m512, b: __m512, c: __m512) -> __m512 { _mm512_fmadd_ps(a, b, c) }
+        fn min(a: __m512, b: __m512) -> __m512 { _mm512_min_ps(a, b) }
+        fn max(a: __m512, b: __m512) -> __m512 { _mm512_max_ps(a, b) }
+        fn less(a: __m512, b: __m512) -> u32 { u32::from(_mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b)) }
+        fn load_u8(from: *const u8) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(line(from))) }
+        fn load_i8(from: *const u8) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(line(from))) }
+        fn load_f16(from: *const u8) -> __m512 { _mm512_cvtph_ps(_mm256_loadu_si256(from.cast())) }
+        fn load_low_halves(from: *const u8) -> __m512 { _mm512_castsi512_ps(_mm512_slli_epi32::<16>(bytes(from))) }
+        fn sum4(all: [__m512; 4]) -> [f32; 4] { Avx2::sum4([fold(all[0]), fold(all[1]), fold(all[2]), fold(all[3])]) }
+        fn largest(value: __m512) -> f32 { _mm512_reduce_max_ps(value) }
+
+        fn rebit(a: __m512, keep: u32, set: u32) -> __m512 {
+            _mm512_or_ps(_mm512_and_ps(a, Self::splat(f32::from_bits(keep))), Self::splat(f32::from_bits(set)))
+        }
+
+        fn round_block(from: *const f32, scale: f32, offset: u8, to: *mut u8) {
+            let rounded = _mm512_cvtepi32_epi8(_mm512_cvtps_epi32(Self::mul(Self::load(from), Self::splat(scale))));
+            _mm_storeu_si128(to.cast(), _mm_add_epi8(rounded, _mm_set1_epi8(offset as i8)));
+        }
+
+        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
+            let (mut all, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
+            for at in (0..lines / 4).map(|four| four * 64) {
+                let (first, second) = nibbles(bytes(codes.add(at)));
+                let first = _mm512_shuffle_epi8(bytes(low.add(at)), first);
+                let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(bytes(high.add(at)), second));
+                all = _mm512_add_epi16(all, both);
+                odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
+            }
+            column_sums(fold16(all), fold16(odd))
+        }
+
+        fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
+            if !VBMI {
+                return Avx2::lookup8(codes, lines, table);
+            }
+            let (mut all, mut odd) = (_mm_setzero_si128(), _mm_setzero_si128());
+            for at in 0..lines {
+                let (code, table) = (line(codes.add(at * BLOCK)), table.add(at * 256));
+                let index = _mm512_zextsi128_si512(code);
+                let low = _mm512_castsi512_si128(_mm512_permutex2var_epi8(bytes(table), index, bytes(table.add(64))));
+                let high = _mm512_permutex2var_epi8(bytes(table.add(128)), index, bytes(table.add(192)));
+                let found = _mm_blendv_epi8(low, _mm512_castsi512_si128(high), code);
+                all = _mm_add_epi16(all, found);
+                odd = _mm_add_epi16(odd, _mm_srli_epi16::<8>(found));
+            }
+            column_sums(_mm256_zextsi128_si256(all), _mm256_zextsi128_si256(odd))
+        }
+
+        fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
+            // Four sums keep the five-cycle `vpdpbusd` from waiting on itself.
+            let mut sums = [_mm512_setzero_si512(); 4];
+            for pair in 0..lines / 2 {
+                for (line, slot) in [(2 * pair, 0), (2 * pair + 1, 2)] {
+                    let weights = query.add(line * 8).cast::<i32>();
+                    let low = _mm512_set1_epi32(weights.read_unaligned());
+                    let high = _mm512_set1_epi32(weights.add(1).read_unaligned());
+                    let (first, second) = nibbles(bytes(block.add(line * 64)));
+                    if VNNI {
+                        sums[slot] = _mm512_dpbusd_epi32(sums[slot], first, low);
+                        sums[slot + 1] = _mm512_dpbusd_epi32(sums[slot + 1], second, high);
+                    } else {
+                        let both = _mm512_add_epi16(_mm512_maddubs_epi16(first, low), _mm512_maddubs_epi16(second, high));
+                        sums[slot] = _mm512_add_epi32(sums[slot], _mm512_madd_epi16(both, _mm512_set1_epi16(1)));
+                    }
+                }
+            }
+            let total = _mm512_add_epi32(_mm512_add_epi32(sums[0], sums[1]), _mm512_add_epi32(sums[2], sums[3]));
+            Self::lanes(_mm512_cvtepi32_ps(total))
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
+        tile.run::<Bytes<VNNI, SIGNED>>(Self::ROOMY);
+        true
+    }
+}
+
+/// With VNNI, whole bytes: `vpdpbusd` wants one signed and one unsigned side, so the row's top
+/// bit is flipped, which shifts every product by 128 times the query's element. Without, words.
+struct Bytes<const VNNI: bool, const SIGNED: bool>;
+
+impl<const VNNI: bool, const SIGNED: bool> Mac for Bytes<VNNI, SIGNED> {
+    const STEP: usize = if VNNI { 64 } else { 32 };
+    type V = __m512i;
+
+    inlined! {
+        fn zero() -> __m512i { _mm512_setzero_si512() }
+        fn source(query: &Query) -> *const u8 { if VNNI { query.bytes.as_ptr() } else { query.words.as_ptr().cast() } }
+        fn query(source: *const u8, at: usize) -> __m512i { bytes(source.add(if VNNI { at } else { at * 2 })) }
+
+        fn row(row: *const u8, at: usize) -> __m512i {
+            match (VNNI, SIGNED) {
+                (true, _) => _mm512_xor_si512(bytes(row.add(at)), _mm512_set1_epi8(i8::MIN)),
+                (false, true) => _mm512_cvtepi8_epi16(_mm256_loadu_si256(row.add(at).cast())),
+                (false, false) => _mm512_cvtepu8_epi16(_mm256_loadu_si256(row.add(at).cast())),
+            }
+        }
+
+        fn mac(sum: __m512i, row: __m512i, query: __m512i) -> __m512i {
+            match (VNNI, SIGNED) {
+                (true, true) => _mm512_dpbusd_epi32(sum, row, query),
+                (true, false) => _mm512_dpbusd_epi32(sum, query, row),
+                (false, _) => _mm512_add_epi32(sum, _mm512_madd_epi16(row, query)),
+            }
+        }
+
+        fn finish(sums: [__m512i; 4], query: &Query) -> [f32; 4] {
+            let shift = match (VNNI, SIGNED) {
+                (true, true) => -128 * query.byte_sum,
+                (true, false) => 128 * query.byte_sum,
+                (false, _) => 0,
+            };
+            let sums = integer_sums([fold32(sums[0]), fold32(sums[1]), fold32(sums[2]), fold32(sums[3])]);
+            bytemuck::cast(_mm_cvtepi32_ps(_mm_add_epi32(sums, _mm_set1_epi32(shift))))
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! Checks a tier's kernels against plain `f64` arithmetic, for `insitu doctor` and the tests.
+
+use half::{bf16, f16};
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus as Random;
+
+use super::*;
+use crate::vectors::{Dtype, Metric};
+
+type Outcome = Result<(), String>;
+
+/// Runs every kernel at dimension `dim` on seeded values, extremes among them.
+pub(crate) fn check(kernels: &Kernels, dim: usize) -> Outcome {
+    let random = &mut Random::seed_from_u64(dim as u64);
+    let mut all = || {
+        for dtype in [Dtype::U8, Dtype::I8, Dtype::F16, Dtype::F32] {
+            rows(kernels, random, dim, dtype, dtype)?;
+            rows(kernels, random, dim, dtype, Dtype::F32)?;
+        }
+        dense(kernels, random, dim)?;
+        panel(kernels, random, dim)?;
+        codes(kernels, random, CodeShape { nibbles: true, bytes: dim.min(600) })?;
+        codes(kernels, random, CodeShape { nibbles: false, bytes: dim.min(260) })
+    };
+    all().map_err(|fault| format!("{} at dimension {dim}: {fault}", kernels.name))
+}
+
+fn close(kernel: &str, found: f32, wanted: f64, tolerance: f64) -> Outcome {
+    if (f64::from(found) - wanted).abs() <= tolerance { Ok(()) } else { Err(format!("{kernel} gave {found}, not {wanted}")) }
+}
+
+fn floats(random: &mut Random, count: usize) -> Vec<f32> {
+    (0..count).map(|_| random.random_range(-1.0..1.0)).collect()
+}
+
+fn product(a: &[f32], b: &[f32]) -> f64 {
+    a.iter().zip(b).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum()
+}
+
+fn distance(a: &[f32], b: &[f32]) -> f64 {
+    a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2)).sum()
+}
+
+/// Stored rows and their values. Byte rows start with the extremes of both byte types.
+fn elements(random: &mut Random, count: usize, dim: usize, dtype: Dtype) -> (Vec<u8>, Vec<f32>) {
+    let byte = |(at, value): (usize, f32)| *[0xff, 0x80, 0x7f].get(at / dim).unwrap_or(&(value.to_bits() as u8 | 1));
+    let drawn = floats(random, count * dim).into_iter();
+    let mut bytes: Vec<u8> = match dtype {
+        Dtype::U8 | Dtype::I8 => drawn.map(|v| v * 1.7).enumerate().map(byte).collect(),
+        Dtype::F16 => drawn.flat_map(|v| f16::from_f32(v * 100.0).to_le_bytes()).collect(),
+        Dtype::F32 => drawn.flat_map(|v| (v * 100.0).to_le_bytes()).collect(),
+    };
+    let mut values = vec![0.0; count * dim];
+    dtype.decode(&bytes, &mut values);
+    bytes.extend([0x3c; SLACK]);
+    (bytes, values)
+}
+
+fn rows(kernels: &Kernels, random: &mut Random, dim: usize, dtype: Dtype, asked: Dtype) -> Outcome {
+    let (stored, values) = elements(random, 7, dim, dtype);
+    let (raw, wanted) = elements(random, 5, dim, asked);
+    let rows = Rows::new(&stored, dtype, dim, 7);
+    let (mut dots, mut norms) = ([0.0; 5 * TILE], [0.0; TILE]);
+    kernels.norms(rows, &mut norms);
+    for (metric, count) in [(Metric::L2, 5), (Metric::Cosine, 3), (Metric::Ip, 2)] {
+        let mut queries: Vec<_> = (0..count).map(|_| Query::new(metric, dtype, dim)).collect();
+        queries.iter_mut().zip(raw.chunks(dim * asked.size())).for_each(|(query, row)| query.set(row, asked));
+        kernels.dots(rows, &queries.iter().collect::<Vec<_>>(), &mut dots);
+        for (q, (query, a)) in queries.iter().zip(wanted.chunks(dim)).enumerate() {
+            for (r, b) in values.chunks(dim).enumerate() {
+                let (lengths, rounding) = ((product(a, a) * product(b, b)).sqrt(), (dim + 2) as f64 * 1.2e-7);
+                let truth = match metric {
+                    Metric::L2 => distance(a, b),
+                    Metric::Cosine => 1.0 - product(a, b) / lengths,
+                    Metric::Ip => -product(a, b),
+                };
+                close("exact", kernels.exact(query, rows.row(r)), truth, truth.abs() * 1e-7 + 1e-9)?;
+                close("dots", dots[q * TILE + r], product(a, b), lengths * rounding)?;
+                close("norms", norms[r], product(b, b), product(b, b) * rounding)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn dense(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
+    let width = padded(dim);
+    let (points, table) = (floats(random, 5 * width), floats(random, 83 * width));
+    let (matrix, tolerance) = (Matrix::new(&table, width, dim), width as f64 * 1e-5);
+    let (mut products, mut distances) = (vec![0.0; 5 * 96], vec![0.0; 5 * 96]);
+    kernels.products(&points, width, &matrix, &mut products);
+    kernels.distances(&points, width, &matrix, &mut distances);
+    for ((point, products), distances) in points.chunks(width).zip(products.chunks(96)).zip(distances.chunks(96)) {
+        let mut picked = vec![];
+        kernels.distances_to(point, &table, &(0..83).rev().collect::<Vec<_>>(), &mut picked);
+        let kept = kernels.not_above(&products[..TILE], distances, &distances[1..], 0.5);
+        for (at, row) in table.chunks(width).enumerate() {
+            close("products", products[at], product(&point[..dim], row), tolerance)?;
+            close("distances", distances[at], distance(&point[..dim], row), tolerance)?;
+            close("distances_to", picked[82 - at], distance(point, row), tolerance)?;
+            close("dot", kernels.dot(point, row), product(point, row), tolerance)?;
+            let bound = f64::from(products[at]) * f64::from(distances[at]) + f64::from(distances[at + 1]);
+            if at < TILE && (bound - 0.5).abs() > tolerance {
+                close("not_above", (kept >> at & 1) as f32, f64::from(bound <= 0.5), 0.0)?;
+            }
+        }
+        let lowest = distances.iter().copied().fold(f32::INFINITY, f32::min);
+        close("least", distances[kernels.least(distances)], lowest.into(), 0.0)?;
+    }
+    Ok(())
+}
+
+/// Checks that `best` holds exactly one score for each of `wanted`, each close to it.
+fn offered(kernel: &str, best: &mut Shortlist, wanted: &[f64], tolerance: f64) -> Outcome {
+    close(kernel, best.sorted().len() as f32, wanted.len() as f64, 0.0)?;
+    best.sorted().iter().try_for_each(|found| {
+        close(kernel, found.score(), wanted.get(found.tag() as usize).copied().unwrap_or(f64::NAN), tolerance)
+    })
+}
+
+fn panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
+    let width = padded(dim);
+    let mut blocks = vec![0; 2 * panel_block_bytes(width)];
+    let (anchor, point) = (floats(random, width), floats(random, width));
+    let mut centroids = vec![anchor.clone(); 19];
+    for (at, block) in blocks.chunks_mut(panel_block_bytes(width)).enumerate() {
+        for lane in 0..BLOCK {
+            let (centroid, offset) = (centroids.get_mut(at * BLOCK + lane), floats(random, width));
+            pack_centroid(block, width, lane, centroid.is_some().then_some(&offset));
+            centroid.into_iter().for_each(|centroid| unpack_centroid(block, lane, centroid));
+        }
+    }
+    for by_product in [false, true] {
+        let score = |to: &Vec<f32>| if by_product { -product(&point, to) } else { distance(&point, to) };
+        let (mut query, mut best) = (PanelQuery::default(), Shortlist::default());
+        query.set(&point, by_product);
+        best.reset(100);
+        kernels.scan_panel(&mut query, &anchor, score(&anchor) as f32, &blocks, 0, &mut best);
+        offered("scan_panel", &mut best, &centroids.iter().map(score).collect::<Vec<_>>(), 0.03 * (width as f64).sqrt())?;
+    }
+    Ok(())
+}
+
+fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
+    let (slots, count, depth) = (shape.slots(), shape.codewords(), 1 + shape.bytes % 3);
+    let mut by_slot = vec![0.0; slots * depth * count];
+    for slot in shape.used_slots() {
+        by_slot[slot * depth * count..][..depth * count].copy_from_slice(&floats(random, depth * count));
+    }
+    let value = |word: usize, at: usize| by_slot[(at % slots * depth + at / slots) * count + word];
+    let by_word: Vec<_> = (0..by_slot.len()).map(|at| value(at / (depth * slots), at % (depth * slots))).collect();
+    let subspace = |point: &[f32], slot: usize| (0..depth).map(|level| point[level * slots + slot]).collect::<Vec<_>>();
+    let codeword = |word: usize, slot: usize| subspace(&by_word[word * depth * slots..], slot);
+
+    let (point, mut codes) = (floats(random, depth * slots), vec![0; slots]);
+    kernels.encode(&point, &by_word, &mut codes);
+    for slot in shape.used_slots().take(40) {
+        let error = |word: usize| distance(&subspace(&point, slot), &codeword(word, slot));
+        close("encode", error(codes[slot].into()) as f32, (0..count).map(error).fold(f64::MAX, f64::min), 1e-3)?;
+    }
+
+    let (mut blocks, mut wanted) = (vec![0; 2 * shape.block_bytes()], vec![]);
+    blocks.chunks_mut(shape.block_bytes()).for_each(|block| shape.clear(block));
+    for entry in 0..19 {
+        codes.fill_with(|| random.random_range(0..count) as u8);
+        let (bias, scale) = (bf16::from_f32(entry as f32), bf16::from_f32(random.random_range(0.5..1.0)));
+        shape.set(&mut blocks[entry / BLOCK * shape.block_bytes()..], entry % BLOCK, &codes, bias, scale);
+        let sum: f64 = shape.used_slots().map(|s| product(&subspace(&point, s), &codeword(codes[s].into(), s))).sum();
+        wanted.push(3.0 + bias.to_f64() + scale.to_f64() * sum);
+    }
+    let (mut table, mut best) = (Table::default(), Shortlist::default());
+    kernels.fill_table(&point, shape, &by_slot, &mut table);
+    best.reset(100);
+    let runs: Vec<_> = blocks.chunks(shape.block_bytes()).map(|blocks| CodeRun { blocks, base: 3.0 }).collect();
+    kernels.scan_codes(&runs, &table, &mut best);
+    offered("scan_codes", &mut best, &wanted, 0.025 * depth as f64 * (shape.used_slots().count() as f64).sqrt())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// `INSITU_TEST_TIERS` names tiers that must be among those tested, for runs under an emulator.
+    #[test]
+    fn every_tier_of_this_cpu_agrees_with_f64() {
+        let tiers = available();
+        let names: Vec<_> = tiers.iter().map(|kernels| kernels.name).collect();
+        println!("tiers: {names:?}");
+        let flags = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+        let promised = [(" avx2", "avx2"), (" avx512bw", "avx512"), (" avx512_vnni", "avx512+vnni")];
+        let asked = std::env::var("INSITU_TEST_TIERS").unwrap_or_default();
+        for name in promised.iter().filter(|(flag, _)| flags.contains(flag)).map(|p| p.1).chain(asked.split_terminator(',')) {
+            assert!(names.contains(&name), "{name} was not tested");
+        }
+        for kernels in tiers {
+            for dim in (1..=18).chain([31, 32, 33, 63, 64, 65, 96, 100, 128, 257, 1009]) {
+                check(kernels, dim).unwrap();
+            }
+        }
+    }
+
+    #[test]
+    fn the_largest_dimension_does_not_overflow() {
+        for kernels in available() {
+            for dtype in [Dtype::U8, Dtype::I8] {
+                rows(kernels, &mut Random::seed_from_u64(0), 16_384, dtype, dtype).unwrap();
+            }
+        }
+    }
+
+    #[test]
+    fn exact_distances_have_the_same_bits_on_every_tier() {
+        let random = &mut Random::seed_from_u64(1);
+        for (dtype, metric) in [(Dtype::F32, Metric::Cosine), (Dtype::F16, Metric::L2), (Dtype::U8, Metric::Ip)] {
+            let (mut query, row) = (Query::new(metric, dtype, 301), elements(random, 1, 301, dtype).0);
+            query.set(&elements(random, 1, 301, Dtype::F32).0[..301 * 4], Dtype::F32);
+            let found: Vec<_> = available().iter().map(|k| k.exact(&query, &row[..301 * dtype.size()]).to_bits()).collect();
+            assert!(found.iter().all(|&bits| bits == found[0]), "{found:?}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::with_cases(32) })]
+
+        #[test]
+        fn a_shortlist_keeps_the_lowest(mut scores in prop::collection::vec(-50i8..50, 0..900), keep in 1usize..200) {
+            scores.truncate(scores.len() / BLOCK * BLOCK);
+            let mut scores: Vec<f32> = scores.into_iter().map(f32::from).collect();
+            let found: Vec<Vec<f32>> = available().iter().map(|kernels| {
+                let mut best = Shortlist::default();
+                best.reset(keep);
+                kernels.offer_all(&scores, &mut best);
+                best.sorted().iter().map(|s| { assert_eq!(s.score(), scores[s.tag() as usize]); s.score() }).collect()
+            }).collect();
+            scores.sort_by(f32::total_cmp);
+            scores.truncate(keep);
+            prop_assert!(found.iter().all(|found| *found == scores));
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! Product codes: their blocks, encoding, lookup tables and the scan.
+//!
+//! A block holds 16 entries: one 16-byte line for each code byte, then one 32-bit word an entry with
+//! a bfloat16 bias in its high half and a bfloat16 scale in its low half. An entry's estimate is
+//! `base + bias + scale * (sum of its table entries)`. Padding entries have an infinite bias.
+
+use half::bf16;
+use serde::{Deserialize, Serialize};
+
+use super::lanes::{Lanes, byte_of_lane, magnitude};
+use super::shortlist::Shortlist;
+use super::{BLOCK, padded, prefetch_line};
+
+/// Lines that can be summed in 16 bits.
+const LINES_AT_ONCE: usize = 256;
+/// How far ahead of the scan its codes are fetched.
+const PREFETCH_BYTES: usize = 2048;
+
+/// The size of a code.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct CodeShape {
+    /// Two 4-bit subspaces a byte, rather than one of 8 bits.
+    pub(crate) nibbles: bool,
+    pub(crate) bytes: usize,
+}
+
+impl CodeShape {
+    pub(crate) fn codewords(self) -> usize {
+        if self.nibbles { 16 } else { 256 }
+    }
+
+    /// Lines that a scan reads. 4-bit kernels take four at a time, and so may read on into the
+    /// factors, where the table is constant.
+    fn lines(self) -> usize {
+        if self.nibbles { self.bytes.next_multiple_of(4) } else { self.bytes }
+    }
+
+    /// Subspaces in a table: the low nibbles of all lines, then the high ones.
+    fn tabled(self) -> usize {
+        self.lines() << usize::from(self.nibbles)
+    }
+
+    /// Subspaces in a point to encode, with unused ones that pad it to whole blocks.
+    pub(crate) fn slots(self) -> usize {
+        padded(self.tabled())
+    }
+
+    /// The subspaces that a code stores.
+    pub(crate) fn used_slots(self) -> impl Iterator<Item = usize> {
+        (0..self.tabled()).filter(move |slot| slot % self.lines() < self.bytes)
+    }
+
+    pub(crate) fn block_bytes(self) -> usize {
+        (self.bytes + 4) * BLOCK
+    }
+
+    /// Makes every entry of `block` padding.
+    pub(crate) fn clear(self, block: &mut [u8]) {
+        (0..BLOCK).for_each(|lane| self.set_factors(block, lane, bf16::INFINITY, bf16::ZERO));
+    }
+
+    /// Stores an entry: one codeword number for each slot, and its factors.
+    pub(crate) fn set(self, block: &mut [u8], lane: usize, codes: &[u8], bias: bf16, scale: bf16) {
+        let column = block[byte_of_lane(lane)..].iter_mut().step_by(BLOCK).take(self.bytes);
+        for (line, byte) in column.enumerate() {
+            *byte = if self.nibbles { codes[line] | codes[line + self.lines()] << 4 } else { codes[line] };
+        }
+        self.set_factors(block, lane, bias, scale);
+    }
+
+    fn set_factors(self, block: &mut [u8], lane: usize, bias: bf16, scale: bf16) {
+        let word = u32::from(bias.to_bits()) << 16 | u32::from(scale.to_bits());
+        block[self.bytes * BLOCK + lane * 4..][..4].copy_from_slice(&word.to_le_bytes());
+    }
+}
+
+/// One query's products with every codeword, rounded to bytes. It serves every list.
+#[derive(Default)]
+pub(crate) struct Table {
+    shape: CodeShape,
+    products: Vec<f32>,
+    entries: Vec<Line>,
+    /// A sum of entries stands for `sum * step + zero`.
+    step: f32,
+    zero: f32,
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Line {
+    _bytes: [u8; 64],
+}
+
+/// Consecutive blocks of one list, and the query's distance to that list's centroid.
+#[derive(Clone, Copy)]
+pub(crate) struct CodeRun<'a> {
+    pub(crate) blocks: &'a [u8],
+    pub(crate) base: f32,
+}
+
+/// Finds each slot's nearest codeword. `point` is laid out `[depth][slot]` and `codewords`
+/// `[codeword][depth][slot]`, so that a register works on several subspaces.
+#[inline(always)]
+pub(super) unsafe fn encode<L: Lanes>(point: &[f32], codewords: &[f32], codes: &mut [u8]) {
+    let slots = codes.len();
+    assert!(slots % BLOCK == 0 && point.len() % slots == 0 && codewords.len() % (point.len() * 4) == 0);
+    match point.len() / slots {
+        2 => encode_at_depth::<L>(2, point, codewords, codes),
+        depth => encode_at_depth::<L>(depth, point, codewords, codes),
+    }
+}
+
+#[inline(always)]
+unsafe fn encode_at_depth<L: Lanes>(depth: usize, point: &[f32], codewords: &[f32], codes: &mut [u8]) {
+    let slots = codes.len();
+    for slot in (0..slots).step_by(L::N) {
+        let mut best = [L::splat(f32::MAX); 4];
+        for first in (0..codewords.len() / point.len()).step_by(4) {
+            let mut sums = [L::splat(0.0); 4];
+            for at in (0..depth).map(|level| level * slots + slot) {
+                let value = L::load(point.as_ptr().add(at));
+                for (n, sum) in sums.iter_mut().enumerate() {
+                    let gap = L::sub(value, L::load(codewords.as_ptr().add((first + n) * point.len() + at)));
+                    *sum = L::fma(gap, gap, *sum);
+                }
+            }
+            // The codeword's number rides in the low byte of its distance.
+            for (n, (best, sum)) in best.iter_mut().zip(sums).enumerate() {
+                *best = L::min(L::rebit(sum, !0xff, (first + n) as u32), *best);
+            }
+        }
+        let best = L::lanes(L::min(L::min(best[0], best[1]), L::min(best[2], best[3])));
+        let last = (codewords.len() / point.len() - 1) as u8;
+        codes[slot..slot + L::N].iter_mut().zip(best).for_each(|(code, v)| *code = (v.to_bits() as u8).min(last));
+    }
+}
+
+/// Fills `table` for `point`, laid out `[depth][slot]`, from `codewords` laid out `[slot][depth][codeword]`.
+#[inline(always)]
+pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table) {
+    let (slots, count) = (shape.slots(), shape.codewords());
+    let (depth, size) = (point.len() / slots, shape.tabled() * count);
+    assert_eq!(codewords.len(), slots * depth * count);
+    table.shape = shape;
+    table.products.resize(size, 0.0);
+    table.entries.resize(size.div_ceil(64), Line { _bytes: [0; 64] });
+    let products = table.products.as_mut_ptr();
+    for slot in 0..shape.tabled() {
+        for first in (0..count).step_by(BLOCK) {
+            let mut sums = [L::splat(0.0); BLOCK];
+            for level in 0..depth {
+                let value = L::splat(*point.as_ptr().add(level * slots + slot));
+                let from = codewords.as_ptr().add((slot * depth + level) * count + first);
+                for (part, sum) in sums[..BLOCK / L::N].iter_mut().enumerate() {
+                    *sum = L::fma(value, L::load(from.add(part * L::N)), *sum);
+                }
+            }
+            for (part, &sum) in sums[..BLOCK / L::N].iter().enumerate() {
+                L::store(products.add(slot * count + first + part * L::N), sum);
+            }
+        }
+    }
+    // 4-bit kernels add two entries in a byte before widening, which leaves each entry 7 bits.
+    let middle: u8 = if shape.nibbles { 64 } else { 128 };
+    table.step = (magnitude::<L>(products, size) / f32::from(middle - 1)).max(f32::MIN_POSITIVE);
+    table.zero = -table.step * f32::from(middle) * shape.tabled() as f32;
+    let (scale, entries) = (table.step.recip(), table.entries.as_mut_ptr().cast::<u8>());
+    for at in (0..size).step_by(BLOCK) {
+        L::round_block(products.add(at), scale, middle, entries.add(at));
+    }
+}
+
+/// Offers `best` the estimate of every entry of `runs`, tagged by its position among them all.
+#[inline(always)]
+pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist) {
+    let (shape, entries) = (table.shape, table.entries.as_ptr().cast::<u8>());
+    assert!(!table.entries.is_empty());
+    let (lines, block_bytes) = (shape.lines(), shape.block_bytes());
+    let (step, zero) = (L::splat(table.step), L::splat(table.zero));
+    let mut ahead = Ahead { runs: runs.iter(), left: &[] };
+    for _ in 0..PREFETCH_BYTES.div_ceil(block_bytes) {
+        ahead.fetch(block_bytes);
+    }
+    let mut first = 0u32;
+    for run in runs {
+        for block in run.blocks.chunks_exact(block_bytes).map(<[u8]>::as_ptr) {
+            ahead.fetch(block_bytes);
+            let mut scores = lookup::<L>(shape, block, entries, 0);
+            for line in (LINES_AT_ONCE..lines).step_by(LINES_AT_ONCE) {
+                scores.iter_mut().zip(lookup::<L>(shape, block, entries, line)).for_each(|(sum, more)| *sum += more);
+            }
+            for at in (0..BLOCK).step_by(L::N) {
+                let factors = block.add(shape.bytes * BLOCK + at * 4);
+                let bias = L::add(L::rebit(L::load(factors.cast()), !0xffff, 0), L::splat(run.base));
+                let product = L::fma(L::load(scores.as_ptr().add(at)), step, zero);
+                L::store(scores.as_mut_ptr().add(at), L::fma(product, L::load_low_halves(factors), bias));
+            }
+            best.offer::<L>(&scores, first);
+            first = first.wrapping_add(BLOCK as u32);
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn lookup<L: Lanes>(shape: CodeShape, block: *const u8, entries: *const u8, line: usize) -> [f32; BLOCK] {
+    let (codes, count) = (block.add(line * BLOCK), (shape.lines() - line).min(LINES_AT_ONCE));
+    if shape.nibbles {
+        L::lookup4(codes, count, entries.add(line * 16), entries.add((shape.lines() + line) * 16))
+    } else {
+        L::lookup8(codes, count, entries.add(line * 256))
+    }
+}
+
+/// A cursor that runs ahead of the scan from list to list, where the CPU's own prefetcher cannot.
+struct Ahead<'a> {
+    runs: std::slice::Iter<'a, CodeRun<'a>>,
+    left: &'a [u8],
+}
+
+impl Ahead<'_> {
+    #[inline(always)]
+    fn fetch(&mut self, bytes: usize) {
+        if self.left.is_empty() {
+            self.left = self.runs.next().map_or(&[], |run| run.blocks);
+        }
+        if let Some((block, rest)) = self.left.split_at_checked(bytes) {
+            (0..bytes.div_ceil(64)).for_each(|line| prefetch_line(block.as_ptr().wrapping_add(line * 64)));
+            self.left = rest;
+        }
+    }
+}

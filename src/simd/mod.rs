@@ -1,0 +1,61 @@
+//! Distance, tile and code-scan kernels, chosen for the CPU at run time.
+//!
+//! Each kernel is written once against [`lanes::Lanes`] and compiled for every tier. A [`Kernels`]
+//! exists only for tiers the CPU has, and its methods check every length that a kernel relies on,
+//! so they are safe to call with any arguments.
+#![allow(unsafe_code, unsafe_op_in_unsafe_fn)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod check;
+mod codes;
+mod dense;
+mod exact;
+mod lanes;
+mod panel;
+#[cfg(any(target_arch = "aarch64", test))]
+mod portable;
+mod scalar;
+mod shortlist;
+mod tier;
+mod tile;
+
+pub(crate) use check::check;
+pub(crate) use codes::{CodeRun, CodeShape, Table};
+pub(crate) use dense::Matrix;
+pub(crate) use exact::Query;
+pub(crate) use panel::{PanelQuery, pack_centroid, panel_block_bytes, unpack_centroid};
+pub(crate) use shortlist::{Scored, Shortlist};
+pub(crate) use tier::{Kernels, available, kernels, select};
+pub(crate) use tile::{Rows, SLACK, TILE};
+
+/// Entries that a kernel scores at once. Codes and centroids are stored in blocks of this many.
+pub(crate) const BLOCK: usize = 16;
+
+/// `count` rounded up to whole blocks.
+pub(crate) fn padded(count: usize) -> usize {
+    count.next_multiple_of(BLOCK)
+}
+
+/// Starts loading `bytes` into the cache.
+#[inline(always)]
+pub(crate) fn prefetch(bytes: &[u8]) {
+    let skew = bytes.as_ptr() as usize % 64;
+    for at in (0..bytes.len() + skew).step_by(64) {
+        prefetch_line(bytes.as_ptr().wrapping_add(at).wrapping_sub(skew));
+    }
+}
+
+#[inline(always)]
+fn prefetch_line(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and never faults, whatever the address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
