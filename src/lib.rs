@@ -1,6 +1,9 @@
 //! A vector search engine that scans IVF lists where they lie.
 
 mod error;
+mod monitor;
+mod quantize;
+mod ragged;
 mod simd;
 mod vectors;
 

@@ -88,7 +88,7 @@ fn dense(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
     let (points, table) = (floats(random, 5 * width), floats(random, 83 * width));
     let (matrix, tolerance) = (Matrix::new(&table, width, dim), width as f64 * 1e-5);
     let (mut products, mut distances) = (vec![0.0; 5 * 96], vec![0.0; 5 * 96]);
-    kernels.products(&points, width, &matrix, &mut products);
+    kernels.products(&points, width, &matrix, &mut products, 96);
     kernels.distances(&points, width, &matrix, &mut distances);
     for ((point, products), distances) in points.chunks(width).zip(products.chunks(96)).zip(distances.chunks(96)) {
         let mut picked = vec![];
@@ -164,7 +164,9 @@ fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
     for entry in 0..19 {
         codes.fill_with(|| random.random_range(0..count) as u8);
         let (bias, scale) = (bf16::from_f32(entry as f32), bf16::from_f32(random.random_range(0.5..1.0)));
-        shape.set(&mut blocks[entry / BLOCK * shape.block_bytes()..], entry % BLOCK, &codes, bias, scale);
+        let mut packed = vec![0; shape.entry_bytes()];
+        shape.pack(&codes, bias, scale, &mut packed);
+        shape.put(&mut blocks[entry / BLOCK * shape.block_bytes()..], entry % BLOCK, &packed);
         let sum: f64 = shape.used_slots().map(|s| product(&subspace(&point, s), &codeword(codes[s].into(), s))).sum();
         wanted.push(3.0 + bias.to_f64() + scale.to_f64() * sum);
     }

@@ -50,27 +50,35 @@ impl CodeShape {
         (0..self.tabled()).filter(move |slot| slot % self.lines() < self.bytes)
     }
 
+    /// Bytes in an entry on its own: its code, then its factors.
+    pub(crate) fn entry_bytes(self) -> usize {
+        self.bytes + 4
+    }
+
     pub(crate) fn block_bytes(self) -> usize {
-        (self.bytes + 4) * BLOCK
+        self.entry_bytes() * BLOCK
     }
 
-    /// Makes every entry of `block` padding.
-    pub(crate) fn clear(self, block: &mut [u8]) {
-        (0..BLOCK).for_each(|lane| self.set_factors(block, lane, bf16::INFINITY, bf16::ZERO));
-    }
-
-    /// Stores an entry: one codeword number for each slot, and its factors.
-    pub(crate) fn set(self, block: &mut [u8], lane: usize, codes: &[u8], bias: bf16, scale: bf16) {
-        let column = block[byte_of_lane(lane)..].iter_mut().step_by(BLOCK).take(self.bytes);
-        for (line, byte) in column.enumerate() {
-            *byte = if self.nibbles { codes[line] | codes[line + self.lines()] << 4 } else { codes[line] };
+    /// Makes an entry from one codeword number for each slot, and its factors.
+    pub(crate) fn pack(self, codes: &[u8], bias: bf16, scale: bf16, entry: &mut [u8]) {
+        let (code, factors) = entry.split_at_mut(self.bytes);
+        code.copy_from_slice(&codes[..self.bytes]);
+        if self.nibbles {
+            code.iter_mut().zip(&codes[self.lines()..]).for_each(|(byte, high)| *byte |= high << 4);
         }
-        self.set_factors(block, lane, bias, scale);
+        factors.copy_from_slice(&(u32::from(bias.to_bits()) << 16 | u32::from(scale.to_bits())).to_le_bytes());
     }
 
-    fn set_factors(self, block: &mut [u8], lane: usize, bias: bf16, scale: bf16) {
-        let word = u32::from(bias.to_bits()) << 16 | u32::from(scale.to_bits());
-        block[self.bytes * BLOCK + lane * 4..][..4].copy_from_slice(&word.to_le_bytes());
+    /// Makes every entry of a zeroed block padding.
+    pub(crate) fn clear(self, block: &mut [u8]) {
+        block[self.bytes * BLOCK..][..4 * BLOCK].as_chunks_mut().0.fill(f32::INFINITY.to_le_bytes());
+    }
+
+    /// Stores an entry in a lane of a block.
+    pub(crate) fn put(self, block: &mut [u8], lane: usize, entry: &[u8]) {
+        let (lines, factors) = block.split_at_mut(self.bytes * BLOCK);
+        lines.as_chunks_mut::<BLOCK>().0.iter_mut().zip(entry).for_each(|(line, &byte)| line[byte_of_lane(lane)] = byte);
+        factors[lane * 4..][..4].copy_from_slice(&entry[self.bytes..]);
     }
 }
 

@@ -36,30 +36,32 @@ impl Matrix {
     }
 }
 
-/// Dot products of rows, `stride` apart, with every vector of `matrix`. Padding columns are not finite.
+/// Dot products of rows, `stride` apart, with every vector of `matrix`. Rows of `out` are `pitch`
+/// apart, and say how many there are. Padding columns are not finite.
 #[inline(always)]
-pub(super) unsafe fn products<L: Lanes>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]) {
-    score::<L, false>(rows, stride, matrix, out);
+pub(super) unsafe fn products<L: Lanes>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32], pitch: usize) {
+    score::<L, false>(rows, stride, matrix, out, pitch);
 }
 
-/// Squared distances in the layout of [`products`]. They are summed from differences, since the
+/// Squared distances, a row of `out` for each row. They are summed from differences, since the
 /// norm identity loses a tight cluster that lies far from the origin. Padding columns are infinite.
 #[inline(always)]
 pub(super) unsafe fn distances<L: Lanes>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]) {
-    score::<L, true>(rows, stride, matrix, out);
+    score::<L, true>(rows, stride, matrix, out, matrix.columns());
 }
 
 #[inline(always)]
-unsafe fn score<L: Lanes, const DIFFERENCE: bool>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]) {
-    let Some(count @ 1..) = out.len().checked_div(matrix.columns()) else { return };
-    assert!(rows.len() >= (count - 1) * stride + matrix.dim);
+unsafe fn score<L: Lanes, const DIFFERENCE: bool>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32], pitch: usize) {
+    let Some(last) = out.len().checked_sub(matrix.columns()).and_then(|rest| rest.checked_div(pitch)) else { return };
+    assert!(rows.len() >= last * stride + matrix.dim);
+    let count = last + 1;
     let mut row = 0;
     while row < count {
-        let (from, to) = (rows.as_ptr().add(row * stride), out.as_mut_ptr().add(row * matrix.columns()));
+        let (from, to) = (rows.as_ptr().add(row * stride), out.as_mut_ptr().add(row * pitch));
         row += match (count - row >= 4, L::ROOMY) {
-            (true, true) => strip::<L, DIFFERENCE, 4, 4>(from, stride, matrix, to),
-            (true, false) => strip::<L, DIFFERENCE, 4, 2>(from, stride, matrix, to),
-            (false, _) => strip::<L, DIFFERENCE, 1, 8>(from, stride, matrix, to),
+            (true, true) => strip::<L, DIFFERENCE, 4, 4>(from, stride, matrix, to, pitch),
+            (true, false) => strip::<L, DIFFERENCE, 4, 2>(from, stride, matrix, to, pitch),
+            (false, _) => strip::<L, DIFFERENCE, 1, 8>(from, stride, matrix, to, pitch),
         };
     }
 }
@@ -71,13 +73,14 @@ unsafe fn strip<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize
     stride: usize,
     matrix: &Matrix,
     out: *mut f32,
+    pitch: usize,
 ) -> usize {
     let mut column = 0;
     while column < matrix.columns() {
         column += match (matrix.columns() - column) / L::N {
-            left if left >= C => block::<L, DIFFERENCE, R, C>(rows, stride, matrix, column, out),
-            2.. => block::<L, DIFFERENCE, R, 2>(rows, stride, matrix, column, out),
-            _ => block::<L, DIFFERENCE, R, 1>(rows, stride, matrix, column, out),
+            left if left >= C => block::<L, DIFFERENCE, R, C>(rows, stride, matrix, column, out, pitch),
+            2.. => block::<L, DIFFERENCE, R, 2>(rows, stride, matrix, column, out, pitch),
+            _ => block::<L, DIFFERENCE, R, 1>(rows, stride, matrix, column, out, pitch),
         };
     }
     R
@@ -90,6 +93,7 @@ unsafe fn block<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize
     matrix: &Matrix,
     column: usize,
     out: *mut f32,
+    pitch: usize,
 ) -> usize {
     let columns: [*const f32; C] = std::array::from_fn(|c| {
         let column = column + c * L::N;
@@ -108,7 +112,7 @@ unsafe fn block<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize
     }
     for (r, sums) in sums.into_iter().enumerate() {
         for (c, sum) in sums.into_iter().enumerate() {
-            L::store(out.add(r * matrix.columns() + column + c * L::N), sum);
+            L::store(out.add(r * pitch + column + c * L::N), sum);
         }
     }
     C * L::N

@@ -52,7 +52,7 @@ macro_rules! kernels {
 }
 
 kernels! {
-    fn dense::products(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]);
+    fn dense::products(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32], pitch: usize);
     fn dense::distances(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]);
     fn dense::least(scores: &[f32]) -> usize;
     fn dense::distances_to(point: &[f32], table: &[f32], picks: &[u32], out: &mut Vec<f32>);

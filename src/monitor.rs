@@ -1,0 +1,63 @@
+//! How long work reports its progress and learns that it should stop.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use crate::error::{Error, Result};
+
+/// Asked now and then, on the calling thread, whether to give up.
+pub(crate) type Interrupt = Arc<dyn Fn() -> bool + Send + Sync>;
+/// Told the current stage, the work done in it, and its total if known.
+pub(crate) type Progress = Arc<dyn Fn(&'static str, u64, Option<u64>) + Send + Sync>;
+
+/// Shared between a caller who waits and the threads that work for it.
+#[derive(Default)]
+pub(crate) struct Monitor {
+    stopped: AtomicBool,
+    progress: Option<Progress>,
+}
+
+impl Monitor {
+    pub(crate) fn new(progress: Option<Progress>) -> Self {
+        Self { stopped: AtomicBool::new(false), progress }
+    }
+
+    pub(crate) fn stop(&self) {
+        self.stopped.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.stopped.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    pub(crate) fn report(&self, stage: &'static str, done: u64, total: Option<u64>) -> Result<()> {
+        if let Some(progress) = &self.progress {
+            progress(stage, done, total);
+        }
+        self.check()
+    }
+
+    /// Waits for a result, and stops the work as soon as `interrupt` says so.
+    pub(crate) fn wait<T>(&self, result: &Receiver<Result<T>>, interrupt: Option<&Interrupt>) -> Result<T> {
+        loop {
+            if self.check().is_ok() && interrupt.is_some_and(|interrupt| interrupt()) {
+                self.stop();
+            }
+            match result.recv_timeout(Duration::from_millis(50)) {
+                Ok(result) => return result,
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return Err(Error::Internal("the work was dropped".into())),
+            }
+        }
+    }
+}
+
+/// Runs `work`, turning a panic into an error.
+pub(crate) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Error::Internal(message.unwrap_or("a panic").to_owned()))
+    })
+}

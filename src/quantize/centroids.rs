@@ -1,0 +1,215 @@
+//! The centroid table, in the two levels that routing reads.
+//!
+//! A centroid *is* its group's anchor plus a 4-bit offset. Vectors are assigned and coded against
+//! that rounded value, so the rounding costs no accuracy later, and the table stays in cache.
+
+use rayon::prelude::*;
+
+use super::Random;
+use super::grouping::group;
+use super::points::Points;
+use crate::simd::{BLOCK, Matrix, PanelQuery, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes, unpack_centroid};
+
+/// The number of a list and of its centroid.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ListId(pub(crate) u32);
+
+impl ListId {
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Every centroid of an index.
+pub(crate) struct Centroids {
+    anchors: Points,
+    matrix: Matrix,
+    /// For each group and then for the end: its first list and its first block.
+    starts: Vec<(u32, u32)>,
+    blocks: Vec<CacheLine>,
+}
+
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C, align(64))]
+struct CacheLine([u8; 64]);
+
+/// Reusable room for [`Centroids::nearest`].
+#[derive(Default)]
+pub(crate) struct RouteScratch {
+    scores: Vec<f32>,
+    groups: Shortlist,
+    query: PanelQuery,
+    lists: Shortlist,
+}
+
+impl Centroids {
+    /// Groups, orders and rounds `points`. Also returns which of them each list came from.
+    pub(super) fn pack(points: &Points, random: &mut Random) -> (Self, Vec<u32>) {
+        let (groups, width) = (group(points, random), points.width);
+        let groups: Vec<_> = groups.rows().collect();
+        let anchors = Points { values: groups.iter().flat_map(|members| points.mean(members)).collect(), width };
+        let blocks: Vec<Vec<u8>> = (groups.par_iter().enumerate())
+            .map(|(group, members)| {
+                let mut offsets = points.pick(members);
+                for offset in offsets.values.chunks_mut(width) {
+                    offset.iter_mut().zip(anchors.row(group)).for_each(|(value, anchor)| *value -= anchor);
+                }
+                pack_offsets(&offsets)
+            })
+            .collect();
+        let sizes: Vec<_> = groups.iter().map(|members| members.len() as u32).collect();
+        let table = Self::from_parts(anchors, &sizes, &blocks.concat()).expect("the parts were made to fit");
+        (table, groups.concat())
+    }
+
+    /// From what [`Centroids::parts`] gave, if it fits together.
+    pub(crate) fn from_parts(anchors: Points, sizes: &[u32], blocks: &[u8]) -> Option<Self> {
+        let mut starts = vec![(0u32, 0u32)];
+        for &size in sizes {
+            let (list, block) = starts[starts.len() - 1];
+            starts.push((list.checked_add(size)?, block + size.div_ceil(BLOCK as u32)));
+        }
+        let fits = !sizes.is_empty()
+            && !sizes.contains(&0)
+            && anchors.values.len() == sizes.len() * anchors.width
+            && blocks.len() == starts[sizes.len()].1 as usize * panel_block_bytes(anchors.width);
+        fits.then(|| Self { matrix: anchors.matrix(), anchors, starts, blocks: bytemuck::pod_collect_to_vec(blocks) })
+    }
+
+    /// The anchors, the number of centroids in each group, and the blocks.
+    pub(crate) fn parts(&self) -> (&[f32], Vec<u32>, &[u8]) {
+        let sizes = self.starts.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
+        (&self.anchors.values, sizes, bytemuck::cast_slice(&self.blocks))
+    }
+
+    /// The table without the lists for which `keep` is false. The rest keep their values and order.
+    pub(crate) fn retain(&self, keep: &[bool]) -> Self {
+        let (width, block_bytes) = (self.anchors.width, panel_block_bytes(self.anchors.width));
+        let (mut groups, mut sizes, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
+        for group in 0..self.groups() {
+            let kept: Vec<_> = (0..self.lists_of(group).len()).filter(|at| keep[self.lists_of(group).start + at]).collect();
+            if kept.is_empty() {
+                continue;
+            }
+            let mut packed = pack_offsets(&Points::zeros(kept.len(), width));
+            for (to, from) in kept.iter().enumerate() {
+                // A centroid owns the same four bytes of every 64-byte line of its block.
+                for line in (0..block_bytes).step_by(64) {
+                    let [to, from] = [to, *from].map(|at| at / BLOCK * block_bytes + line + at % BLOCK * 4);
+                    packed[to..to + 4].copy_from_slice(&self.blocks_of(group)[from..from + 4]);
+                }
+            }
+            groups.push(group as u32);
+            sizes.push(kept.len() as u32);
+            blocks.extend(packed);
+        }
+        Self::from_parts(self.anchors.pick(&groups), &sizes, &blocks).expect("at least one list is kept")
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.starts[self.groups()].0 as usize
+    }
+
+    pub(crate) fn groups(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    fn lists_of(&self, group: usize) -> std::ops::Range<usize> {
+        self.starts[group].0 as usize..self.starts[group + 1].0 as usize
+    }
+
+    fn blocks_of(&self, group: usize) -> &[u8] {
+        let [start, end] = [group, group + 1].map(|at| self.starts[at].1 as usize * panel_block_bytes(self.anchors.width));
+        &bytemuck::cast_slice(&self.blocks)[start..end]
+    }
+
+    /// Every centroid as a point.
+    pub(crate) fn points(&self) -> Points {
+        let (width, block_bytes) = (self.anchors.width, panel_block_bytes(self.anchors.width));
+        let mut points = Points::zeros(self.len(), width);
+        points.values.par_chunks_mut(width).enumerate().with_min_len(256).for_each(|(list, point)| {
+            let group = self.group_of(list as u32);
+            let at = list - self.lists_of(group).start;
+            point.copy_from_slice(self.anchors.row(group));
+            unpack_centroid(&self.blocks_of(group)[at / BLOCK * block_bytes..], at % BLOCK, point);
+        });
+        points
+    }
+
+    fn group_of(&self, list: u32) -> usize {
+        self.starts.partition_point(|start| start.0 <= list) - 1
+    }
+
+    /// The `count` lists nearest to `point`, nearest first, tagged with their numbers. It looks in
+    /// the nearest `groups` groups, and in more if those hold too few. Scores are squared
+    /// distances, or with `by_product` negated dot products.
+    pub(crate) fn nearest<'s>(
+        &self,
+        point: &[f32],
+        by_product: bool,
+        mut groups: usize,
+        count: usize,
+        scratch: &'s mut RouteScratch,
+    ) -> &'s [Scored] {
+        let kernels = kernels();
+        scratch.scores.resize(self.matrix.columns(), 0.0);
+        if by_product {
+            kernels.products(point, point.len(), &self.matrix, &mut scratch.scores, self.matrix.columns());
+            scratch.scores[..self.groups()].iter_mut().for_each(|score| *score = -*score);
+            scratch.scores[self.groups()..].fill(f32::INFINITY);
+        } else {
+            kernels.distances(point, point.len(), &self.matrix, &mut scratch.scores);
+        }
+        loop {
+            scratch.groups.reset(groups.min(self.groups()));
+            kernels.offer_all(&scratch.scores, &mut scratch.groups);
+            let held: usize = scratch.groups.sorted().iter().map(|group| self.lists_of(group.tag() as usize).len()).sum();
+            if held >= count || groups >= self.groups() {
+                break;
+            }
+            groups = groups * 2 + 1;
+        }
+        scratch.query.set(point, by_product);
+        scratch.lists.reset(count);
+        for scored in scratch.groups.sorted() {
+            let group = scored.tag() as usize;
+            let (anchor, first) = (self.anchors.row(group), self.starts[group].0);
+            kernels.scan_panel(&mut scratch.query, anchor, scored.score(), self.blocks_of(group), first, &mut scratch.lists);
+        }
+        scratch.lists.sorted()
+    }
+
+    /// How many groups [`Centroids::nearest`] must look in to find `share` of the nearest 1, 2, 4, ...
+    /// `most` lists of points like `points`, the nearer lists counting for more.
+    pub(crate) fn groups_needed(&self, points: &Points, by_product: bool, most: usize, share: f64) -> Vec<u32> {
+        let most = most.next_power_of_two();
+        let ranks: Vec<Vec<u32>> = (points.values.par_chunks(points.width))
+            .map_init(RouteScratch::default, |scratch, point| {
+                let lists = self.nearest(point, by_product, self.groups(), most, scratch).to_vec();
+                let mut rank_of = vec![0; self.groups()];
+                (scratch.groups.sorted().iter().zip(0..)).for_each(|(group, rank)| rank_of[group.tag() as usize] = rank);
+                lists.iter().map(|list| rank_of[self.group_of(list.tag())]).collect()
+            })
+            .collect();
+        let needed = (0..=most.ilog2()).scan(1, |groups: &mut u32, level| {
+            let mut weights = vec![0.0; self.groups()];
+            for (place, &rank) in ranks.iter().flat_map(|ranks| ranks.iter().take(1 << level).enumerate()) {
+                weights[rank as usize] += 1.0 / (place as f64 + 1.0 + f64::from(1 << level) / 16.0);
+            }
+            let mut left = weights.iter().sum::<f64>() * share;
+            let enough = weights.iter().position(|weight| (left -= weight, left <= 0.0).1).unwrap_or(self.groups() - 1);
+            *groups = (*groups).max(enough as u32 + 1);
+            Some(*groups)
+        });
+        needed.collect()
+    }
+}
+
+fn pack_offsets(offsets: &Points) -> Vec<u8> {
+    let block_bytes = panel_block_bytes(offsets.width);
+    let (mut blocks, mut rows) = (vec![0; offsets.len().div_ceil(BLOCK) * block_bytes], offsets.rows());
+    for block in blocks.chunks_mut(block_bytes) {
+        (0..BLOCK).for_each(|lane| pack_centroid(block, offsets.width, lane, rows.next()));
+    }
+    blocks
+}
