@@ -1,0 +1,211 @@
+#!/usr/bin/env python3
+"""Make benchmark data sets from Debian and PyPI packages.
+
+Each becomes DATA/NAME/{base.*bin, query.*bin, truth.bin, metric}: held-out queries and their exact
+100 nearest neighbors. A derived or synthetic set also has a `label` that says so in every result.
+`metric` is written last, and a set that has it is left alone.
+"""
+
+import argparse
+import gzip
+import importlib.util
+import itertools
+import re
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+import synthetic
+from debian import unpack
+from fair_faiss import faiss
+from formats import Array, Neighbors, read_vectors, write_neighbors, write_vectors
+from safetensors.numpy import load_file
+from tokenizers import Tokenizer
+
+QUERIES = 10_000
+PACKAGES = ".packages"
+PHOTO_PACKAGES = [
+    "plasma-workspace-wallpapers",
+    "mate-backgrounds",
+    "lomiri-wallpapers-16.04",
+    "lomiri-wallpapers-20.04",
+    "ukui-wallpapers",
+]
+Split = tuple[Array, Array]  # Base and queries.
+
+
+def hold_out(rows: Array, count: int) -> Split:
+    if len(rows) < count + QUERIES:
+        raise SystemExit(f"the packages gave {len(rows):,} rows, not {count + QUERIES:,}; use those of Debian 12")
+    order = np.random.default_rng(1).permutation(len(rows))
+    return rows[order[QUERIES : QUERIES + count]], rows[order[:QUERIES]]
+
+
+def photos(cache: Path) -> Iterator[Array]:
+    """Each photograph once, in grey, at most 3,200 pixels wide."""
+    for package in PHOTO_PACKAGES:
+        for path in sorted(unpack(cache, package).rglob("*.jpg")):
+            repeated = re.search(r"Elephants(_3840x2160)?\.|1622x2880|screenshot", path.name)
+            if repeated or path.is_symlink() or path.stat().st_size < 500_000:
+                continue
+            image = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE)
+            if image is None:
+                raise SystemExit(f"{path} is not a readable image; delete {cache / package} to fetch it again")
+            scale = min(1.0, 3200 / image.shape[1])
+            yield cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+
+
+def views(image: Array) -> Iterator[Array]:
+    """The image, then its mirror and negative, then the same under three tilts."""
+    for fx, fy in [(1, 1), (0.6, 1), (1, 0.6), (1.4, 0.7)]:
+        tilted = cv2.resize(image, None, fx=fx, fy=fy, interpolation=cv2.INTER_AREA)
+        yield from (tilted, cv2.flip(tilted, 1), 255 - tilted)
+
+
+def sift(cache: Path, count: int, view_count: int) -> Split:
+    detector = cv2.SIFT.create(contrastThreshold=0.01)
+    parts = []
+    for image in photos(cache):
+        for view in itertools.islice(views(image), view_count):
+            found = detector.detectAndCompute(view, None)[1]
+            if found is not None:
+                parts.append(found.astype(np.uint8))
+    return hold_out(np.concatenate(parts), count)
+
+
+def embed(passages: list[str]) -> Array:
+    """WordLlama embeddings: the mean of each passage's token vectors."""
+    spec = importlib.util.find_spec("wordllama")
+    if spec is None or spec.origin is None:
+        raise SystemExit("wordllama is missing; run: pip install -r bench/requirements.txt")
+    home = Path(spec.origin).parent
+    tokenizer = Tokenizer.from_file(str(home / "tokenizers/l2_supercat_tokenizer_config.json"))
+    (table,) = load_file(home / "weights/l2_supercat_256.safetensors").values()
+    table = table.astype(np.float32)
+    tokens = (tokenizer.encode(p, add_special_tokens=False).ids for p in passages)
+    return np.stack([table[t].mean(axis=0) for t in tokens])
+
+
+def text(cache: Path, count: int) -> Split:
+    """Eight-word passages of the GCIDE dictionary."""
+    source = unpack(cache, "dict-gcide") / "usr/share/dictd/gcide.dict.dz"
+    prose = re.sub(r"\[[^\]]*\]|\\[^\\\n]*\\", " ", gzip.decompress(source.read_bytes()).decode("latin-1"))
+    words = re.findall(r"[A-Za-z]{2,}|\ba\b", prose)
+    passages = dict.fromkeys(" ".join(words[i : i + 8]) for i in range(0, len(words) - 8, 8))
+    return hold_out(embed(list(passages)), count)
+
+
+def fashion(cache: Path) -> Split:
+    folder = unpack(cache, "dataset-fashion-mnist") / "usr/share/datasets/fashion-mnist"
+
+    def images(name: str) -> Array:
+        raw = gzip.decompress((folder / f"{name}-images-idx3-ubyte.gz").read_bytes())
+        return np.frombuffer(raw, np.uint8, offset=16).reshape(-1, 784).astype(np.float32)
+
+    return images("train"), images("t10k")
+
+
+def unit_length(split: Split) -> Split:
+    base, queries = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in split)
+    return base, queries
+
+
+def load(data: Path, name: str) -> Split:
+    make(data, name)
+    return read_vectors(data / name / "base"), read_vectors(data / name / "query")
+
+
+def sift_as_i8(data: Path) -> Split:
+    """The first 100 dimensions, less 128: a shift keeps every distance and needs no clipping."""
+    base, queries = ((rows[:, :100].astype(np.int16) - 128).astype(np.int8) for rows in load(data, "photo-sift-1m"))
+    return base, queries
+
+
+def text_prefix(data: Path) -> Split:
+    """The first 96 dimensions, not rescaled, so that l2 does not rank as cosine does."""
+    base, queries = (np.ascontiguousarray(rows[:, :96]) for rows in load(data, "text-480k"))
+    return base, queries
+
+
+def exact_neighbors(base: Array, queries: Array, metric: str) -> Neighbors:
+    """The top 100 by f64 distance (squared L2, 1 - cosine or -dot), from 150 f32 candidates."""
+    wide = queries.astype(np.float32)
+    kind = faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
+    best = faiss.ResultHeap(len(wide), 150, keep_max=metric != "l2")
+    for start in range(0, len(base), 1_000_000):
+        scores, ids = faiss.knn(wide, base[start : start + 1_000_000].astype(np.float32), 150, kind)
+        best.add_result(scores, ids + start)
+    best.finalize()
+    distances = np.empty(best.I.shape)
+    for row, query in enumerate(queries.astype(np.float64)):
+        near = base[best.I[row]].astype(np.float64)
+        if metric == "l2":
+            distances[row] = ((near - query) ** 2).sum(axis=1)
+        else:
+            distances[row] = (metric == "cosine") - near @ query
+    order = np.lexsort((best.I, distances))[:, :100]
+    return np.take_along_axis(best.I, order, 1), np.take_along_axis(distances, order, 1)
+
+
+@dataclass
+class Recipe:
+    metric: str
+    rows: Callable[[Path], Split]  # From the data folder.
+    label: str = ""
+
+
+RECIPES = {
+    "fashion-60k": Recipe("l2", lambda data: fashion(data / PACKAGES)),
+    "photo-sift-1m": Recipe("l2", lambda data: sift(data / PACKAGES, 1_000_000, 1)),
+    "photo-sift-10m": Recipe("l2", lambda data: sift(data / PACKAGES, 10_000_000, 12)),
+    "text-480k": Recipe("cosine", lambda data: unit_length(text(data / PACKAGES, 480_000))),
+    "photo-sift-100d-i8": Recipe("l2", sift_as_i8, "derived from photo-sift-1m: first 100 dimensions, less 128"),
+    "text-96d": Recipe("l2", text_prefix, "derived from text-480k: first 96 dimensions"),
+    "text-ip": Recipe("ip", lambda data: text(data / PACKAGES, 480_000), "derived from text-480k: not normalized"),
+}
+NAMES = f"{', '.join(RECIPES)}, and synthetic-SIZE such as synthetic-100m or synthetic-200k"
+
+
+def synthetic_rows(name: str) -> int | None:
+    match = re.fullmatch(r"synthetic-([1-9][0-9]*)([km])", name)
+    return int(match[1]) * {"k": 1000, "m": 1_000_000}[match[2]] if match else None
+
+
+def make(data: Path, name: str, insitu: str = "insitu") -> None:
+    folder = data / name
+    if (folder / "metric").exists():
+        return
+    print(f"making {name}", file=sys.stderr)
+    folder.mkdir(parents=True, exist_ok=True)
+    if count := synthetic_rows(name):
+        metric, label = "l2", "synthetic: Gaussian clusters of low intrinsic dimension"
+        synthetic.make(folder, count, insitu)
+    else:
+        metric, label = RECIPES[name].metric, RECIPES[name].label
+        base, queries = RECIPES[name].rows(data)
+        write_vectors(folder / "base", base)
+        write_vectors(folder / "query", queries)
+        write_neighbors(folder / "truth.bin", *exact_neighbors(base, queries, metric))
+    if label:
+        (folder / "label").write_text(label)
+    (folder / "metric").write_text(metric)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds all data sets")
+    parser.add_argument("names", nargs="+", metavar="name", help=NAMES)
+    parser.add_argument("--insitu", default="insitu", help="the command that finds a synthetic set's truth")
+    args = parser.parse_args()
+    for name in args.names:
+        if name not in RECIPES and not synthetic_rows(name) and not (args.data / name / "metric").exists():
+            parser.error(f"there is no data set {name}; choose from {NAMES}")
+    for name in args.names:
+        make(args.data, name, args.insitu)
+
+
+if __name__ == "__main__":
+    main()
