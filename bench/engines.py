@@ -1,0 +1,175 @@
+"""Every contestant behind one interface: build or load, then search at an integer effort."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from formats import Array
+
+THREADS = 2
+
+
+@dataclass
+class Job:
+    """What to index, and where. An engine loads `path` if it exists, else builds it.
+
+    Nothing that is built depends on `k`. Under `cosine` the vectors must have unit length.
+    """
+
+    base: Array
+    metric: str
+    path: Path
+    k: int
+
+    def floats(self) -> Array:
+        return np.ascontiguousarray(self.base, np.float32)
+
+    def lists(self, per_root: float) -> int:
+        return 1 << round(math.log2(per_root * math.sqrt(len(self.base))))
+
+    def rerank_factors(self) -> tuple[float, ...]:
+        """Candidates to re-rank, as multiples of k. A large k needs a smaller margin, so it gets more choices."""
+        return (2, 3, 5, 10, 20) if self.k <= 10 else (1.25, 1.5, 2, 3, 5, 10, 20)
+
+    def rerank_counts(self) -> list[int]:
+        return [round(factor * self.k) for factor in self.rerank_factors()]
+
+
+@dataclass
+class Engine:
+    """`search(queries, effort, variant)` returns an array of ids; recall rises with effort."""
+
+    search: Callable[[Array, int, Any], Any]
+    variants: Sequence[Any] = (None,)
+    wants_floats: bool = True
+
+
+def faiss_engine(recipe: str, per_root: float, job: Job) -> Engine:
+    from fair_faiss import faiss
+
+    faiss.omp_set_num_threads(THREADS)
+    dim, lists = job.base.shape[1], job.lists(per_root)
+    if job.path.exists():
+        index = faiss.read_index(str(job.path))
+    else:
+        flat = {"uint8": "SQ8_direct", "int8": "SQ8_direct_signed"}.get(job.base.dtype.name, "Flat")
+        recipe = recipe.format(lists=lists, flat=flat, half=dim // 2, quarter=dim // 4)
+        kind = faiss.METRIC_L2 if job.metric == "l2" else faiss.METRIC_INNER_PRODUCT
+        index, rows = faiss.index_factory(dim, recipe, kind), job.floats()
+        if isinstance(index, faiss.IndexIVFScalarQuantizer):
+            index.by_residual = False
+        index.train(rows[: max(64 * lists, 65_536)])
+        index.add(rows)
+        faiss.write_index(index, str(job.path))
+    refines = isinstance(index, faiss.IndexRefine)
+    ivf = faiss.try_extract_index_ivf(index)
+
+    def search(queries: Array, effort: int, factor: float | None) -> Any:
+        if ivf is None:
+            index.hnsw.efSearch = effort
+        else:
+            ivf.nprobe = effort
+        if refines:
+            index.k_factor = factor
+        return index.search(queries, job.k)[1]
+
+    return Engine(search, job.rerank_factors() if refines else (None,))
+
+
+def scann_engine(per_root: float, soar: bool, job: Job) -> Engine:
+    import scann
+
+    if job.path.exists():
+        index = scann.scann_ops_pybind.load_searcher(str(job.path))
+    else:
+        l2, lists = job.metric == "l2", job.lists(per_root)
+        builder = scann.scann_ops_pybind.builder(job.floats(), 10, "squared_l2" if l2 else "dot_product")
+        builder.set_n_training_threads(THREADS)
+        spill = {"soar_lambda": 1.5, "overretrieve_factor": 2.0} if soar and not l2 else {}
+        builder.tree(lists, 1, 64 * lists, spherical=job.metric == "cosine", quantize_centroids=True, **spill)
+        # The anisotropic threshold is a dot product, and the recommended 0.2 is for unit vectors.
+        norm = float(np.median(np.linalg.norm(job.base[:65_536], axis=1))) if job.metric == "ip" else 1.0
+        builder.score_ah(2, float("nan") if l2 else 0.2 * norm)
+        index = builder.reorder(100).build()
+        job.path.mkdir()
+        index.serialize(str(job.path))
+    index.set_num_threads(THREADS)
+
+    def search(queries: Array, effort: int, rerank: int) -> Any:
+        if len(queries) == 1:
+            return index.search(queries[0], job.k, rerank, effort)[0][None]
+        share = min(256, -(-len(queries) // THREADS))
+        return index.search_batched_parallel(queries, job.k, rerank, effort, share)[0]
+
+    return Engine(search, job.rerank_counts())
+
+
+def rabitq_engine(graph: bool, job: Job) -> Engine:
+    import rabitqlib
+
+    kind: Any = rabitqlib.SymqgIndex if graph else rabitqlib.IvfIndex
+    if job.path.exists():
+        index = kind.load(str(job.path))
+    else:
+        dim, rows, lists = job.base.shape[1], job.floats(), job.lists(4)
+        if graph:
+            index = kind(dim, metric=job.metric, seed=1)
+        else:
+            index = kind(dim, lists, nbits=32, metric=job.metric, seed=1)
+            index.train(rows[: 64 * lists], num_threads=THREADS)
+        index.add(rows, num_threads=THREADS)
+        index.save(str(job.path))
+    return Engine(lambda q, effort, _: index.search(q, job.k, effort, num_threads=min(THREADS, len(q)))[0])
+
+
+def insitu_index(job: Job, **options: str) -> Any:
+    import insitu
+
+    if not job.path.exists():
+        insitu.build(job.path, job.base, metric=job.metric, threads=THREADS, **options).close()
+    return insitu.open(job.path, threads=THREADS)
+
+
+def insitu_default(job: Job) -> Engine:
+    """A default build, steered only by the recall target, as a new user would."""
+    index = insitu_index(job)
+    return Engine(lambda q, effort, _: index.search(q, job.k, recall=1 - 0.5 / (1 + effort / 8))[0], wants_floats=False)
+
+
+def insitu_flat(job: Job) -> Engine:
+    index = insitu_index(job, codes="none")
+    return Engine(lambda q, effort, _: index.search(q, job.k, mode="flat", probes=effort)[0], wants_floats=False)
+
+
+def insitu_pq8(job: Job) -> Engine:
+    index = insitu_index(job, codes="pq8")
+    return Engine(
+        lambda q, effort, rerank: index.search(q, job.k, mode="pq", probes=effort, rerank=rerank)[0],
+        job.rerank_counts(),
+        wants_floats=False,
+    )
+
+
+ENGINES: dict[str, Callable[[Job], Engine]] = {
+    "faiss-flat": partial(faiss_engine, "IVF{lists},{flat}", 4),
+    "faiss-pq8": partial(faiss_engine, "IVF{lists},PQ{quarter}np,RFlat", 4),
+    "faiss-fastscan": partial(faiss_engine, "IVF{lists},PQ{half}x4fs,RFlat", 1),
+    "faiss-fastscan-fine": partial(faiss_engine, "IVF{lists},PQ{half}x4fs,RFlat", 4),
+    "faiss-fastscan-residual": partial(faiss_engine, "IVF{lists},PQ{half}x4fsr,RFlat", 2),
+    "faiss-hnsw": partial(faiss_engine, "HNSW32", 1),
+    "scann": partial(scann_engine, 2, False),
+    "scann-soar": partial(scann_engine, 2, True),
+    "rabitq-ivf": partial(rabitq_engine, False),
+    "symphonyqg": partial(rabitq_engine, True),
+    "insitu": insitu_default,
+    "insitu-flat": insitu_flat,
+    "insitu-pq8": insitu_pq8,
+}
+
+OURS = [name for name in ENGINES if name.startswith("insitu")]
+GRAPH_PEERS = ["faiss-hnsw", "symphonyqg"]
+IVF_PEERS = [name for name in ENGINES if name not in OURS + GRAPH_PEERS]
