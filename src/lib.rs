@@ -1,6 +1,7 @@
 //! A vector search engine that scans IVF lists where they lie.
 
 mod error;
+mod formats;
 mod vectors;
 
 pub use error::{Error, Result};

@@ -1,0 +1,25 @@
+//! The files that users bring: vectors, ids and tables of neighbors. `docs/files.md` is their manual.
+//!
+//! Each format is a [`source::Source`] of rows. What holds for all of them (the row limit, the check
+//! of every value) is done once, in [`VectorReader`]. Messages count rows from 0 and lines from 1.
+
+mod bigann;
+mod columns;
+mod format;
+mod hdf5;
+mod ids;
+mod matrix;
+mod message;
+mod neighbors;
+mod npy;
+mod number;
+mod parquet;
+mod reader;
+mod source;
+mod text;
+mod vecs;
+
+pub(crate) use hdf5::stated_metric;
+pub(crate) use ids::IdReader;
+pub(crate) use neighbors::{NeighborTable, read_neighbors, write_neighbors};
+pub(crate) use reader::{Chunk, ReadOptions, Role, VectorReader};

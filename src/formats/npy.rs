@@ -1,0 +1,123 @@
+//! NumPy's `.npy`: the magic, a version, a Python dictionary that describes the array, then its values.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::path::Path;
+
+use super::matrix::{Binary, Matrix, reserved};
+use super::message::{invalid, quoted, reject};
+use super::number::{Kind, Number};
+use crate::error::{At, Result};
+
+pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
+const MAX_HEADER: usize = 1 << 20;
+
+pub(super) fn open(path: &Path, limit: Option<u64>) -> Result<Matrix> {
+    let mut file = Binary::open(path)?;
+    let lead = file.read(0, 10)?;
+    if !lead.starts_with(MAGIC) {
+        reject!(path, "this is not a NumPy array file; write it with numpy.save, not tofile or pickle");
+    }
+    let (offset, len) = match lead[6] {
+        1 => (10, usize::from(u16::from_le_bytes([lead[8], lead[9]]))),
+        2 | 3 => (12, file.read_u32(8)? as usize),
+        version => reject!(path, "this is version {version} of the .npy format; versions 1 to 3 are read"),
+    };
+    if len > MAX_HEADER {
+        reject!(path, "the header claims {len} bytes, past the limit of {MAX_HEADER}; the file is damaged");
+    }
+    let header = String::from_utf8_lossy(&file.read(offset, len)?).replace('"', "'").replace(char::is_whitespace, "");
+    let damaged = || invalid(path, format!("the header {} is damaged; save the array again", quoted(&header)));
+    let number = number(value(&header, "descr").ok_or_else(damaged)?).map_err(|fault| invalid(path, fault))?;
+    let by_column = match value(&header, "fortran_order") {
+        Some(text) if text.starts_with("True") => true,
+        Some(text) if text.starts_with("False") => false,
+        _ => return Err(damaged()),
+    };
+    let (promised, columns) = match value(&header, "shape").and_then(shape).ok_or_else(damaged)?[..] {
+        [rows] => (rows, None),
+        [rows, columns] => (rows, Some(columns as usize)),
+        ref axes => reject!(path, "the array has {} axes; reshape it to (rows, dimension)", axes.len()),
+    };
+    let start = offset + len as u64;
+    let width = columns.unwrap_or(1);
+    let row_bytes = width.checked_mul(number.size).ok_or_else(damaged)? as u64;
+    if by_column && width > 1 {
+        if file.len.saturating_sub(start) / row_bytes < promised {
+            reject!(path, "the file is cut short, and in Fortran order that leaves its rows incomplete; save it again");
+        }
+        let rows = file.usable_rows(start, row_bytes, promised, None)?;
+        let array = Columns { start, rows, width, size: number.size };
+        return Ok(Matrix::new(path, number, rows, columns, Box::new(move |rows| array.read(&mut file, rows))));
+    }
+    // An array with one axis is one vector, and part of it is of no use.
+    let rows = file.usable_rows(start, row_bytes, promised, limit.filter(|_| columns.is_some()))?;
+    Ok(Matrix::new(path, number, rows, columns, file.rows_from(start, row_bytes)))
+}
+
+/// The header from a key's value onwards.
+fn value<'a>(header: &'a str, key: &str) -> Option<&'a str> {
+    Some(header.split_once(&format!("'{key}':"))?.1)
+}
+
+fn shape(text: &str) -> Option<Vec<u64>> {
+    let axes = text.strip_prefix('(')?.split_once(')')?.0;
+    // Python 2 wrote an L after each length.
+    axes.split_terminator(',').map(|axis| axis.trim_end_matches('L').parse().ok()).collect()
+}
+
+fn number(text: &str) -> Result<Number, String> {
+    if text.starts_with('[') {
+        return Err("the array is structured (it has named fields); save the field of vectors alone".to_owned());
+    }
+    let descr = text.split('\'').nth(1).unwrap_or_default();
+    let unknown = || format!("the element type {} is not read; convert it with astype(numpy.float32)", quoted(descr));
+    let code = descr.trim_start_matches(['<', '>', '|', '=']);
+    let kind = match code.bytes().next() {
+        Some(b'f') => Kind::Float,
+        Some(b'i') => Kind::Signed,
+        Some(b'u') => Kind::Unsigned,
+        Some(b'O') => return Err("the array holds pickled Python objects; save numpy.stack(array) instead".to_owned()),
+        Some(b'U' | b'S') => return Err("the array holds strings; convert them to numbers with astype".to_owned()),
+        _ => return Err(unknown()),
+    };
+    code[1..].parse().ok().and_then(|size| Number::new(kind, size, descr.starts_with('>'))).ok_or_else(unknown)
+}
+
+/// An array in Fortran order: column after column.
+struct Columns {
+    start: u64,
+    rows: u64,
+    width: usize,
+    size: usize,
+}
+
+impl Columns {
+    /// Rows turned at once: few enough that their cache lines survive from one column to the next.
+    const TILE: u64 = 4096;
+
+    fn read(&self, file: &mut Binary, rows: Range<u64>) -> Result<Vec<u8>> {
+        let row_bytes = self.width * self.size;
+        let mut bytes = reserved((rows.end - rows.start) as usize * row_bytes).at(&file.path)?;
+        for first in rows.clone().step_by(Self::TILE as usize) {
+            let (count, done) = ((rows.end - first).min(Self::TILE) as usize, bytes.len());
+            bytes.resize(done + count * row_bytes, 0);
+            for column in 0..self.width {
+                let offset = self.start + (column as u64 * self.rows + first) * self.size as u64;
+                let values = file.read(offset, count * self.size)?;
+                for (row, value) in bytes[done..].chunks_exact_mut(row_bytes).zip(values.chunks_exact(self.size)) {
+                    row[column * self.size..][..self.size].copy_from_slice(value);
+                }
+            }
+        }
+        Ok(bytes)
+    }
+}
+
+/// Writes a version 1 header, padded so that the values start at a multiple of 64 bytes.
+pub(super) fn write_header(out: &mut impl Write, descr: &str, rows: usize, columns: usize) -> io::Result<()> {
+    let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({rows}, {columns}), }}");
+    let len = (10 + text.len() + 1).next_multiple_of(64) - 10;
+    out.write_all(&[MAGIC, &[1, 0], &(len as u16).to_le_bytes()].concat())?;
+    writeln!(out, "{text:<0$}", len - 1)
+}

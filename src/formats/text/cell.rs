@@ -1,0 +1,89 @@
+//! What the text of one cell means.
+
+use crate::formats::columns::is_one_of;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Cell {
+    Empty,
+    /// A number written with digits alone.
+    Integer,
+    /// Any other number.
+    Decimal,
+    /// A vector of this many values.
+    List(usize),
+    /// Stands where a number should: `NA`, `#DIV/0!`, `1,234.5`, `12%`, `0.5x`, `[0.1, 0.`.
+    Spoiled,
+    Text,
+}
+
+const MISSING: &[&str] =
+    &["NA", "N/A", "<NA>", "null", "none", "?", "-", "#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"];
+
+impl Cell {
+    pub fn of(text: &str) -> Self {
+        if text.is_empty() {
+            return Self::Empty;
+        }
+        if number(text).is_some() {
+            let is_integer = text.trim_start_matches(['-', '+', '\u{2212}']).bytes().all(|byte| byte.is_ascii_digit());
+            return if is_integer { Self::Integer } else { Self::Decimal };
+        }
+        let count = elements(text).try_fold(0, |count, element| number(element).map(|_| count + 1));
+        match count {
+            Some(count) if count > 1 || (count == 1 && text.starts_with(['[', '{'])) => Self::List(count),
+            _ if is_spoiled(text) => Self::Spoiled,
+            _ => Self::Text,
+        }
+    }
+
+    pub fn is_number(self) -> bool {
+        matches!(self, Self::Integer | Self::Decimal)
+    }
+
+    pub fn numbers(self) -> usize {
+        if let Self::List(count) = self { count } else { self.is_number().into() }
+    }
+}
+
+fn is_spoiled(text: &str) -> bool {
+    let digits = text.bytes().filter(u8::is_ascii_digit).count();
+    let letters = text.chars().filter(|c| c.is_alphabetic()).count();
+    let starts_like_number = text.starts_with(|c: char| !c.is_alphabetic() && c != '_');
+    // Dates, times and paths are labels, though made of digits.
+    let inner_dash = text.as_bytes().windows(2).any(|pair| pair[0].is_ascii_digit() && pair[1] == b'-');
+    let is_label = inner_dash || text.contains([':', '/']) || (letters > 1 && !text.contains(['.', ',']));
+    is_one_of(text, MISSING) || (starts_like_number && digits >= letters.max(1) && !is_label)
+}
+
+/// A number with a decimal point or a decimal comma.
+pub(super) fn number(text: &str) -> Option<f32> {
+    text.parse().ok().or_else(|| {
+        let respelled = text.contains([',', '\u{2212}']) && !text.ends_with(',') && text.len() < 64;
+        respelled.then(|| text.replace(',', ".").replace('\u{2212}', "-").parse().ok())?
+    })
+}
+
+/// The bracket that ends the vector which `text` begins.
+pub(super) fn closing_bracket(text: &str) -> Option<char> {
+    match text.as_bytes().first()? {
+        b'[' => Some(']'),
+        b'{' => Some('}'),
+        b'(' => Some(')'),
+        _ => None,
+    }
+}
+
+/// The values of a vector in one cell, as JSON, Python, NumPy or PostgreSQL print it.
+pub(super) fn elements(text: &str) -> impl Iterator<Item = &str> {
+    let inner = closing_bracket(text).and_then(|close| text[1..].strip_suffix(close)).unwrap_or(text);
+    let separator = [';', ','].into_iter().find(|&separator| inner.contains(separator));
+    let parts = inner.split(move |c: char| separator.map_or(c.is_ascii_whitespace(), |separator| c == separator));
+    parts.map(str::trim).filter(move |part| separator.is_some() || !part.is_empty())
+}
+
+/// Whether the comma in a number such as `1,234` could set thousands apart.
+pub(super) fn may_group_thousands(text: &str) -> bool {
+    text.trim_start_matches(['-', '+'])
+        .split_once(',')
+        .is_some_and(|(high, low)| (1..=3).contains(&high.len()) && !high.starts_with('0') && low.len() == 3)
+}

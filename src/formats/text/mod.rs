@@ -1,0 +1,51 @@
+//! Text files: tables and JSON.
+//!
+//! `input` decodes, `records` splits a table into cells, `heading` finds where its data starts,
+//! `layout` what each column is for, and `table` reads it. `values` splits JSON and `json` reads it.
+
+mod cell;
+mod heading;
+mod input;
+mod json;
+mod layout;
+mod records;
+mod table;
+mod values;
+
+use std::path::Path;
+
+use self::input::Input;
+pub(super) use self::json::read_neighbors;
+use super::format::Format;
+use super::source::{IdSource, Source};
+use super::{ReadOptions, Role};
+use crate::error::{Error, Result};
+
+pub(super) fn open_vectors(path: &Path, format: Format, role: Role, options: &ReadOptions) -> Result<Box<dyn Source>> {
+    let mut input = Input::open(path)?;
+    if format == Format::Json || starts_json(&mut input, &[b"{\"", b"[[", b"[{"])? {
+        return Ok(Box::new(json::JsonVectors::open(input, role, options)?));
+    }
+    Ok(Box::new(table::TableVectors::open(input, role, options)?))
+}
+
+pub(super) fn open_ids(path: &Path, format: Format) -> Result<Box<dyn IdSource>> {
+    let mut input = Input::open(path)?;
+    if format == Format::Json || starts_json(&mut input, &[b"{", b"["])? {
+        return Ok(Box::new(json::JsonIds::open(input)?));
+    }
+    Ok(Box::new(table::TableIds::open(input)?))
+}
+
+pub(super) fn looks_like_json(path: &Path) -> Result<bool> {
+    match Input::open(path) {
+        Ok(mut input) => starts_json(&mut input, &[b"{\"id", b"{\"di"]),
+        Err(Error::Invalid(_)) => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+fn starts_json(input: &mut Input, openings: &[&[u8]]) -> Result<bool> {
+    let start: Vec<u8> = input.peek()?.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).take(4).collect();
+    Ok(openings.iter().any(|opening| start.starts_with(opening)))
+}
