@@ -16,6 +16,8 @@ mod number;
 mod parquet;
 mod reader;
 mod source;
+#[cfg(test)]
+mod tests;
 mod text;
 mod vecs;
 
