@@ -5,6 +5,7 @@ mod monitor;
 mod quantize;
 mod ragged;
 mod simd;
+mod formats;
 mod vectors;
 
 pub use error::{Error, Result};
