@@ -1,12 +1,45 @@
 //! A vector search engine that scans IVF lists where they lie.
+//!
+//! An index is a folder of memory-mapped files. A search routes each query to its nearest lists,
+//! prunes them with residual product codes, and ranks what is left by exact distance. You ask for
+//! a recall, and the engine picks the rest from what it measured on your data.
+//!
+//! ```
+//! use insitu::{BuildOptions, Index, SearchOptions, Vectors};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("points");
+//! let points: Vec<f32> = (0..1000).flat_map(|x| [x as f32, 0.0]).collect();
+//! let index = Index::build(path, Vectors::new(&points, 2)?, &BuildOptions::default())?;
+//!
+//! let query = Vectors::new(&[41.75f32, 1.0], 2)?;
+//! let found = index.search(&query, 2, &SearchOptions::default().recall(0.99))?;
+//! assert_eq!(found.ids(0), [42, 41]);
+//! assert_eq!(found.distances(0), [1.0625, 1.5625]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
+#[cfg(not(all(unix, target_endian = "little", target_pointer_width = "64")))]
+compile_error!("insitu maps little-endian files and syncs folders, so it needs a 64-bit little-endian Unix");
+
+mod actors;
+mod build;
+#[doc(hidden)]
+pub mod cli;
 mod error;
+mod formats;
+mod index;
 mod monitor;
 mod quantize;
 mod ragged;
+mod search;
 mod simd;
-mod formats;
+mod store;
 mod vectors;
 
+pub use build::{BuildOptions, Codes, Source};
 pub use error::{Error, Result};
+pub use index::{Index, Info, Neighbors, OpenOptions, SearchOptions};
+pub use quantize::Effort;
+pub use search::Mode;
 pub use vectors::{Dtype, Element, Metric, Vectors};

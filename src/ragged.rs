@@ -1,5 +1,9 @@
 //! Rows of differing lengths in one flat array.
 
+use rayon::prelude::*;
+
+use crate::error::Result;
+
 /// A sequence of slices, stored end to end.
 #[derive(Clone, Debug)]
 pub(crate) struct Ragged<T> {
@@ -26,6 +30,27 @@ impl<T: Copy> Ragged<T> {
         });
         starts.pop();
         Self { starts, items: placed }
+    }
+
+    /// Makes `rows` rows on all threads. `fill` is given a row's number and a vector to overwrite.
+    pub(crate) fn in_parallel(rows: usize, fill: impl Fn(usize, &mut Vec<T>) -> Result<()> + Sync) -> Result<Self>
+    where
+        T: Send,
+    {
+        let stride = (rows / (8 * rayon::current_num_threads())).clamp(1, 32);
+        let part = |first: usize| {
+            let (mut part, mut row) = (Self::default(), Vec::new());
+            for at in first..rows.min(first + stride) {
+                fill(at, &mut row)?;
+                part.push(row.iter().copied());
+            }
+            Ok(part)
+        };
+        let parts = (0..rows).into_par_iter().step_by(stride).with_max_len(1).map(part).collect::<Result<Vec<_>>>()?;
+        let mut all =
+            Self { starts: vec![0], items: Vec::with_capacity(parts.iter().map(|part| part.items.len()).sum()) };
+        parts.iter().for_each(|part| all.append(part));
+        Ok(all)
     }
 
     pub(crate) fn push(&mut self, row: impl IntoIterator<Item = T>) {

@@ -27,11 +27,25 @@ named_enum!(
     }
 );
 
+/// A list that a point is entered in.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Entry {
+    pub(crate) list: ListId,
+    /// The squared distance to the list's centroid.
+    pub(crate) squared: f32,
+    /// How poorly it covers for the earlier entries, as a multiple of the first one's `squared`.
+    pub(crate) loss: f32,
+}
+
 enum Finder {
     Exact(Matrix),
     /// Enter the graph at the best centroids of the nearest `groups`, then visit neighbors until
     /// the best `beam` have all had their turn.
-    Walk { graph: Graph, groups: usize, beam: usize },
+    Walk {
+        graph: Graph,
+        groups: usize,
+        beam: usize,
+    },
 }
 
 /// Centroids, ready for points to be assigned to them.
@@ -85,18 +99,19 @@ impl Assigner {
     /// Fills `lists` with the nearest list and then further ones, as far as there are any, and
     /// returns how many. A query misses a vector's list when it lies along the vector's residual,
     /// so each further list is a near one whose residual points elsewhere (SOAR, arXiv 2404.00774).
-    /// With each list comes its loss, as a multiple of the squared distance to the nearest.
-    pub(crate) fn lists(&self, point: &[f32], lists: &mut [(ListId, f32)], walker: &mut Walker) -> usize {
+    pub(crate) fn lists(&self, point: &[f32], lists: &mut [Entry], walker: &mut Walker) -> usize {
         self.search(point, None, if lists.len() > 1 { CANDIDATES } else { 1 }, walker);
         let Walker { best, fresh, distances, .. } = walker;
         fresh.clear();
         fresh.extend(best.iter().map(|(near, _)| near.tag()));
-        let mut losses: [f32; CANDIDATES] = std::array::from_fn(|at| best.get(at).map_or(f32::INFINITY, |near| near.0.score()));
+        let mut losses: [f32; CANDIDATES] =
+            std::array::from_fn(|at| best.get(at).map_or(f32::INFINITY, |near| near.0.score()));
         let (count, mut chosen) = (lists.len().min(best.len()), 0);
         static LAMBDA: std::sync::LazyLock<f32> = std::sync::LazyLock::new(|| knob("LAMBDA", 1.0) as f32);
         for (entry, slot) in lists[..count].iter_mut().enumerate() {
             let (list, squared) = (best[chosen].0.tag(), best[chosen].0.score().max(f32::MIN_POSITIVE));
-            *slot = (ListId(list), losses[chosen] / best[0].0.score().max(f32::MIN_POSITIVE));
+            *slot =
+                Entry { list: ListId(list), squared, loss: losses[chosen] / best[0].0.score().max(f32::MIN_POSITIVE) };
             if entry + 1 == count {
                 break;
             }

@@ -8,7 +8,9 @@ use rayon::prelude::*;
 use super::Random;
 use super::grouping::group;
 use super::points::Points;
-use crate::simd::{BLOCK, Matrix, PanelQuery, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes, unpack_centroid};
+use crate::simd::{
+    BLOCK, Matrix, PanelQuery, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes, unpack_centroid,
+};
 
 /// The number of a list and of its centroid.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -87,7 +89,8 @@ impl Centroids {
         let (width, block_bytes) = (self.anchors.width, panel_block_bytes(self.anchors.width));
         let (mut groups, mut sizes, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
         for group in 0..self.groups() {
-            let kept: Vec<_> = (0..self.lists_of(group).len()).filter(|at| keep[self.lists_of(group).start + at]).collect();
+            let kept: Vec<_> =
+                (0..self.lists_of(group).len()).filter(|at| keep[self.lists_of(group).start + at]).collect();
             if kept.is_empty() {
                 continue;
             }
@@ -119,7 +122,8 @@ impl Centroids {
     }
 
     fn blocks_of(&self, group: usize) -> &[u8] {
-        let [start, end] = [group, group + 1].map(|at| self.starts[at].1 as usize * panel_block_bytes(self.anchors.width));
+        let [start, end] =
+            [group, group + 1].map(|at| self.starts[at].1 as usize * panel_block_bytes(self.anchors.width));
         &bytemuck::cast_slice(&self.blocks)[start..end]
     }
 
@@ -163,7 +167,8 @@ impl Centroids {
         loop {
             scratch.groups.reset(groups.min(self.groups()));
             kernels.offer_all(&scratch.scores, &mut scratch.groups);
-            let held: usize = scratch.groups.sorted().iter().map(|group| self.lists_of(group.tag() as usize).len()).sum();
+            let held: usize =
+                scratch.groups.sorted().iter().map(|group| self.lists_of(group.tag() as usize).len()).sum();
             if held >= count || groups >= self.groups() {
                 break;
             }
@@ -174,7 +179,14 @@ impl Centroids {
         for scored in scratch.groups.sorted() {
             let group = scored.tag() as usize;
             let (anchor, first) = (self.anchors.row(group), self.starts[group].0);
-            kernels.scan_panel(&mut scratch.query, anchor, scored.score(), self.blocks_of(group), first, &mut scratch.lists);
+            kernels.scan_panel(
+                &mut scratch.query,
+                anchor,
+                scored.score(),
+                self.blocks_of(group),
+                first,
+                &mut scratch.lists,
+            );
         }
         scratch.lists.sorted()
     }
@@ -187,7 +199,8 @@ impl Centroids {
             .map_init(RouteScratch::default, |scratch, point| {
                 let lists = self.nearest(point, by_product, self.groups(), most, scratch).to_vec();
                 let mut rank_of = vec![0; self.groups()];
-                (scratch.groups.sorted().iter().zip(0..)).for_each(|(group, rank)| rank_of[group.tag() as usize] = rank);
+                (scratch.groups.sorted().iter().zip(0..))
+                    .for_each(|(group, rank)| rank_of[group.tag() as usize] = rank);
                 lists.iter().map(|list| rank_of[self.group_of(list.tag())]).collect()
             })
             .collect();

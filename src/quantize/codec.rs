@@ -82,7 +82,14 @@ impl Codec {
             }
         }
         let spans = keep_used(spectrum.spans, &mut sources);
-        let mut book = Codebook { shape, mean: vec![0.0; mean.len()], spans, sources, weights, codewords: vec![0.0; size * shape.codewords()] };
+        let mut book = Codebook {
+            shape,
+            mean: vec![0.0; mean.len()],
+            spans,
+            sources,
+            weights,
+            codewords: vec![0.0; size * shape.codewords()],
+        };
 
         let untrained = Self::new(book.clone(), space).expect("the codebook was made to fit");
         residuals.values.truncate((4096 + 32 * shape.codewords()) * residuals.width);
@@ -105,14 +112,18 @@ impl Codec {
         let fits = (1..=space.dim).contains(&shape.bytes)
             && size > 0
             && size % shape.slots() == 0
-            && (book.mean.len(), book.weights.len(), book.codewords.len()) == (space.width(), size, size * shape.codewords())
+            && (book.mean.len(), book.weights.len(), book.codewords.len())
+                == (space.width(), size, size * shape.codewords())
             && book.spans.iter().all(|span| {
-                span.start < space.dim && (1..=space.dim - span.start).contains(&span.len) && span.directions.len() % span.len == 0
+                span.start < space.dim
+                    && (1..=space.dim - span.start).contains(&span.len)
+                    && span.directions.len() % span.len == 0
             });
         if !fits {
             return None;
         }
-        let rotations: Vec<_> = book.spans.iter().map(|span| Matrix::new(&span.directions, span.len, span.len)).collect();
+        let rotations: Vec<_> =
+            book.spans.iter().map(|span| Matrix::new(&span.directions, span.len, span.len)).collect();
         let mut places: Vec<u32> = if rotations.is_empty() { (0..space.dim as u32).collect() } else { Vec::new() };
         let mut column = 0;
         for (span, rotation) in book.spans.iter().zip(&rotations) {
@@ -123,7 +134,9 @@ impl Codec {
         let inverses = book.weights.iter().map(|&weight| if weight > 0.0 { weight.recip() } else { 0.0 }).collect();
         let (slots, words) = (shape.slots(), shape.codewords());
         let by_slot = (0..size * words)
-            .map(|at| book.codewords[at % words * size + at / words % (size / slots) * slots + at / words / (size / slots)])
+            .map(|at| {
+                book.codewords[at % words * size + at / words % (size / slots) * slots + at / words / (size / slots)]
+            })
             .collect();
         Some(Self { book, by_product: space.metric == Metric::Ip, rotations, sources, inverses, by_slot })
     }
@@ -139,7 +152,8 @@ impl Codec {
     /// The coded directions of each of `points`, measured from the mean.
     pub(crate) fn project_all(&self, points: &Points) -> Points {
         let mut projected = Points::zeros(points.len(), self.sources.len());
-        let tasks = projected.values.par_chunks_mut(64 * self.sources.len()).zip(points.values.par_chunks(64 * points.width));
+        let tasks =
+            projected.values.par_chunks_mut(64 * self.sources.len()).zip(points.values.par_chunks(64 * points.width));
         tasks.for_each_init(CodecScratch::default, |scratch, (out, points)| self.project(points, out, scratch));
         projected
     }
@@ -170,7 +184,14 @@ impl Codec {
 
     /// Writes the entry of a point in a centroid's list. Both are given projected, with the squared
     /// distance between them in full.
-    pub(crate) fn encode(&self, point: &[f32], centroid: &[f32], squared: f32, entry: &mut [u8], scratch: &mut CodecScratch) {
+    pub(crate) fn encode(
+        &self,
+        point: &[f32],
+        centroid: &[f32],
+        squared: f32,
+        entry: &mut [u8],
+        scratch: &mut CodecScratch,
+    ) {
         let (kernels, book, CodecScratch { values, decoded, codes, .. }) = (kernels(), &self.book, scratch);
         values.clear();
         values.extend(point.iter().zip(centroid).zip(&book.weights).map(|((p, c), weight)| (p - c) * weight));
@@ -181,7 +202,8 @@ impl Codec {
         let size = values.len();
         for (level, decoded) in decoded.chunks_mut(codes.len()).enumerate() {
             let words = &book.codewords[level * codes.len()..];
-            (decoded.iter_mut().zip(&*codes).enumerate()).for_each(|(slot, (value, &code))| *value = words[usize::from(code) * size + slot]);
+            (decoded.iter_mut().zip(&*codes).enumerate())
+                .for_each(|(slot, (value, &code))| *value = words[usize::from(code) * size + slot]);
         }
         let scale = bf16::from_f32(length / kernels.dot(values, decoded).max(0.25));
         decoded.iter_mut().zip(&self.inverses).for_each(|(value, inverse)| *value *= inverse);
@@ -205,8 +227,12 @@ impl Codec {
 fn enough_bytes(spectrum: &Spectrum, dim: usize) -> usize {
     let most = if dim < 64 { dim.div_ceil(2).min(16) } else { dim / 16 * 4 };
     let (mut bytes, allowed) = (most.min(16), spectrum.error(0) * knob("TAU", 0.0));
-    if knob("BYTES", 0.0) > 0.0 { return knob("BYTES", 0.0) as usize; }
-    for b in [8,16,24,32,48,64,96,128,196] { tracing::debug!("{b} bytes: {:.4} {:.6}", spectrum.error(8*b)/spectrum.error(0), spectrum.error(8*b)); }
+    if knob("BYTES", 0.0) > 0.0 {
+        return knob("BYTES", 0.0) as usize;
+    }
+    for b in [8, 16, 24, 32, 48, 64, 96, 128, 196] {
+        tracing::debug!("{b} bytes: {:.4} {:.6}", spectrum.error(8 * b) / spectrum.error(0), spectrum.error(8 * b));
+    }
     while bytes < most && spectrum.error(8 * bytes) > allowed {
         bytes = (bytes + bytes / 32 * 4).max(bytes + 4).min(most);
     }
@@ -224,7 +250,8 @@ fn keep_used(mut spans: Vec<Span>, sources: &mut [u32]) -> Vec<Span> {
     sources.iter_mut().for_each(|source| *source = used.partition_point(|other| other < source) as u32);
     for span in &mut spans {
         let directions = span.directions.chunks(span.len).zip(span.start as u32..);
-        span.directions = directions.filter(|(_, at)| used.binary_search(at).is_ok()).flat_map(|(d, _)| d).copied().collect();
+        span.directions =
+            directions.filter(|(_, at)| used.binary_search(at).is_ok()).flat_map(|(d, _)| d).copied().collect();
     }
     spans.retain(|span| !span.directions.is_empty());
     spans

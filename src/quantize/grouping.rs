@@ -17,7 +17,8 @@ pub(super) fn group(centroids: &Points, random: &mut Random) -> Ragged<u32> {
     let most = 3 * all.len() / count;
     let groups: Vec<_> = rough.par_iter().flat_map_iter(|members| tighten(centroids, members.to_vec(), most)).collect();
 
-    let anchors = Points { values: groups.iter().flat_map(|group| centroids.mean(group)).collect(), width: centroids.width };
+    let anchors =
+        Points { values: groups.iter().flat_map(|group| centroids.mean(group)).collect(), width: centroids.width };
     let order = in_order(&anchors, (0..groups.len() as u32).collect());
     let ordered: Vec<_> = order.par_iter().map(|&group| in_order(centroids, groups[group as usize].clone())).collect();
     let mut result = Ragged::default();
@@ -35,9 +36,10 @@ fn tighten(centroids: &Points, members: Vec<u32>, most: usize) -> Vec<Vec<u32>> 
         let mut between = vec![0.0; members.len() * matrix.columns()];
         kernels.distances(&points.values, points.width, &matrix, &mut between);
         // Rounding errs by about a ninth of an offset's length, so this allows a third of the gap.
-        let crowded = between.chunks(matrix.columns()).zip(offsets).filter(|(to_others, offset)| {
-            to_others.iter().any(|&gap| gap > 0.0 && 9.0 * gap < *offset)
-        });
+        let crowded = between
+            .chunks(matrix.columns())
+            .zip(offsets)
+            .filter(|(to_others, offset)| to_others.iter().any(|&gap| gap > 0.0 && 9.0 * gap < *offset));
         crowded.count() * 10 > members.len()
     };
     match (members.len() > most || blurred()).then(|| bisect(centroids, &members, 16)).flatten() {

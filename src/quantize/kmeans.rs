@@ -11,7 +11,8 @@ use crate::simd::{Matrix, kernels};
 pub(super) fn nearest(points: &Points, rows: &[u32], matrix: &Matrix) -> Vec<u32> {
     let (kernels, columns) = (kernels(), matrix.columns());
     let mut labels = vec![0; rows.len()];
-    let tasks = labels.par_chunks_mut(32).zip(rows.par_chunks(32)).with_min_len(1 + (1 << 15) / (columns * points.width));
+    let tasks =
+        labels.par_chunks_mut(32).zip(rows.par_chunks(32)).with_min_len(1 + (1 << 15) / (columns * points.width));
     tasks.for_each_init(Vec::new, |scores, (labels, rows)| {
         scores.resize(rows.len() * columns, 0.0);
         kernels.distances(&points.pick(rows).values, points.width, matrix, scores);
@@ -60,7 +61,8 @@ pub(super) fn bisect(points: &Points, rows: &[u32], lopsided: usize) -> Option<[
     for round in 0..4 {
         distances.clear();
         ends.iter().for_each(|end| kernels.distances_to(end, &points.values, rows, &mut distances));
-        let mut along: Vec<_> = (0..rows.len()).map(|at| (distances[at] - distances[rows.len() + at], rows[at])).collect();
+        let mut along: Vec<_> =
+            (0..rows.len()).map(|at| (distances[at] - distances[rows.len() + at], rows[at])).collect();
         along.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
         // The first cut is at the median, or a lone outlier would keep its side to itself.
         let least = (rows.len() / if round == 0 { 2 } else { lopsided }).max(1);

@@ -13,9 +13,10 @@ mod points;
 mod spectrum;
 mod train;
 
-pub(crate) use assign::{Assigner, Effort, MAX_ENTRIES, Walker};
+pub use assign::Effort;
+pub(crate) use assign::{Assigner, Entry, MAX_ENTRIES, Walker};
 pub(crate) use centroids::{Centroids, ListId, RouteScratch};
-pub(crate) use codec::{Codec, CodecScratch, Codebook};
+pub(crate) use codec::{Codec, CodecScratch};
 pub(crate) use points::{Points, Space};
 pub(crate) use train::train_centroids;
 
@@ -28,7 +29,9 @@ pub(crate) fn choose(random: &mut Random, total: u64, count: usize) -> Vec<u64> 
 
     if total <= count as u64 * 16 {
         let mut left = count as u64;
-        return (0..total).filter(|at| (random.random_range(0..total - at) < left).then(|| left -= 1).is_some()).collect();
+        return (0..total)
+            .filter(|at| (random.random_range(0..total - at) < left).then(|| left -= 1).is_some())
+            .collect();
     }
     let mut chosen = Vec::with_capacity(count);
     while chosen.len() < count {

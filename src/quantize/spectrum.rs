@@ -32,7 +32,11 @@ impl Spectrum {
     /// The spectrum along the plain dimensions, and along the principal components.
     pub(super) fn measure(residuals: &Points, dim: usize) -> [Self; 2] {
         let len = dim.div_ceil(dim.div_ceil(SPAN));
-        let parts: Vec<_> = (0..dim).into_par_iter().step_by(len).map(|start| analyze(residuals, start, len.min(dim - start))).collect();
+        let parts: Vec<_> = (0..dim)
+            .into_par_iter()
+            .step_by(len)
+            .map(|start| analyze(residuals, start, len.min(dim - start)))
+            .collect();
         let plain = parts.iter().flat_map(|part| part.1.clone()).collect();
         let principal = parts.iter().flat_map(|part| part.2.clone()).collect();
         [Self::new(Vec::new(), plain), Self::new(parts.into_iter().map(|part| part.0).collect(), principal)]
@@ -86,7 +90,8 @@ fn analyze(residuals: &Points, start: usize, len: usize) -> (Span, Vec<f64>, Vec
     let mut covariance = DMatrix::<f64>::zeros(len, len);
     for rows in residuals.values.chunks(128 * residuals.width) {
         let count = rows.len() / residuals.width;
-        let columns: Vec<f32> = (0..len * count).map(|at| rows[at % count * residuals.width + start + at / count]).collect();
+        let columns: Vec<f32> =
+            (0..len * count).map(|at| rows[at % count * residuals.width + start + at / count]).collect();
         let matrix = Matrix::new(&columns, count, count);
         let mut products = vec![0.0; len * matrix.columns()];
         kernels().products(&columns, count, &matrix, &mut products, matrix.columns());
@@ -96,7 +101,8 @@ fn analyze(residuals: &Points, start: usize, len: usize) -> (Span, Vec<f64>, Vec
     }
     covariance /= residuals.len().max(1) as f64;
     let plain: Vec<f64> = covariance.diagonal().iter().copied().collect();
-    let found = covariance.try_symmetric_eigen(1e-10, 100 * len).filter(|e| e.eigenvectors.iter().all(|v| v.is_finite()));
+    let found =
+        covariance.try_symmetric_eigen(1e-10, 100 * len).filter(|e| e.eigenvectors.iter().all(|v| v.is_finite()));
     let (directions, principal) = match found {
         Some(eigen) => (eigen.eigenvectors, eigen.eigenvalues.iter().copied().collect()),
         None => (DMatrix::identity(len, len), plain.clone()),

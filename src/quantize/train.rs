@@ -40,14 +40,19 @@ pub(crate) fn train_centroids(
         let homeless = repair(sample, &mut clusters, lists);
         let mut means = Points::zeros(clusters.len().max(1), sample.width);
         means.values.par_chunks_mut(sample.width).zip(&clusters).for_each(|(mean, rows)| sample.mean_into(rows, mean));
-        if knob("SPHERE", 0.0) > 0.0 { means.values.chunks_mut(sample.width).for_each(|m| { super::points::normalize(m); }); }
+        if knob("SPHERE", 0.0) > 0.0 {
+            means.values.chunks_mut(sample.width).for_each(|m| {
+                super::points::normalize(m);
+            });
+        }
         let (table, origins) = Centroids::pack(&means, random);
         let assigner = Assigner::new(table, &typical, effort, random);
         if round == rounds || clusters.is_empty() {
             return Ok(assigner);
         }
         // Going list by list keeps each list's neighbors in cache.
-        let rows: Vec<u32> = origins.iter().flat_map(|&origin| &clusters[origin as usize]).chain(&homeless).copied().collect();
+        let rows: Vec<u32> =
+            origins.iter().flat_map(|&origin| &clusters[origin as usize]).chain(&homeless).copied().collect();
         let sizes = origins.iter().map(|&origin| clusters[origin as usize].len());
         let mut labels: Vec<u32> = sizes.zip(0..).flat_map(|(size, list)| std::iter::repeat_n(list, size)).collect();
         labels.resize(rows.len(), NO_LIST);
@@ -61,7 +66,13 @@ pub(crate) fn train_centroids(
                     if let Some(&next) = rows.get(at + 2) {
                         crate::simd::prefetch(bytemuck::cast_slice(sample.row(next as usize)));
                     }
-                    *label = assigner.home(sample.row(row as usize), (!reroute && *label != NO_LIST).then_some(ListId(*label)), walker).0;
+                    *label = assigner
+                        .home(
+                            sample.row(row as usize),
+                            (!reroute && *label != NO_LIST).then_some(ListId(*label)),
+                            walker,
+                        )
+                        .0;
                 }),
             }
             monitor.check()

@@ -26,7 +26,11 @@ pub(crate) fn check(kernels: &Kernels, dim: usize) -> Outcome {
 }
 
 fn close(kernel: &str, found: f32, wanted: f64, tolerance: f64) -> Outcome {
-    if (f64::from(found) - wanted).abs() <= tolerance { Ok(()) } else { Err(format!("{kernel} gave {found}, not {wanted}")) }
+    if (f64::from(found) - wanted).abs() <= tolerance {
+        Ok(())
+    } else {
+        Err(format!("{kernel} gave {found}, not {wanted}"))
+    }
 }
 
 fn floats(random: &mut Random, count: usize) -> Vec<f32> {
@@ -136,7 +140,12 @@ fn panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
         query.set(&point, by_product);
         best.reset(100);
         kernels.scan_panel(&mut query, &anchor, score(&anchor) as f32, &blocks, 0, &mut best);
-        offered("scan_panel", &mut best, &centroids.iter().map(score).collect::<Vec<_>>(), 0.03 * (width as f64).sqrt())?;
+        offered(
+            "scan_panel",
+            &mut best,
+            &centroids.iter().map(score).collect::<Vec<_>>(),
+            0.03 * (width as f64).sqrt(),
+        )?;
     }
     Ok(())
 }
@@ -193,7 +202,9 @@ mod tests {
         let flags = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
         let promised = [(" avx2", "avx2"), (" avx512bw", "avx512"), (" avx512_vnni", "avx512+vnni")];
         let asked = std::env::var("INSITU_TEST_TIERS").unwrap_or_default();
-        for name in promised.iter().filter(|(flag, _)| flags.contains(flag)).map(|p| p.1).chain(asked.split_terminator(',')) {
+        for name in
+            promised.iter().filter(|(flag, _)| flags.contains(flag)).map(|p| p.1).chain(asked.split_terminator(','))
+        {
             assert!(names.contains(&name), "{name} was not tested");
         }
         for kernels in tiers {
@@ -218,7 +229,8 @@ mod tests {
         for (dtype, metric) in [(Dtype::F32, Metric::Cosine), (Dtype::F16, Metric::L2), (Dtype::U8, Metric::Ip)] {
             let (mut query, row) = (Query::new(metric, dtype, 301), elements(random, 1, 301, dtype).0);
             query.set(&elements(random, 1, 301, Dtype::F32).0[..301 * 4], Dtype::F32);
-            let found: Vec<_> = available().iter().map(|k| k.exact(&query, &row[..301 * dtype.size()]).to_bits()).collect();
+            let found: Vec<_> =
+                available().iter().map(|k| k.exact(&query, &row[..301 * dtype.size()]).to_bits()).collect();
             assert!(found.iter().all(|&bits| bits == found[0]), "{found:?}");
         }
     }

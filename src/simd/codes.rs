@@ -77,7 +77,12 @@ impl CodeShape {
     /// Stores an entry in a lane of a block.
     pub(crate) fn put(self, block: &mut [u8], lane: usize, entry: &[u8]) {
         let (lines, factors) = block.split_at_mut(self.bytes * BLOCK);
-        lines.as_chunks_mut::<BLOCK>().0.iter_mut().zip(entry).for_each(|(line, &byte)| line[byte_of_lane(lane)] = byte);
+        lines
+            .as_chunks_mut::<BLOCK>()
+            .0
+            .iter_mut()
+            .zip(entry)
+            .for_each(|(line, &byte)| line[byte_of_lane(lane)] = byte);
         factors[lane * 4..][..4].copy_from_slice(&entry[self.bytes..]);
     }
 }

@@ -51,7 +51,13 @@ pub(super) unsafe fn distances<L: Lanes>(rows: &[f32], stride: usize, matrix: &M
 }
 
 #[inline(always)]
-unsafe fn score<L: Lanes, const DIFFERENCE: bool>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32], pitch: usize) {
+unsafe fn score<L: Lanes, const DIFFERENCE: bool>(
+    rows: &[f32],
+    stride: usize,
+    matrix: &Matrix,
+    out: &mut [f32],
+    pitch: usize,
+) {
     let Some(last) = out.len().checked_sub(matrix.columns()).and_then(|rest| rest.checked_div(pitch)) else { return };
     assert!(rows.len() >= last * stride + matrix.dim);
     let count = last + 1;

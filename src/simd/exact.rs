@@ -107,7 +107,9 @@ fn in_integers(query: &Query, row: &[u8], widen: impl Fn(u8) -> i16 + Copy) -> f
     match query.metric {
         Metric::L2 => sum(query, row, |q, x| (q.wrapping_sub(widen(x)), q.wrapping_sub(widen(x)))),
         Metric::Ip => -sum(query, row, |q, x| (q, widen(x))),
-        Metric::Cosine => query.cosine(sum(query, row, |q, x| (q, widen(x))), sum(query, row, |_, x| (widen(x), widen(x)))),
+        Metric::Cosine => {
+            query.cosine(sum(query, row, |q, x| (q, widen(x))), sum(query, row, |_, x| (widen(x), widen(x))))
+        }
     }
 }
 

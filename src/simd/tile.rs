@@ -4,10 +4,10 @@
 
 use std::marker::PhantomData;
 
+use super::BLOCK;
 use super::exact::Query;
 use super::lanes::Lanes;
 use super::tier::inlined;
-use super::BLOCK;
 use crate::vectors::Dtype;
 
 /// Readable bytes that must follow the last row. Kernels read whole registers past a row's end,

@@ -1,0 +1,77 @@
+"""A vector search engine that scans IVF lists where they lie.
+
+    index = insitu.build("my-index", vectors, metric="cosine")
+    ids, distances = index.search(queries, 10, recall=0.95)
+
+Bad input raises `ValueError`, and a file that cannot be read or written `OSError`. Long calls release the GIL and
+stop on Ctrl-C. Arrays of uint8, int8, float16 or float32 in C order are not copied; do not change one during a call.
+"""
+
+import os
+import warnings
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from insitu import _insitu
+from insitu._arguments import as_count, as_ids, as_optional_count, as_vectors
+from insitu._index import Index
+from insitu._insitu import DamagedIndexError, __version__
+
+__all__ = ["DamagedIndexError", "Index", "__version__", "build", "open"]
+
+_Path = str | os.PathLike[str]
+
+
+def build(
+    path: _Path,
+    array_or_file: ArrayLike | _Path,
+    metric: Literal["l2", "cosine", "ip"] | None = None,
+    ids: ArrayLike | _Path | None = None,
+    codes: Literal["auto", "none", "pq4", "pq8"] = "auto",
+    lists: int | None = None,
+    threads: int | None = None,
+    *,
+    code_bytes: int | None = None,
+    lists_per_vector: int | None = None,
+    effort: Literal["full", "fast", "ultra-fast"] = "fast",
+    memory: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    column: str | None = None,
+    id_column: str | None = None,
+    rows: int | None = None,
+) -> Index:
+    """Build an index in the folder `path` from an array of shape (n, dim) or a file of vectors, and open it.
+
+    The metric is l2 unless given, or stated by an ann-benchmarks file. Ids are row numbers unless given, or held by
+    the file. `memory` is in bytes. The other arguments are those of `insitu build`.
+    """
+    counts = {
+        "lists": lists,
+        "threads": threads,
+        "code_bytes": code_bytes,
+        "lists_per_vector": lists_per_vector,
+        "memory": memory,
+        "rows": rows,
+    }
+    settings = {name: as_optional_count(name, value) for name, value in counts.items()} | {
+        "metric": metric,
+        "codes": codes,
+        "effort": effort,
+        "seed": as_count("seed", seed),
+        "overwrite": bool(overwrite),
+        "column": column,
+        "id_column": id_column,
+    }
+    vectors = os.fspath(array_or_file) if isinstance(array_or_file, str | os.PathLike) else as_vectors(array_or_file)
+    given = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
+    index = Index(_insitu.build(os.fspath(path), vectors, given, settings))
+    if lists is not None and (made := index.info()["lists"]) < lists:
+        warnings.warn(f"made {made} lists, fewer than the {lists} asked for: too few distinct vectors", stacklevel=2)
+    return index
+
+
+def open(path: _Path, threads: int | None = None) -> Index:
+    """Open the index in the folder `path`. Its vectors are mapped, not read."""
+    return Index(_insitu.open(os.fspath(path), as_optional_count("threads", threads)))

@@ -1,0 +1,33 @@
+from typing import Any, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+__version__: str
+
+class DamagedIndexError(ValueError): ...
+
+@final
+class Index:
+    def search(
+        self,
+        queries: NDArray[Any],
+        k: int,
+        trim: bool,
+        recall: float,
+        mode: str,
+        probes: int | None,
+        rerank: int | None,
+        radius: float | None,
+    ) -> tuple[NDArray[np.int64], NDArray[np.float32]]: ...
+    def tune(self, queries: NDArray[Any]) -> None: ...
+    def verify(self) -> None: ...
+    def info(self) -> str: ...
+    def count(self) -> int: ...
+    def close(self) -> None: ...
+
+def build(
+    path: str, vectors: NDArray[Any] | str, ids: NDArray[np.uint64] | str | None, settings: dict[str, Any]
+) -> Index: ...
+def open(path: str, threads: int | None) -> Index: ...
+def main(arguments: list[str]) -> int: ...

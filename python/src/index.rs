@@ -1,0 +1,178 @@
+//! The native index.
+
+use std::path::PathBuf;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use insitu::{BuildOptions, Neighbors, OpenOptions, SearchOptions, Source};
+use numpy::ndarray::Array2;
+use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
+use pyo3::exceptions::{PyMemoryError, PyValueError};
+use pyo3::prelude::*;
+
+use crate::arrays::with_vectors;
+use crate::errors::{interrupted, raise, released};
+
+/// The most cells in the arrays that one search returns.
+const MOST_CELLS: usize = 1 << 32;
+
+/// An index until it is closed. Calls under way keep it open until they end.
+#[pyclass(frozen, module = "insitu._insitu")]
+pub(crate) struct Index(RwLock<Option<Arc<insitu::Index>>>);
+
+/// Applies `set` to `options` if there is a value.
+fn given<O, V>(options: O, value: Option<V>, set: impl FnOnce(O, V) -> O) -> O {
+    match value {
+        Some(value) => set(options, value),
+        None => options,
+    }
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub(crate) struct Settings {
+    metric: Option<String>,
+    codes: String,
+    lists: Option<usize>,
+    threads: Option<usize>,
+    code_bytes: Option<usize>,
+    lists_per_vector: Option<usize>,
+    effort: String,
+    memory: Option<u64>,
+    seed: u64,
+    overwrite: bool,
+    column: Option<String>,
+    id_column: Option<String>,
+    rows: Option<u64>,
+}
+
+impl Settings {
+    fn options(&self) -> insitu::Result<BuildOptions> {
+        let options = BuildOptions::default().codes(self.codes.parse()?).effort(self.effort.parse()?);
+        let options = given(options, self.metric.as_deref().map(str::parse).transpose()?, BuildOptions::metric);
+        let options = given(options, self.lists, BuildOptions::lists);
+        let options = given(options, self.threads, BuildOptions::threads);
+        let options = given(options, self.code_bytes, BuildOptions::code_bytes);
+        let options = given(options, self.lists_per_vector, BuildOptions::lists_per_vector);
+        let options = given(options, self.memory, BuildOptions::memory);
+        Ok(options.seed(self.seed).overwrite(self.overwrite).interrupt(interrupted))
+    }
+}
+
+#[derive(FromPyObject)]
+pub(crate) enum Ids<'py> {
+    Array(PyReadonlyArray1<'py, u64>),
+    File(PathBuf),
+}
+
+#[pyfunction]
+pub(crate) fn build(
+    py: Python,
+    path: PathBuf,
+    vectors: &Bound<PyAny>,
+    ids: Option<Ids>,
+    settings: Settings,
+) -> PyResult<Index> {
+    let options = settings.options().map_err(raise)?;
+    let build = |source: Source| {
+        let source = match &ids {
+            Some(Ids::Array(ids)) => source.ids(ids.as_slice()?),
+            Some(Ids::File(file)) => source.ids_file(file),
+            None => source,
+        };
+        let source = given(source, settings.column.as_ref(), Source::column);
+        let source = given(source, settings.id_column.as_ref(), Source::id_column);
+        let source = given(source, settings.rows, Source::rows);
+        released(py, || insitu::Index::build(&path, source, &options)).map(Index::new)
+    };
+    match vectors.extract::<PathBuf>() {
+        Ok(file) => build(Source::file(file)),
+        Err(_) => with_vectors(vectors, |vectors| build(vectors.into())),
+    }
+}
+
+#[pyfunction]
+pub(crate) fn open(py: Python, path: PathBuf, threads: Option<usize>) -> PyResult<Index> {
+    let options = given(OpenOptions::default(), threads, OpenOptions::threads).interrupt(interrupted);
+    released(py, || insitu::Index::open_with(path, &options)).map(Index::new)
+}
+
+type Tables<'py> = (Bound<'py, PyArray2<i64>>, Bound<'py, PyArray2<f32>>);
+
+fn tables<'py>(py: Python<'py>, found: &Neighbors, columns: usize) -> PyResult<Tables<'py>> {
+    let ((ids, distances), shape) = (found.padded(columns), (found.len(), columns));
+    let unfit = |error| PyMemoryError::new_err(format!("the results do not fit an array: {error}"));
+    Ok((
+        Array2::from_shape_vec(shape, ids).map_err(unfit)?.into_pyarray(py),
+        Array2::from_shape_vec(shape, distances).map_err(unfit)?.into_pyarray(py),
+    ))
+}
+
+impl Index {
+    fn new(index: insitu::Index) -> Self {
+        Self(RwLock::new(Some(Arc::new(index))))
+    }
+
+    fn get(&self) -> PyResult<Arc<insitu::Index>> {
+        self.0
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+            .ok_or_else(|| PyValueError::new_err("the index is closed"))
+    }
+}
+
+#[pymethods]
+impl Index {
+    /// With `trim`, the arrays are only as wide as the query with the most hits needs.
+    #[expect(clippy::too_many_arguments, reason = "a positional call is the cheapest from Python")]
+    fn search<'py>(
+        &self,
+        queries: &Bound<'py, PyAny>,
+        k: usize,
+        trim: bool,
+        recall: f64,
+        mode: &str,
+        probes: Option<usize>,
+        rerank: Option<usize>,
+        radius: Option<f32>,
+    ) -> PyResult<Tables<'py>> {
+        let (py, index) = (queries.py(), self.get()?);
+        let options = SearchOptions::default().recall(recall).mode(mode.parse().map_err(raise)?);
+        let options = given(given(options, probes, SearchOptions::probes), rerank, SearchOptions::rerank);
+        let options = given(options, radius, SearchOptions::radius);
+        let found = with_vectors(queries, |queries| {
+            if !trim && queries.len().saturating_mul(k.min(1 << 14)) > MOST_CELLS {
+                return Err(PyValueError::new_err("queries times k is past the limit of 2^32; search in parts"));
+            }
+            released(py, || index.search(&queries, k, &options))
+        })?;
+        tables(
+            py,
+            &found,
+            if trim { (0..found.len()).map(|query| found.ids(query).len()).max().unwrap_or(0) } else { k },
+        )
+    }
+
+    fn tune(&self, queries: &Bound<PyAny>) -> PyResult<()> {
+        let index = self.get()?;
+        with_vectors(queries, |vectors| released(queries.py(), || index.tune(&vectors)))
+    }
+
+    fn verify(&self, py: Python) -> PyResult<()> {
+        let index = self.get()?;
+        released(py, || index.verify())
+    }
+
+    /// The facts, as JSON.
+    fn info(&self) -> PyResult<String> {
+        Ok(serde_json::to_string(&self.get()?.info()).expect("plain data always encodes"))
+    }
+
+    fn count(&self) -> PyResult<u64> {
+        Ok(self.get()?.len())
+    }
+
+    fn close(&self) {
+        self.0.write().unwrap_or_else(PoisonError::into_inner).take();
+    }
+}

@@ -1,0 +1,25 @@
+//! The native half of the `insitu` Python module. `insitu/__init__.py` prepares arguments and is the public face.
+
+mod arrays;
+mod errors;
+mod index;
+
+use std::ffi::OsString;
+
+use pyo3::prelude::*;
+
+/// Runs the `insitu` command.
+#[pyfunction]
+fn main(py: Python, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| insitu::cli::main(arguments))
+}
+
+#[pymodule]
+fn _insitu(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add("DamagedIndexError", module.py().get_type::<errors::DamagedIndexError>())?;
+    module.add_class::<index::Index>()?;
+    module.add_function(wrap_pyfunction!(index::build, module)?)?;
+    module.add_function(wrap_pyfunction!(index::open, module)?)?;
+    module.add_function(wrap_pyfunction!(main, module)?)
+}

@@ -1,0 +1,22 @@
+//! Where searches run: a supervised pipeline of actors that schedule work on one pool of threads.
+//!
+//! ```text
+//! coordinator -> router --probes--> pq_filter --candidates--> verifier -> coordinator
+//!                  \------------------ Flat ------------------/
+//! ```
+//!
+//! An actor never computes. It hands a batch to the pool, and the pool's job passes the result on, so
+//! stages overlap across batches. Mailboxes are unbounded; the coordinator's permits bound them.
+
+mod coordinator;
+mod direct;
+mod pq_filter;
+mod router;
+mod supervisor;
+#[cfg(test)]
+mod tests;
+mod ticket;
+mod verifier;
+mod workers;
+
+pub(crate) use workers::Workers;

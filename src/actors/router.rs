@@ -1,0 +1,23 @@
+//! The first stage: picks each query's lists.
+
+use std::sync::Arc;
+
+use super::pq_filter::Filter;
+use super::ticket::{Stages, Ticket, stage_actor};
+use super::verifier::Verify;
+use crate::search::{Batch, Stage};
+
+/// A batch that has just been admitted.
+pub(super) struct Route(pub(super) Ticket);
+
+stage_actor!(
+    /// Sends probes on to the PQ filter, or for Flat straight to the verifier.
+    Router, Route, route
+);
+
+fn route(stages: &Arc<Stages>, Route(ticket): Route) {
+    stages.run(Stage::Route, ticket, Batch::route, |stages, ticket, probes| match probes {
+        Some(probes) if ticket.batch.plan.rerank.is_some() => stages.pq_filter.send(Filter(ticket, probes)),
+        probes => stages.verifier.send(Verify::Lists(ticket, probes)),
+    });
+}

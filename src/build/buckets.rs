@@ -1,0 +1,155 @@
+//! Gathers records by the segment they belong in, within a memory budget.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+
+use super::encoder::Encoder;
+use crate::error::{At, Result};
+use crate::monitor::Monitor;
+use crate::quantize::{ListId, Points, knob};
+use crate::ragged::Ragged;
+use crate::store::{FileRef, Manifest, RecordShape, write_segment};
+
+/// The bytes of records that a segment is planned to hold.
+const SEGMENT_BYTES: usize = 512 << 20;
+
+struct Bucket {
+    /// Where its earlier records are, if `spilled` is not 0.
+    path: PathBuf,
+    spilled: usize,
+    held: Vec<u8>,
+}
+
+/// One bucket for each range of lists.
+pub(super) struct Buckets<'a> {
+    shape: RecordShape,
+    folder: &'a Path,
+    memory: usize,
+    /// The most bytes of records that may be in memory before all are spilled.
+    most_held: usize,
+    /// The most records in one segment. A bucket with more than planned becomes several.
+    most_rows: usize,
+    bucket_of: Vec<u32>,
+    buckets: Vec<Bucket>,
+    list_sizes: Vec<u64>,
+}
+
+/// The memory that laying out a record takes, itself included.
+fn layout_bytes(shape: RecordShape) -> usize {
+    shape.size() + 32 + 24 * shape.entries
+}
+
+impl<'a> Buckets<'a> {
+    /// Cuts the lists into ranges that should get equal shares of `rows`, judging by `sample`.
+    pub(super) fn new(encoder: &Encoder, sample: &Points, rows: u64, memory: usize, folder: &'a Path) -> Self {
+        let (shape, lists) = (encoder.shape(), encoder.lists());
+        let planned = (memory / 3 / layout_bytes(shape))
+            .min((knob("SEGMB", 512.0) as usize * (SEGMENT_BYTES / 512)) / shape.size())
+            .max(1);
+        let count = (rows as usize).div_ceil(planned).max(1);
+        let mut homes: Vec<ListId> = Vec::new();
+        for point in sample.values.chunks(sample.width * 64).step_by((sample.len() / (count * 512)).max(1)) {
+            homes.extend(encoder.homes(point));
+        }
+        homes.sort_unstable();
+        let bucket = |list| (homes.partition_point(|home| home.index() < list) * count / (homes.len() + 1)) as u32;
+        let buckets =
+            (0..count).map(|at| Bucket { path: folder.join(format!("spill-{at}")), spilled: 0, held: Vec::new() });
+        let fits = rows as usize * layout_bytes(shape) <= memory * 3 / 4;
+        Self {
+            shape,
+            folder,
+            memory,
+            most_held: if fits { usize::MAX } else { (memory / 4).min(256 << 20) },
+            most_rows: planned * 2,
+            bucket_of: (0..lists).map(bucket).collect(),
+            buckets: buckets.collect(),
+            list_sizes: vec![0; lists],
+        }
+    }
+
+    /// How many rows each list is home to.
+    pub(super) fn list_sizes(&self) -> &[u64] {
+        &self.list_sizes
+    }
+
+    pub(super) fn deal(&mut self, records: &[u8]) -> Result<()> {
+        let homes: Vec<usize> =
+            records.chunks(self.shape.size()).map(|record| self.shape.home(record).index()).collect();
+        homes.iter().for_each(|&home| self.list_sizes[home] += 1);
+        let dealt = homes
+            .iter()
+            .zip(records.chunks(self.shape.size()))
+            .map(|(&home, record)| (self.bucket_of[home] as usize, record));
+        let dealt = Ragged::grouped(self.buckets.len(), dealt);
+        self.buckets.par_iter_mut().enumerate().for_each(|(at, bucket)| {
+            dealt.row(at).iter().for_each(|record| bucket.held.extend_from_slice(record));
+        });
+        if self.buckets.iter().map(|bucket| bucket.held.len()).sum::<usize>() > self.most_held {
+            self.spill()?;
+        }
+        Ok(())
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        self.buckets.par_iter_mut().try_for_each(|bucket| {
+            let (file, held) =
+                (File::options().create(true).append(true).open(&bucket.path), std::mem::take(&mut bucket.held));
+            bucket.spilled += held.len();
+            file.and_then(|mut file| file.write_all(&held)).at(&bucket.path)
+        })
+    }
+
+    /// Writes every bucket out, as many at once as memory allows.
+    pub(super) fn write_segments(
+        mut self,
+        renumber: &[Option<ListId>],
+        generation: u64,
+        monitor: &Monitor,
+    ) -> Result<Vec<FileRef>> {
+        if self.most_held < usize::MAX {
+            self.spill()?;
+        }
+        let (shape, most) = (self.shape, self.most_rows * self.shape.size());
+        let mut number = 0;
+        let mut jobs: Vec<_> = (std::mem::take(&mut self.buckets).into_iter())
+            .map(|bucket| {
+                let first = number;
+                number += (bucket.spilled + bucket.held.len()).div_ceil(most);
+                (first, bucket)
+            })
+            .collect();
+        let write = |number: usize, records: &[u8]| {
+            monitor.check()?;
+            write_segment(&self.folder.join(Manifest::segment_name(generation, number)), shape, records, renumber)
+        };
+        let write_bucket = |(first, bucket): (usize, Bucket)| -> Result<Vec<FileRef>> {
+            if self.most_held == usize::MAX {
+                return bucket.held.chunks(most).zip(first..).map(|(records, number)| write(number, records)).collect();
+            }
+            let mut file = File::open(&bucket.path).at(&bucket.path)?;
+            fs::remove_file(&bucket.path).at(&bucket.path)?;
+            let pieces = (0..bucket.spilled).step_by(most).zip(first..).map(|(start, number)| {
+                let mut records = vec![0; most.min(bucket.spilled - start)];
+                file.read_exact(&mut records).at(&bucket.path)?;
+                write(number, &records)
+            });
+            pieces.collect()
+        };
+        let mut segments = Vec::new();
+        while !jobs.is_empty() {
+            monitor.report("writing segments", segments.len() as u64, Some(number as u64))?;
+            let mut needed = 0;
+            let fitting = jobs.iter().take_while(|(_, bucket)| {
+                needed += bucket.spilled.min(most) / shape.size() * layout_bytes(shape) + (5 << 20);
+                needed <= self.memory
+            });
+            let wave: Vec<_> = jobs.drain(..fitting.count().max(1)).collect();
+            segments.extend(wave.into_par_iter().map(write_bucket).collect::<Result<Vec<_>>>()?.concat());
+        }
+        Ok(segments)
+    }
+}

@@ -1,0 +1,148 @@
+//! Turns vectors into records: finds their lists, and codes their residuals.
+
+use rayon::prelude::*;
+
+use super::options::{BuildOptions, Codes};
+use super::sizing::{Sizing, entries_per_row};
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::quantize::{
+    Assigner, Centroids, Codec, CodecScratch, Entry, ListId, MAX_ENTRIES, Points, Random, Space, Walker, choose,
+    train_centroids,
+};
+use crate::store::RecordShape;
+use crate::vectors::Vectors;
+
+/// Rows that are rotated together.
+const ROWS_AT_ONCE: usize = 32;
+
+/// A trained model, with what it takes to enter vectors in it.
+pub(super) struct Encoder {
+    space: Space,
+    assigner: Assigner,
+    /// The codec, and every centroid as it projects them.
+    coder: Option<(Codec, Points)>,
+    shape: RecordShape,
+    /// A vector's last entry is left out if its loss is above this, as the least useful.
+    loss_limit: f32,
+}
+
+#[derive(Default)]
+struct Scratch {
+    walker: Walker,
+    codec: CodecScratch,
+    points: Vec<f32>,
+    projected: Vec<f32>,
+}
+
+impl Encoder {
+    pub(super) fn train(
+        space: Space,
+        sample: &Points,
+        sizing: &Sizing,
+        options: &BuildOptions,
+        random: &mut Random,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let assigner = train_centroids(sample, sizing.lists, options.effort, random, monitor)?;
+        let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
+        let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
+        if options.codes == Codes::None {
+            return Ok(encoder);
+        }
+        monitor.report("training codes", 0, None)?;
+        let count = sample.len().min(12_288).min(sizing.memory / 16 / (4 * sample.width));
+        let rows: Vec<u32> = choose(random, sample.len() as u64, count).into_iter().map(|row| row as u32).collect();
+        let mut residuals = sample.pick(&rows);
+        let each = residuals.values.par_chunks_mut(sample.width).with_min_len(256);
+        let losses: Vec<_> = (each.map_init(Walker::default, |walker, point| {
+            let mut entries = [Entry::default(); MAX_ENTRIES];
+            encoder.assigner.lists(point, &mut entries, walker);
+            point
+                .iter_mut()
+                .zip(encoder.assigner.points.row(entries[0].list.index()))
+                .for_each(|(value, c)| *value -= c);
+            entries.map(|entry| entry.loss)
+        }))
+        .collect();
+        let codec =
+            Codec::train(space, residuals, sample.mean(&rows), options.codes != Codes::Pq8, options.code_bytes, random);
+
+        let entries = entries_per_row(space, codec.shape(), options);
+        encoder.shape = RecordShape { codes: Some(codec.shape()), entries: entries.ceil() as usize, ..shape };
+        if entries.fract() > 0.0 && !losses.is_empty() {
+            let mut last: Vec<f32> = losses.iter().map(|losses| losses[entries as usize]).collect();
+            encoder.loss_limit =
+                *last.select_nth_unstable_by((entries.fract() * losses.len() as f64) as usize, f32::total_cmp).1;
+        }
+        let projected = codec.project_all(&encoder.assigner.points);
+        Ok(Self { coder: Some((codec, projected)), ..encoder })
+    }
+
+    pub(super) fn shape(&self) -> RecordShape {
+        self.shape
+    }
+
+    pub(super) fn lists(&self) -> usize {
+        self.assigner.table.len()
+    }
+
+    /// The nearest list of each of `points`.
+    pub(super) fn homes(&self, points: &[f32]) -> Vec<ListId> {
+        let each = points.par_chunks(self.space.width()).with_min_len(256);
+        each.map_init(Walker::default, |walker, point| self.assigner.home(point, None, walker)).collect()
+    }
+
+    pub(super) fn into_parts(self) -> (Centroids, Option<Codec>) {
+        (self.assigner.table, self.coder.map(|coder| coder.0))
+    }
+
+    /// Overwrites `records` with one for each vector.
+    pub(super) fn encode(
+        &self,
+        vectors: &Vectors,
+        ids: &[u64],
+        records: &mut Vec<u8>,
+        monitor: &Monitor,
+    ) -> Result<()> {
+        records.resize(ids.len() * self.shape.size(), 0);
+        let tasks =
+            records.par_chunks_mut(ROWS_AT_ONCE * self.shape.size()).zip(ids.par_chunks(ROWS_AT_ONCE)).enumerate();
+        tasks.with_min_len(4).try_for_each_init(Scratch::default, |scratch, (task, (records, ids))| {
+            self.encode_few(
+                &vectors.slice(task * ROWS_AT_ONCE..task * ROWS_AT_ONCE + ids.len()),
+                ids,
+                records,
+                scratch,
+            );
+            monitor.check()
+        })
+    }
+
+    fn encode_few(&self, vectors: &Vectors, ids: &[u64], records: &mut [u8], scratch: &mut Scratch) {
+        let (shape, width, Scratch { walker, codec: coding, points, projected }) =
+            (self.shape, self.space.width(), scratch);
+        points.resize(ids.len() * width, 0.0);
+        points
+            .chunks_mut(width)
+            .enumerate()
+            .for_each(|(row, point)| self.space.embed(vectors.row(row), vectors.dtype(), point));
+        if let Some((codec, centroids)) = &self.coder {
+            projected.resize(ids.len() * centroids.width, 0.0);
+            codec.project(points, projected, coding);
+        }
+        for (row, (record, point)) in records.chunks_mut(shape.size()).zip(points.chunks(width)).enumerate() {
+            shape.start(record, ids[row], vectors.row(row));
+            let mut entries = [Entry::default(); MAX_ENTRIES];
+            let mut count = self.assigner.lists(point, &mut entries[..shape.entries], walker);
+            count -= usize::from(count > 1 && count == shape.entries && entries[count - 1].loss > self.loss_limit);
+            for (at, entry) in entries[..count].iter().enumerate() {
+                let code = shape.enter(record, at, entry.list);
+                if let Some((codec, centroids)) = &self.coder {
+                    let point = &projected[row * centroids.width..][..centroids.width];
+                    codec.encode(point, centroids.row(entry.list.index()), entry.squared, code, coding);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! The first pass over the input: checks it all, and keeps some rows to train and to calibrate on.
+
+use rayon::prelude::*;
+
+use super::input::Input;
+use super::sizing::Sizing;
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::quantize::{Points, Random, choose};
+use crate::vectors::Vectors;
+
+/// Rows drawn at random from all of the input.
+pub(super) struct Sample {
+    pub(super) points: Points,
+    /// Rows that stand in for queries. They are indexed, but not trained on unless rows are very few.
+    pub(super) held_out: Vectors<'static>,
+    pub(super) held_out_ids: Vec<u64>,
+}
+
+impl Sample {
+    pub(super) fn draw(input: &Input, sizing: &Sizing, random: &mut Random, monitor: &Monitor) -> Result<Self> {
+        let space = input.space;
+        let held = choose(random, input.rows, sizing.held_out);
+        let mut trained = choose(random, input.rows, sizing.sample);
+        if trained.len() >= held.len() + sizing.lists.max(held.len()) {
+            trained.retain(|row| held.binary_search(row).is_err());
+        }
+        let (mut points, mut held_out, mut held_out_ids) =
+            (Points::zeros(trained.len(), space.width()), Vec::new(), Vec::new());
+        input.for_each_chunk("sampling", sizing.chunk_rows, monitor, |first, vectors, ids| {
+            let within = |rows: &[u64]| {
+                rows.partition_point(|&row| row < first)..rows.partition_point(|&row| row < first + ids.len() as u64)
+            };
+            for &row in &held[within(&held)] {
+                held_out.extend_from_slice(vectors.row((row - first) as usize));
+                held_out_ids.push(ids[(row - first) as usize]);
+            }
+            let range = within(&trained);
+            let each = points.values[range.start * space.width()..].par_chunks_mut(space.width()).zip(&trained[range]);
+            each.with_min_len(256)
+                .for_each(|(point, row)| space.embed(vectors.row((row - first) as usize), space.dtype, point));
+            Ok(())
+        })?;
+        Ok(Self { points, held_out: Vectors::from_bytes(held_out, space.dtype, space.dim)?, held_out_ids })
+    }
+}

@@ -1,0 +1,79 @@
+//! The defaults that depend on the data's size, and the shares of the memory budget.
+
+use super::options::{BuildOptions, Codes, MAX_LISTS};
+use crate::error::{Result, refuse};
+use crate::quantize::{Effort, MAX_ENTRIES, Space, knob};
+use crate::simd::CodeShape;
+use crate::vectors::Dtype;
+
+/// Rows kept out of training, to calibrate on.
+const HELD_OUT: usize = 1000;
+
+/// How large each part of a build is.
+pub(super) struct Sizing {
+    pub(super) lists: usize,
+    /// Rows to train on.
+    pub(super) sample: usize,
+    pub(super) held_out: usize,
+    pub(super) chunk_rows: usize,
+    /// Bytes for records, once centroids and chunks have had theirs.
+    pub(super) memory: usize,
+}
+
+impl Sizing {
+    pub(super) fn new(space: Space, rows: u64, options: &BuildOptions) -> Result<Self> {
+        if let Some(bytes) = options.code_bytes.filter(|bytes| !(1..=space.dim).contains(bytes)) {
+            refuse!("code bytes is {bytes}; at dimension {0} it must be from 1 to {0}", space.dim);
+        }
+        let (memory, rows) = (usize::try_from(options.memory).unwrap_or(usize::MAX), rows as usize);
+        // A sample row also has a label and a place in its cluster. A centroid is held as a mean, rounded,
+        // projected and packed, with its neighbors in the graph.
+        let (per_row, per_list) = (space.width() * 4 + 32, space.width() * 14 + 400);
+        let most_lists = memory / 2 / (per_list + 4 * per_row);
+        let usual = ((rows as f64).sqrt() * knob("LISTS", 16.0)) as usize;
+        let lists = options
+            .lists
+            .unwrap_or(usual.min(rows / knob("MINLIST", 40.0) as usize).min(most_lists))
+            .min(rows)
+            .clamp(1, MAX_LISTS);
+        if lists > most_lists {
+            let needed = (2 * lists * (per_list + 4 * per_row)).div_ceil(1 << 20);
+            refuse!(
+                "{lists} lists of dimension {} need a memory limit of {needed}MiB; raise it, or ask for fewer lists",
+                space.dim
+            );
+        }
+        let rows_a_list = match options.effort {
+            Effort::Full => 256,
+            Effort::Fast => knob("SAMPLE", 24.0) as usize,
+            Effort::UltraFast => 12,
+        };
+        let sample = (lists * rows_a_list).max(32_768).min((memory / 2 - lists * per_list) / per_row);
+        Ok(Self {
+            lists,
+            sample: sample.min(rows),
+            held_out: HELD_OUT.min(rows).min(memory / 8 / (space.width() * 16 + 8192)),
+            chunk_rows: (memory / 64).min(16 << 20) / (space.row_bytes() * 2 + 64) + 1,
+            memory: memory * 3 / 4 - lists * per_list,
+        })
+    }
+}
+
+/// How many lists a vector is entered in, on average. By default, as many as keep the index within
+/// 1.8 times the raw vectors for bytes and 1.35 times for `f32`; 8-bit codes keep to the paper's one.
+pub(super) fn entries_per_row(space: Space, shape: CodeShape, options: &BuildOptions) -> f64 {
+    if knob("ENTRIES", 0.0) > 0.0 {
+        return knob("ENTRIES", 0.0);
+    }
+    if let Some(entries) = options.lists_per_vector.or((options.codes == Codes::Pq8).then_some(1)) {
+        return entries as f64;
+    }
+    let share = match space.dtype {
+        Dtype::U8 | Dtype::I8 => 0.78,
+        Dtype::F16 => 0.6,
+        Dtype::F32 => 0.33,
+    };
+    // A row has an id and a rank, and an entry a row number and its share of padding.
+    let affordable = (space.row_bytes() as f64 * share - 8.0) / (shape.entry_bytes() as f64 * 1.1 + 3.0);
+    affordable.clamp(1.0, MAX_ENTRIES as f64)
+}

@@ -1,0 +1,130 @@
+//! Arguments that several commands share.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use clap::Args;
+use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
+
+use super::terminal;
+use crate::error::{Error, Result, refuse};
+use crate::formats::{ReadOptions, Role, VectorReader};
+use crate::vectors::{MAX_K, Metric, Vectors};
+use crate::{Index, Mode, OpenOptions, SearchOptions};
+
+#[derive(Args)]
+#[command(next_help_heading = "Machine")]
+pub(super) struct Machine {
+    /// Threads to compute with [default: all that the process may use]
+    #[arg(long, global = true, value_name = "N", value_parser = count(1024))]
+    pub(super) threads: Option<usize>,
+    /// Where to route and prune: auto, cpu or cuda[:N]
+    #[arg(long, global = true, default_value = "auto", value_parser = device)]
+    device: String,
+}
+
+fn device(text: &str) -> Result<String, &'static str> {
+    let numbered = text.strip_prefix("cuda:").is_some_and(|number| number.parse::<u16>().is_ok());
+    if numbered || ["auto", "cpu", "cuda"].contains(&text) {
+        Ok(text.to_owned())
+    } else {
+        Err("use auto, cpu, cuda or cuda:N")
+    }
+}
+
+impl Machine {
+    pub(super) fn check(&self) -> Result<()> {
+        if self.device.starts_with("cuda") {
+            refuse!("--device {}: this release runs on the CPU only; use --device cpu", self.device);
+        }
+        crate::simd::select().map(drop)
+    }
+
+    pub(super) fn open(&self, index: &Path) -> Result<Index> {
+        Index::open_with(
+            index,
+            &OpenOptions { threads: self.threads, interrupt: None, progress: Some(terminal::progress()) },
+        )
+    }
+}
+
+/// A whole number from 1 to `most`.
+pub(super) fn count(most: usize) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=most as u64)
+}
+
+pub(super) fn neighbors() -> RangedU64ValueParser<usize> {
+    count(MAX_K)
+}
+
+pub(super) fn recall(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|&recall| recall > 0.0 && recall <= 1.0).ok_or("use a number above 0 and at most 1")
+}
+
+/// One of `names`, which `--help` then lists.
+pub(super) fn one_of<T: FromStr<Err = Error> + Clone + Send + Sync + 'static>(
+    names: &'static [&'static str],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<T>())
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading files")]
+pub(super) struct Reading {
+    /// Read only the first N rows
+    #[arg(long, value_name = "N")]
+    rows: Option<u64>,
+    /// The column, key or dataset that holds the vectors; FIRST:LAST in a text table
+    #[arg(long, value_name = "NAME")]
+    column: Option<String>,
+    /// The column or key that holds the ids, its position from 1, or "none"
+    #[arg(long, value_name = "NAME")]
+    id_column: Option<String>,
+}
+
+impl Reading {
+    pub(super) fn options(&self) -> ReadOptions {
+        ReadOptions { rows: self.rows, column: self.column.clone(), id_column: self.id_column.clone() }
+    }
+}
+
+/// Opens a file of queries for vectors of dimension `dim`.
+pub(super) fn open_queries(path: &Path, dim: usize, metric: Metric, options: &ReadOptions) -> Result<VectorReader> {
+    let reader = VectorReader::open(path, Role::Queries, metric, options)?;
+    if reader.dim() != dim {
+        refuse!(
+            "{}: the queries have dimension {}, but the vectors to search have {dim}",
+            crate::error::shown(path),
+            reader.dim()
+        );
+    }
+    Ok(reader)
+}
+
+/// Reads a whole file of queries for `index`.
+pub(super) fn read_queries(path: &Path, index: &Index, reading: &Reading) -> Result<Vectors<'static>> {
+    let info = index.info();
+    Ok(open_queries(path, info.dim, info.metric, &reading.options())?.read_all()?.vectors)
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Overriding the recall target")]
+pub(super) struct Overrides {
+    /// How probed lists are scanned
+    #[arg(long, default_value = "auto", value_parser = one_of::<Mode>(Mode::NAMES))]
+    mode: Mode,
+    /// Lists to probe; more than there are means all
+    #[arg(long, value_name = "P", value_parser = count(usize::MAX))]
+    pub(super) probes: Option<usize>,
+    /// Candidates that codes hand on for exact ranking
+    #[arg(long, value_name = "N", value_parser = count(usize::MAX))]
+    rerank: Option<usize>,
+}
+
+impl Overrides {
+    pub(super) fn options(&self, recall: f64) -> SearchOptions {
+        let mut options = SearchOptions::default().recall(recall).mode(self.mode);
+        (options.wish.probes, options.wish.rerank) = (self.probes, self.rerank);
+        options
+    }
+}

@@ -1,0 +1,91 @@
+//! The `insitu` command. Results go to stdout; progress and logs go to stderr.
+
+mod bench;
+mod build;
+mod common;
+mod demo;
+mod doctor;
+mod inspect;
+mod plot;
+mod recall;
+mod search;
+mod terminal;
+mod truth;
+
+use std::ffi::OsString;
+
+use clap::{Parser, Subcommand};
+
+use self::common::Machine;
+use crate::error::{Error, Result};
+
+/// A vector search engine that scans IVF lists where they lie.
+#[derive(Parser)]
+#[command(
+    name = "insitu",
+    version,
+    after_help = "Examples:
+  insitu demo
+  insitu build base.fbin my-index --metric cosine
+  insitu search my-index queries.npy -k 10 --recall 0.95"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    machine: Machine,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Demo),
+    Build(build::Build),
+    Search(search::Search),
+    Truth(truth::Truth),
+    Bench(bench::Bench),
+    Tune(inspect::Tune),
+    Info(inspect::Info),
+    Verify(inspect::Verify),
+    Doctor(doctor::Doctor),
+}
+
+impl Cli {
+    fn run(self) -> Result<()> {
+        let machine = &self.machine;
+        machine.check()?;
+        match self.command {
+            Command::Demo(command) => command.run(machine),
+            Command::Build(command) => command.run(machine),
+            Command::Search(command) => command.run(machine),
+            Command::Truth(command) => command.run(machine),
+            Command::Bench(command) => command.run(machine),
+            Command::Tune(command) => command.run(machine),
+            Command::Info(command) => command.run(machine),
+            Command::Verify(command) => command.run(machine),
+            Command::Doctor(command) => command.run(),
+        }
+    }
+}
+
+/// Runs the command line `arguments`, the program's name first. Returns 0, 1 for a failure, or 2 for wrong usage.
+pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let cli = match Cli::try_parse_from(arguments) {
+        Ok(cli) => cli,
+        Err(usage) => {
+            let _ = usage.print();
+            return usage.exit_code() as u8;
+        }
+    };
+    terminal::start_logging();
+    let result = cli.run();
+    terminal::clear_progress();
+    match result {
+        Ok(()) => 0,
+        // Whoever was reading, such as `head`, has all it wanted.
+        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
+        Err(error) => {
+            terminal::note(format_args!("error: {error}"));
+            1
+        }
+    }
+}

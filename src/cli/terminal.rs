@@ -1,0 +1,101 @@
+//! Output, progress bars, logs and Ctrl-C.
+
+use std::fmt::Arguments;
+use std::io::Write;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use tracing::Level;
+
+use crate::error::{At, Result};
+use crate::monitor::{Interrupt, Progress};
+
+/// Draws only if stderr is a terminal.
+static BAR: LazyLock<ProgressBar> = LazyLock::new(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr()));
+
+/// Writes a line of results.
+macro_rules! say {
+    ($($line:tt)*) => { $crate::cli::terminal::print(format_args!($($line)*)) };
+}
+pub(super) use say;
+
+pub(super) fn print(line: Arguments) -> Result<()> {
+    clear_progress();
+    writeln!(std::io::stdout(), "{line}").at(Path::new("stdout"))
+}
+
+pub(super) fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    say!("{}", serde_json::to_string_pretty(value).expect("plain data always encodes"))
+}
+
+/// Writes a line for the person watching. There is nowhere to report that it failed.
+pub(super) fn note(line: Arguments) {
+    clear_progress();
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+/// Logs warnings, or as much as `INSITU_LOG` asks for.
+pub(super) fn start_logging() {
+    let level = std::env::var("INSITU_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::WARN);
+    let stderr = || {
+        clear_progress();
+        std::io::stderr()
+    };
+    let _ = tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_writer(stderr)
+        .with_target(false)
+        .without_time()
+        .try_init();
+}
+
+/// Shows each stage as a bar, and logs when it starts.
+pub(super) fn progress() -> Progress {
+    let start = Instant::now();
+    Arc::new(move |stage, done, total| {
+        if BAR.message() != stage || BAR.is_finished() {
+            tracing::info!("{:.2} s: {stage}", start.elapsed().as_secs_f64());
+            let shape = if total.is_some() {
+                "{msg:20} {wide_bar} {percent:>3}% {elapsed}"
+            } else {
+                "{msg:20} {spinner} {elapsed}"
+            };
+            BAR.reset();
+            BAR.set_style(ProgressStyle::with_template(shape).expect("the template is well formed"));
+            BAR.set_message(stage);
+            if !BAR.is_hidden() {
+                BAR.enable_steady_tick(Duration::from_millis(200));
+            }
+        }
+        BAR.update(|state| {
+            state.set_len(total.unwrap_or(0));
+            state.set_pos(done);
+        });
+    })
+}
+
+pub(super) fn clear_progress() {
+    if !BAR.is_finished() {
+        BAR.finish_and_clear();
+    }
+}
+
+/// From now on a first Ctrl-C or SIGTERM lets work clean up after itself, and a second ends the process.
+pub(super) fn catch_interrupt() -> Interrupt {
+    static CAUGHT: AtomicBool = AtomicBool::new(false);
+    // If no handler can be set, the signal ends the process as usual.
+    let _ = ctrlc::set_handler(|| {
+        if CAUGHT.swap(true, Relaxed) {
+            std::process::exit(130);
+        }
+    });
+    Arc::new(|| CAUGHT.load(Relaxed))
+}
+
+/// `1,234,567`.
+pub(super) fn grouped(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}

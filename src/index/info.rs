@@ -1,0 +1,75 @@
+//! Facts about an index.
+
+use serde::Serialize;
+
+use crate::build::Codes;
+use crate::quantize::ListId;
+use crate::simd::kernels;
+use crate::store::{Manifest, Version};
+use crate::vectors::{Dtype, Metric};
+
+/// What an index holds, and how it is laid out.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Info {
+    /// Vectors.
+    pub count: u64,
+    /// Elements in each.
+    pub dim: usize,
+    /// The type of the elements.
+    pub dtype: Dtype,
+    /// How distance is measured.
+    pub metric: Metric,
+    /// Lists.
+    pub lists: usize,
+    /// The fewest vectors that a list is home to.
+    pub smallest_list: u64,
+    /// The most vectors that a list is home to.
+    pub largest_list: u64,
+    /// The lists that a vector is entered in, on average.
+    pub lists_per_vector: f64,
+    /// The kind of codes.
+    pub codes: Codes,
+    /// Bytes in each code.
+    pub code_bytes: usize,
+    /// Segment files.
+    pub segments: usize,
+    /// Bytes on disk.
+    pub bytes: u64,
+    /// The version of the file format.
+    pub format: u32,
+    /// The queries that the recall target was calibrated on. With none, every search is exact.
+    pub calibration_queries: usize,
+    /// Whether those were the user's own queries.
+    pub tuned: bool,
+    /// Threads that search.
+    pub threads: usize,
+    /// The CPU tier in use.
+    pub simd: String,
+}
+
+impl Info {
+    pub(super) fn of(version: &Version, threads: usize) -> Self {
+        let (space, shape, calibration) = (version.space(), version.model.code_shape(), &version.manifest.calibration);
+        let size = |list: usize| version.runs(ListId(list as u32)).iter().map(|run| u64::from(run.homes)).sum();
+        Self {
+            count: version.rows,
+            dim: space.dim,
+            dtype: space.dtype,
+            metric: space.metric,
+            lists: version.lists(),
+            smallest_list: (0..version.lists()).map(size).min().unwrap_or(0),
+            largest_list: (0..version.lists()).map(size).max().unwrap_or(0),
+            lists_per_vector: version.entries.max(1) as f64 / version.rows.max(1) as f64,
+            codes: shape.map_or(Codes::None, |shape| if shape.nibbles { Codes::Pq4 } else { Codes::Pq8 }),
+            code_bytes: shape.map_or(0, |shape| shape.bytes),
+            segments: version.segments.len(),
+            bytes: version.manifest.files().map(|file| file.bytes).sum(),
+            format: Manifest::FORMAT,
+            calibration_queries: calibration.queries,
+            tuned: calibration.tuned,
+            threads,
+            simd: kernels().name.to_owned(),
+        }
+    }
+}

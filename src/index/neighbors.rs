@@ -1,0 +1,64 @@
+//! The answer to a search.
+
+use crate::search::Hit;
+
+/// Each query's hits, in order of distance and then id. Every distance is exact.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Neighbors {
+    starts: Vec<usize>,
+    ids: Vec<u64>,
+    distances: Vec<f32>,
+}
+
+impl Neighbors {
+    pub(crate) fn with_capacity(queries: usize) -> Self {
+        let mut starts = Vec::with_capacity(queries + 1);
+        starts.push(0);
+        Self { starts, ids: Vec::new(), distances: Vec::new() }
+    }
+
+    /// Adds the next query's hits.
+    pub(crate) fn push(&mut self, hits: &[Hit]) {
+        self.ids.extend(hits.iter().map(|hit| hit.id));
+        self.distances.extend(hits.iter().map(|hit| hit.distance));
+        self.starts.push(self.ids.len());
+    }
+
+    /// The number of queries.
+    pub fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// Whether there were no queries.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The ids found for a query, nearest first.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such query.
+    pub fn ids(&self, query: usize) -> &[u64] {
+        &self.ids[self.starts[query]..self.starts[query + 1]]
+    }
+
+    /// The distances of [`Neighbors::ids`].
+    ///
+    /// # Panics
+    ///
+    /// If there is no such query.
+    pub fn distances(&self, query: usize) -> &[f32] {
+        &self.distances[self.starts[query]..self.starts[query + 1]]
+    }
+
+    /// Ids and distances as tables of `k` columns, a missing hit as id -1 at infinite distance.
+    pub fn padded(&self, k: usize) -> (Vec<i64>, Vec<f32>) {
+        let (mut ids, mut distances) = (vec![-1; self.len() * k], vec![f32::INFINITY; self.len() * k]);
+        for query in 0..self.len() {
+            ids[query * k..][..k].iter_mut().zip(self.ids(query)).for_each(|(slot, &id)| *slot = id as i64);
+            distances[query * k..][..k].iter_mut().zip(self.distances(query)).for_each(|(slot, &found)| *slot = found);
+        }
+        (ids, distances)
+    }
+}

@@ -1,0 +1,72 @@
+//! What a user can choose about opening and searching.
+
+use std::sync::Arc;
+
+use crate::monitor::{Interrupt, Progress};
+use crate::search::{Mode, StageTimes, Wish};
+
+/// How to open an index.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct OpenOptions {
+    pub(crate) threads: Option<usize>,
+    pub(crate) interrupt: Option<Interrupt>,
+    pub(crate) progress: Option<Progress>,
+}
+
+impl OpenOptions {
+    /// Threads to search with. The default is all that the process may use.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads: Some(threads), ..self }
+    }
+
+    /// Asked about 20 times a second on the calling thread during any long call; true abandons the call.
+    pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { interrupt: Some(Arc::new(interrupt)), ..self }
+    }
+}
+
+/// How to search. Most callers set only [`SearchOptions::recall`], if anything.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct SearchOptions {
+    pub(crate) wish: Wish,
+    pub(crate) radius: Option<f32>,
+    /// Where to add up the time spent in each stage.
+    pub(crate) times: Option<Arc<StageTimes>>,
+    /// Forces the size of batches and how many are in flight, to measure the pipeline.
+    pub(crate) pipeline: Option<(usize, usize)>,
+}
+
+impl SearchOptions {
+    /// The share of the true neighbors to find, on average over queries. The default is 0.95, and 1
+    /// is exact search. The engine picks the mode, probes and re-rank budget from its calibration.
+    pub fn recall(mut self, recall: f64) -> Self {
+        self.wish.recall = recall;
+        self
+    }
+
+    /// Overrides the mode.
+    pub fn mode(mut self, mode: Mode) -> Self {
+        self.wish.mode = mode;
+        self
+    }
+
+    /// Overrides the number of lists probed. More are probed if these hold fewer than k vectors.
+    pub fn probes(mut self, probes: usize) -> Self {
+        self.wish.probes = Some(probes);
+        self
+    }
+
+    /// Overrides the number of candidates that codes hand on for exact ranking. It is at least k.
+    pub fn rerank(mut self, candidates: usize) -> Self {
+        self.wish.rerank = Some(candidates);
+        self
+    }
+
+    /// Returns only hits at this distance or less, at most k of them. A large k costs little here:
+    /// the search widens only for queries that have many hits.
+    pub fn radius(self, distance: f32) -> Self {
+        Self { radius: Some(distance), ..self }
+    }
+}

@@ -1,0 +1,202 @@
+//! A batch of queries, and its stages: each for the whole batch on all threads, or all for one query.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::filter::{FilterScratch, filter};
+use super::flat;
+use super::plan::Plan;
+use super::route::{Probe, route};
+use super::scanner::{Scan, Scanner};
+use super::top::Hit;
+use super::verify::verify;
+use crate::error::Result;
+use crate::monitor::Monitor;
+use crate::quantize::RouteScratch;
+use crate::ragged::Ragged;
+use crate::store::{Place, Version};
+use crate::vectors::Vectors;
+
+/// The steps of a search.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Stage {
+    Route,
+    Filter,
+    Verify,
+}
+
+/// Time spent in each [`Stage`], summed over whatever reports to it.
+#[derive(Default)]
+pub(crate) struct StageTimes([AtomicU64; 3]);
+
+impl StageTimes {
+    pub(crate) fn get(&self) -> [Duration; 3] {
+        self.0.each_ref().map(|nanos| Duration::from_nanos(nanos.load(Relaxed)))
+    }
+}
+
+/// Queries that are searched together, with the version they pinned.
+pub(crate) struct Batch {
+    pub(crate) version: Arc<Version>,
+    pub(crate) queries: Vectors<'static>,
+    pub(crate) plan: Plan,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) times: Option<Arc<StageTimes>>,
+}
+
+/// One thread's room for searching, kept from query to query.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    point: Vec<f32>,
+    route: RouteScratch,
+    filter: FilterScratch,
+    probes: Vec<Probe>,
+    candidates: Vec<Place>,
+    scan: Option<Scan>,
+    scanner: Scanner,
+}
+
+impl Scratch {
+    /// Lends this thread's scratch to `work`, which must not hand work to the pool.
+    pub(crate) fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
+        thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
+        SCRATCH.with_borrow_mut(work)
+    }
+}
+
+impl Batch {
+    /// Runs `work` as part of `stage`.
+    pub(crate) fn timed<T>(&self, stage: Stage, work: impl FnOnce() -> T) -> T {
+        let Some(times) = &self.times else { return work() };
+        let (start, result) = (Instant::now(), work());
+        times.0[stage as usize].fetch_add(start.elapsed().as_nanos() as u64, Relaxed);
+        result
+    }
+
+    fn embed(&self, query: usize, point: &mut Vec<f32>) {
+        point.clear();
+        point.resize(self.version.space().width(), 0.0);
+        self.version.space().embed(self.queries.row(query), self.queries.dtype(), point);
+    }
+
+    /// A scan of one query alone.
+    fn alone<'s>(&self, query: usize, scan: &'s mut Option<Scan>) -> &'s Scan {
+        let (space, row) = (self.version.space(), self.queries.slice(query..query + 1));
+        scan.iter_mut().for_each(|scan| scan.reset(space, &row, self.plan.k));
+        scan.get_or_insert_with(|| Scan::new(space, &row, self.plan.k))
+    }
+
+    /// Runs `work` for every query on all threads, in the given order if any.
+    fn each<T: Copy + Send + Sync>(
+        &self,
+        order: Option<Vec<u32>>,
+        work: impl Fn(usize, &mut Scratch, &mut Vec<T>) -> Result<()> + Sync,
+    ) -> Result<Ragged<T>> {
+        let done = Ragged::in_parallel(self.queries.len(), |at, out| {
+            self.monitor.check()?;
+            Scratch::with(|scratch| work(order.as_ref().map_or(at, |order| order[at] as usize), scratch, out))
+        })?;
+        let Some(order) = order else { return Ok(done) };
+        let (mut position, mut restored) = (vec![0; order.len()], Ragged::default());
+        order.iter().enumerate().for_each(|(at, &query)| position[query as usize] = at);
+        position.into_iter().for_each(|at| restored.push(done.row(at).iter().copied()));
+        Ok(restored)
+    }
+
+    /// Each query's probes, or `None` for an exact search, which needs none.
+    pub(crate) fn route(&self) -> Result<Option<Ragged<Probe>>> {
+        let routed = (!self.plan.is_exact(&self.version)).then(|| {
+            self.each(None, |query, scratch, probes| {
+                self.embed(query, &mut scratch.point);
+                route(&self.version, &self.plan, &scratch.point, &mut scratch.route, probes);
+                Ok(())
+            })
+        });
+        routed.transpose()
+    }
+
+    /// Each query's candidates, best first.
+    pub(crate) fn filter(&self, probes: &Ragged<Probe>) -> Result<Ragged<Place>> {
+        // Near lists have near numbers, so in this order a query finds its codes left in cache by the last.
+        let mut order: Vec<u32> = (0..self.queries.len() as u32).collect();
+        order.sort_by_cached_key(|&query| probes.row(query as usize).first().map(|probe| probe.list));
+        self.each(Some(order), |query, scratch, candidates| {
+            self.embed(query, &mut scratch.point);
+            self.filter_one(&scratch.point, probes.row(query), &mut scratch.filter, candidates)
+        })
+    }
+
+    fn filter_one(
+        &self,
+        point: &[f32],
+        probes: &[Probe],
+        scratch: &mut FilterScratch,
+        candidates: &mut Vec<Place>,
+    ) -> Result<()> {
+        filter(
+            &self.version,
+            point,
+            probes,
+            (self.plan.k, self.plan.rerank.unwrap_or(self.plan.k)),
+            scratch,
+            candidates,
+        )
+    }
+
+    /// Each query's nearest among its candidates.
+    pub(crate) fn verify(&self, candidates: &Ragged<Place>) -> Result<Ragged<Hit>> {
+        self.each(None, |query, scratch, hits| {
+            verify(
+                &self.version,
+                self.alone(query, &mut scratch.scan).query(0),
+                candidates.row(query),
+                self.plan.k,
+                hits,
+            );
+            Ok(())
+        })
+    }
+
+    /// Each query's nearest among all vectors of its probes.
+    pub(crate) fn scan(&self, probes: Option<&Ragged<Probe>>) -> Result<Ragged<Hit>> {
+        let scan = Scan::new(self.version.space(), &self.queries, self.plan.k);
+        flat::search(&self.version, &scan, self.queries.len(), probes, &self.monitor)
+    }
+
+    /// Takes one query through every stage on this thread.
+    pub(crate) fn search_one(&self, query: usize, scratch: &mut Scratch, hits: &mut Vec<Hit>) -> Result<()> {
+        let (version, Scratch { point, probes, candidates, scanner, route: routing, filter, scan }) =
+            (&*self.version, scratch);
+        let exact = self.plan.is_exact(version);
+        if !exact {
+            self.timed(Stage::Route, || {
+                self.embed(query, point);
+                route(version, &self.plan, point, routing, probes);
+            });
+        }
+        if self.plan.rerank.is_some() {
+            self.timed(Stage::Filter, || self.filter_one(point, probes, filter, candidates))?;
+        }
+        self.timed(Stage::Verify, || {
+            let scan = self.alone(query, scan);
+            if self.plan.rerank.is_some() {
+                return verify(version, scan.query(0), candidates, self.plan.k, hits);
+            }
+            scanner.clear();
+            if exact {
+                flat::run(version, scan, scanner, flat::all_tasks(version, &[0]));
+            } else {
+                flat::run(
+                    version,
+                    scan,
+                    scanner,
+                    probes.iter().flat_map(|probe| flat::list_tasks(version, probe.list, &[0])),
+                );
+            }
+            scan.merge_one(std::slice::from_ref(scanner), 0, hits);
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,17 @@
+//! Route, filter, verify: plain functions over a pinned version. `actors` decides where they run.
+
+mod batch;
+mod filter;
+mod flat;
+mod plan;
+mod route;
+mod scanner;
+mod top;
+mod verify;
+
+pub(crate) use batch::{Batch, Scratch, Stage, StageTimes};
+pub use plan::Mode;
+pub(crate) use plan::{Plan, Wish, pq_cost};
+pub(crate) use route::Probe;
+pub(crate) use scanner::{Scan, Scanner};
+pub(crate) use top::Hit;

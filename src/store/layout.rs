@@ -1,0 +1,137 @@
+//! Turns records, in any order, into a segment file.
+
+use std::path::Path;
+
+use rayon::prelude::*;
+
+use super::file::{FileRef, FileWriter};
+use super::packed::pack;
+use super::segment::StoredRun;
+use crate::error::Result;
+use crate::quantize::ListId;
+use crate::ragged::Ragged;
+use crate::simd::{BLOCK, CodeShape, SLACK, prefetch};
+
+const NO_LIST: u32 = u32::MAX;
+
+/// The layout of a record, which is a row ready to be stored: its id, the list and the code of each
+/// of its entries (its home first), and its vector.
+#[derive(Clone, Copy)]
+pub(crate) struct RecordShape {
+    pub(crate) row_bytes: usize,
+    pub(crate) codes: Option<CodeShape>,
+    /// The most entries a row has.
+    pub(crate) entries: usize,
+}
+
+impl RecordShape {
+    fn code_at(self, entry: usize) -> usize {
+        8 + 4 * self.entries + entry * self.codes.map_or(0, CodeShape::entry_bytes)
+    }
+
+    pub(crate) fn size(self) -> usize {
+        self.code_at(self.entries) + self.row_bytes
+    }
+
+    /// Fills in a record's id and vector, and leaves it in no list.
+    pub(crate) fn start(self, record: &mut [u8], id: u64, vector: &[u8]) {
+        record[..8].copy_from_slice(&id.to_le_bytes());
+        record[8..self.code_at(0)].as_chunks_mut().0.fill(NO_LIST.to_le_bytes());
+        record[self.code_at(self.entries)..].copy_from_slice(vector);
+    }
+
+    /// Enters a record in a list, and gives the room for that entry's code.
+    pub(crate) fn enter(self, record: &mut [u8], entry: usize, list: ListId) -> &mut [u8] {
+        record[8 + 4 * entry..][..4].copy_from_slice(&list.0.to_le_bytes());
+        &mut record[self.code_at(entry)..self.code_at(entry + 1)]
+    }
+
+    pub(crate) fn list(self, record: &[u8], entry: usize) -> Option<ListId> {
+        Some(ListId(bytemuck::pod_read_unaligned(&record[8 + 4 * entry..][..4]))).filter(|list| list.0 != NO_LIST)
+    }
+
+    pub(crate) fn home(self, record: &[u8]) -> ListId {
+        self.list(record, 0).expect("every record has a home")
+    }
+
+    fn code(self, record: &[u8], entry: usize) -> &[u8] {
+        &record[self.code_at(entry)..self.code_at(entry + 1)]
+    }
+
+    fn id(record: &[u8]) -> u64 {
+        bytemuck::pod_read_unaligned(&record[..8])
+    }
+}
+
+/// Writes `records` as a segment. `renumber` gives the final number of each list that they name, in
+/// the same order; guests of a list without one are left out. Rows keep their order within a list.
+pub(crate) fn write_segment(
+    path: &Path,
+    shape: RecordShape,
+    records: &[u8],
+    renumber: &[Option<ListId>],
+) -> Result<FileRef> {
+    let record = |at: u32| &records[at as usize * shape.size()..][..shape.size()];
+    let all = || records.par_chunks_exact(shape.size());
+    let lists_of =
+        |entry| all().map(|record| shape.list(record, entry).map_or(NO_LIST, |list| list.0)).collect::<Vec<_>>();
+    let lists: Vec<Vec<u32>> = (0..shape.entries).map(lists_of).collect();
+    // Each list's entries, as a record and which of its entries. Homes come first.
+    let entries = lists.iter().zip(0u32..).flat_map(|(lists, entry)| {
+        let kept =
+            lists.iter().zip(0u32..).filter(|(list, _)| renumber.get(**list as usize).is_some_and(Option::is_some));
+        kept.map(move |(&list, at)| (list as usize, (at, entry)))
+    });
+    let entries = Ragged::grouped(renumber.len(), entries);
+    let held = || {
+        entries
+            .rows()
+            .zip(renumber)
+            .filter_map(|(entries, list)| list.filter(|_| !entries.is_empty()).zip(Some(entries)))
+    };
+
+    let (mut runs, mut order, mut row_of) = (Vec::new(), Vec::new(), vec![0; lists[0].len()]);
+    for (list, entries) in held() {
+        let homes = entries.partition_point(|entry| entry.1 == 0);
+        runs.push(StoredRun { list: list.0, homes: homes as u32, guests: (entries.len() - homes) as u32 });
+        for &(at, _) in &entries[..homes] {
+            row_of[at as usize] = order.len() as u32;
+            order.push(at);
+        }
+    }
+    let guests =
+        held().flat_map(|(_, entries)| entries).filter(|entry| entry.1 > 0).map(|entry| row_of[entry.0 as usize]);
+    let guests = pack(guests.collect::<Vec<_>>().into_iter().map(u64::from));
+    let ids: Vec<u64> = all().map(RecordShape::id).collect();
+    let mut by_id: Vec<u32> = (0..ids.len() as u32).collect();
+    by_id.par_sort_unstable_by_key(|&at| (ids[at as usize], at));
+
+    let mut file = FileWriter::create(path)?;
+    file.section("runs", [bytemuck::cast_slice(&runs)])?;
+    let held: Vec<_> = held().map(|(_, entries)| entries).collect();
+    let blocks = |entries: &&[(u32, u32)]| {
+        let Some(codes) = shape.codes else { return Vec::new() };
+        entries.iter().for_each(|&(at, entry)| prefetch(shape.code(record(at), entry as usize)));
+        let mut blocks = vec![0; entries.len().div_ceil(BLOCK) * codes.block_bytes()];
+        for (block, entries) in blocks.chunks_mut(codes.block_bytes()).zip(entries.chunks(BLOCK)) {
+            codes.clear(block);
+            (entries.iter().enumerate())
+                .for_each(|(lane, &(at, entry))| codes.put(block, lane, shape.code(record(at), entry as usize)));
+        }
+        blocks
+    };
+    file.section(
+        "codes",
+        held.chunks(held.len().div_ceil(16)).flat_map(|lists| lists.par_iter().map(blocks).collect::<Vec<_>>()),
+    )?;
+    let vector = |at: u32| &record(at)[shape.code_at(shape.entries)..];
+    let vectors = order.iter().enumerate().map(|(row, &at)| {
+        order.get(row + 8).inspect(|&&ahead| prefetch(vector(ahead)));
+        vector(at)
+    });
+    file.section("vectors", vectors.chain([&[0; SLACK][..]]))?;
+    file.section("ids", [pack(order.iter().map(|&at| ids[at as usize]))])?;
+    file.section("by-id", [pack(by_id.iter().map(|&at| u64::from(row_of[at as usize])))])?;
+    file.section("guests", [guests])?;
+    file.finish()
+}

@@ -1,0 +1,89 @@
+//! The one file that says which others make up an index. Renaming it into place is the commit.
+
+use std::fs;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::calibration::Calibration;
+use super::file::{FORMAT, FileRef, FileWriter, MappedFile};
+use crate::error::{At, Result, refuse, shown};
+use crate::quantize::Space;
+use crate::vectors::MAX_DIM;
+
+pub(super) const MANIFEST: &str = "manifest";
+const NEXT: &str = "manifest-next";
+
+/// A snapshot of an index.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub(crate) space: Space,
+    /// Rises with every snapshot, and is part of the names of the files written for it.
+    pub(crate) generation: u64,
+    pub(crate) model: FileRef,
+    pub(crate) segments: Vec<FileRef>,
+    pub(crate) calibration: Calibration,
+}
+
+impl Manifest {
+    pub(crate) const FORMAT: u32 = FORMAT;
+
+    pub(crate) fn model_name(generation: u64) -> String {
+        format!("model-{generation}")
+    }
+
+    pub(crate) fn segment_name(generation: u64, number: usize) -> String {
+        format!("segment-{generation}-{number}")
+    }
+
+    /// The generation in the name of a model or segment file.
+    pub(super) fn generation_of(name: &str) -> Option<u64> {
+        let numbers = name.strip_prefix("model-").or(name.strip_prefix("segment-"))?;
+        let mut numbers = numbers.split('-').map(|number| number.parse::<u64>().ok());
+        numbers.next()?.filter(|_| numbers.all(|number| number.is_some()))
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = &FileRef> {
+        self.segments.iter().chain([&self.model])
+    }
+
+    pub(crate) fn read(folder: &Path) -> Result<Self> {
+        if !fs::metadata(folder).at(folder)?.is_dir() || !folder.join(MANIFEST).try_exists().at(folder)? {
+            refuse!(
+                "{}: this is not an index, which is a folder with a manifest; make one with `insitu build`",
+                shown(folder)
+            );
+        }
+        let file = MappedFile::open(&folder.join(MANIFEST))?;
+        file.verify()?;
+        let manifest: Self = file.value(MANIFEST)?;
+        file.require((1..=MAX_DIM).contains(&manifest.space.dim), "its dimension is out of range")?;
+        Ok(manifest)
+    }
+
+    /// Replaces the manifest of `folder` atomically and durably.
+    pub(crate) fn commit(&self, folder: &Path) -> Result<()> {
+        let mut file = FileWriter::create(&folder.join(NEXT))?;
+        file.value(MANIFEST, self)?;
+        file.finish()?;
+        // The files it names must be in the folder for good before it is.
+        sync_folder(folder)?;
+        fs::rename(folder.join(NEXT), folder.join(MANIFEST)).at(folder)?;
+        sync_folder(folder)
+    }
+
+    /// Removes the index files of `folder` that this manifest does not name.
+    pub(super) fn sweep(&self, folder: &Path) -> Result<()> {
+        for entry in fs::read_dir(folder).at(folder)? {
+            let name = entry.at(folder)?.file_name().to_string_lossy().into_owned();
+            if (name == NEXT || Self::generation_of(&name).is_some()) && self.files().all(|file| file.name != name) {
+                fs::remove_file(folder.join(name)).at(folder)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn sync_folder(folder: &Path) -> Result<()> {
+    fs::File::open(folder).and_then(|folder| folder.sync_all()).at(folder)
+}

@@ -1,0 +1,42 @@
+//! Arrays of integers stored in as few whole bytes each as the largest needs.
+//!
+//! The first byte gives that width. Seven bytes of padding follow the last integer, so that any of
+//! them can be read as eight bytes and masked.
+
+use std::ops::Range;
+
+/// Packs `values`.
+pub(super) fn pack(values: impl ExactSizeIterator<Item = u64> + Clone) -> Vec<u8> {
+    let width = (values.clone().max().unwrap_or(0) | 1).ilog2() as usize / 8 + 1;
+    let mut bytes = vec![0; 8 + values.len() * width];
+    bytes[0] = width as u8;
+    values.enumerate().for_each(|(at, value)| bytes[1 + at * width..][..8].copy_from_slice(&value.to_le_bytes()));
+    bytes
+}
+
+/// Where a packed array lies in a file's bytes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Packed {
+    start: usize,
+    width: usize,
+}
+
+impl Packed {
+    /// The array of `count` integers at `range` of `bytes`, if that is what lies there.
+    pub(super) fn new(bytes: &[u8], range: Range<usize>, count: usize) -> Option<Self> {
+        let width = usize::from(*bytes[range.clone()].first()?);
+        ((1..=8).contains(&width) && range.len() == 8 + count * width).then_some(Self { start: range.start + 1, width })
+    }
+
+    /// The bytes of integer `at`.
+    #[inline]
+    pub(super) fn bytes_of(self, bytes: &[u8], at: usize) -> &[u8] {
+        &bytes[self.start + at * self.width..][..self.width]
+    }
+
+    #[inline]
+    pub(super) fn get(self, bytes: &[u8], at: usize) -> u64 {
+        bytemuck::pod_read_unaligned::<u64>(&bytes[self.start + at * self.width..][..8])
+            & u64::MAX >> (64 - 8 * self.width)
+    }
+}

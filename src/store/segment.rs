@@ -1,0 +1,156 @@
+//! A mapped file of vectors, list-major, with their ids and every code that points at them.
+//!
+//! A vector is stored once, in its home list. Its entries in other lists ("guests") lie in the same
+//! segment, whichever segment is home to those lists. So a segment refers to nothing outside itself:
+//! it can be rewritten or served alone, and one tombstone covers all of a row's entries.
+
+use std::ops::Range;
+use std::path::Path;
+
+use super::file::{FileRef, MappedFile};
+use super::packed::Packed;
+use crate::error::{Error, Result};
+use crate::quantize::Space;
+use crate::simd::{BLOCK, CodeShape, SLACK, prefetch};
+
+/// The entries that a segment holds for one list: first those of its home rows, then guests.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub(super) struct StoredRun {
+    pub(super) list: u32,
+    pub(super) homes: u32,
+    pub(super) guests: u32,
+}
+
+impl StoredRun {
+    pub(super) fn blocks(&self) -> usize {
+        (self.homes as usize + self.guests as usize).div_ceil(BLOCK)
+    }
+}
+
+/// An open segment. Its rows are numbered from 0.
+pub(crate) struct Segment {
+    pub(super) file: MappedFile,
+    rows: u32,
+    row_bytes: usize,
+    block_bytes: usize,
+    runs: Range<usize>,
+    vectors: Range<usize>,
+    codes: Range<usize>,
+    ids: Packed,
+    by_id: Packed,
+    guests: Packed,
+}
+
+impl Segment {
+    /// Checks all that search relies on to stay in bounds, in time that does not grow with the rows.
+    pub(super) fn open(
+        folder: &Path,
+        name: &FileRef,
+        space: Space,
+        lists: usize,
+        shape: Option<CodeShape>,
+    ) -> Result<Self> {
+        let file = MappedFile::open_named(folder, name)?;
+        let runs: &[StoredRun] = file.array("runs")?;
+        let total = |count: fn(&StoredRun) -> usize| runs.iter().map(count).sum::<usize>();
+        let (rows, guests) = (total(|run| run.homes as usize), total(|run| run.guests as usize));
+        let (vectors, codes, block_bytes) =
+            (file.range("vectors")?, file.range("codes")?, shape.map_or(0, CodeShape::block_bytes));
+        file.require(
+            runs.is_sorted_by(|a, b| a.list < b.list)
+                && runs.last().is_some_and(|run| (run.list as usize) < lists)
+                && (1..u32::MAX as usize).contains(&rows)
+                && rows + guests < u32::MAX as usize
+                && vectors.len() == rows * space.row_bytes() + SLACK
+                && codes.len() == total(StoredRun::blocks) * block_bytes,
+            "its lists do not add up to its sections",
+        )?;
+        let packed = |name: &str, count: usize| {
+            let found = Packed::new(file.bytes(), file.range(name)?, count);
+            found.ok_or_else(|| Error::damaged(file.path(), format!("its section {name:?} has the wrong size")))
+        };
+        let (ids, by_id, guests, runs) =
+            (packed("ids", rows)?, packed("by-id", rows)?, packed("guests", guests)?, file.range("runs")?);
+        Ok(Self {
+            file,
+            rows: rows as u32,
+            row_bytes: space.row_bytes(),
+            block_bytes,
+            runs,
+            vectors,
+            codes,
+            ids,
+            by_id,
+            guests,
+        })
+    }
+
+    pub(crate) fn rows(&self) -> u32 {
+        self.rows
+    }
+
+    pub(super) fn runs(&self) -> &[StoredRun] {
+        bytemuck::cast_slice(&self.file.bytes()[self.runs.clone()])
+    }
+
+    /// The vectors from `row` on, with slack after the last.
+    #[inline]
+    pub(crate) fn vectors_from(&self, row: u32) -> &[u8] {
+        &self.file.bytes()[self.vectors.start + row as usize * self.row_bytes..self.vectors.end]
+    }
+
+    #[inline]
+    pub(crate) fn vector(&self, row: u32) -> &[u8] {
+        &self.vectors_from(row)[..self.row_bytes]
+    }
+
+    #[inline]
+    pub(crate) fn id(&self, row: u32) -> u64 {
+        self.ids.get(self.file.bytes(), row as usize)
+    }
+
+    /// Starts loading a row's vector and id.
+    #[inline]
+    pub(crate) fn prefetch_row(&self, row: u32) {
+        prefetch(self.vector(row));
+        prefetch(self.ids.bytes_of(self.file.bytes(), row as usize));
+    }
+
+    #[inline]
+    pub(super) fn blocks(&self, first: u32, count: usize) -> &[u8] {
+        &self.file.bytes()[self.codes.start + first as usize * self.block_bytes..][..count * self.block_bytes]
+    }
+
+    /// The row that guest entry number `guest` stands for. Only damage makes it `None`.
+    #[inline]
+    pub(super) fn guest_row(&self, guest: u32) -> Option<u32> {
+        self.row_in(self.guests, guest)
+    }
+
+    /// The row with the `rank`-th lowest id. Only damage makes it `None`.
+    pub(super) fn row_by_rank(&self, rank: u32) -> Option<u32> {
+        self.row_in(self.by_id, rank)
+    }
+
+    #[inline]
+    fn row_in(&self, rows: Packed, at: u32) -> Option<u32> {
+        let row = rows.get(self.file.bytes(), at as usize);
+        (row < u64::from(self.rows)).then_some(row as u32)
+    }
+
+    /// The row of `id`, by binary search.
+    pub(crate) fn find(&self, id: u64) -> Option<u32> {
+        let (mut low, mut high) = (0, self.rows);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            let row = self.row_by_rank(middle)?;
+            match self.id(row).cmp(&id) {
+                std::cmp::Ordering::Less => low = middle + 1,
+                std::cmp::Ordering::Equal => return Some(row),
+                std::cmp::Ordering::Greater => high = middle,
+            }
+        }
+        None
+    }
+}

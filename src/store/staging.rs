@@ -1,0 +1,117 @@
+//! Where a build writes until it is whole, so that a failure leaves nothing and harms nothing.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use super::manifest::{MANIFEST, Manifest, sync_folder};
+use crate::error::{At, Result, refuse, shown};
+
+/// The staging folder's name inside an existing folder.
+const INSIDE: &str = ".building";
+
+/// The right to write in a folder. The system releases it however the process ends.
+pub(crate) struct FolderLock {
+    _folder: File,
+}
+
+impl FolderLock {
+    pub(crate) fn take(folder: &Path) -> Result<Self> {
+        let file = File::open(folder).at(folder)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Self { _folder: file }),
+            Err(TryLockError::WouldBlock) => {
+                refuse!("{}: another writer has this index; an index takes one at a time", shown(folder))
+            }
+            Err(TryLockError::Error(error)) => Err(error).at(folder),
+        }
+    }
+}
+
+/// A hidden folder that is removed unless it is committed. One left by a killed build is cleared
+/// by the next build of the same index.
+pub(crate) struct Staging {
+    target: PathBuf,
+    folder: PathBuf,
+    /// Whether the target existed, and so the folder is inside it rather than beside it.
+    inside: bool,
+    generation: u64,
+    committed: bool,
+    _lock: FolderLock,
+}
+
+impl Staging {
+    /// Prepares to make an index at `target`, which may hold one already only with `overwrite`.
+    pub(crate) fn begin(target: &Path, overwrite: bool) -> Result<Self> {
+        let inside = target.try_exists().at(target)?;
+        let (folder, lock, generation) = if inside {
+            let lock = FolderLock::take(target)?;
+            (target.join(INSIDE), lock, next_generation(target, overwrite)?)
+        } else {
+            let Some(name) = target.file_name() else { refuse!("{}: this cannot name a new index", shown(target)) };
+            let mut hidden = std::ffi::OsString::from(".");
+            hidden.extend([name, INSIDE.as_ref()]);
+            let folder = target.with_file_name(hidden);
+            fs::create_dir_all(&folder).at(target)?;
+            (folder.clone(), FolderLock::take(&folder)?, 1)
+        };
+        fs::create_dir_all(&folder).at(target)?;
+        for leftover in fs::read_dir(&folder).at(&folder)? {
+            fs::remove_file(leftover.at(&folder)?.path()).at(&folder)?;
+        }
+        Ok(Self { target: target.to_owned(), folder, inside, generation, committed: false, _lock: lock })
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// The generation to name the new files by.
+    pub(crate) fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Makes the staged files the index, in one rename.
+    pub(crate) fn commit(mut self, manifest: &Manifest) -> Result<()> {
+        if self.inside {
+            for file in manifest.files() {
+                fs::rename(self.folder.join(&file.name), self.target.join(&file.name)).at(&self.target)?;
+            }
+            manifest.commit(&self.target)?;
+            return manifest.sweep(&self.target);
+        }
+        manifest.commit(&self.folder)?;
+        fs::rename(&self.folder, &self.target).at(&self.target)?;
+        self.committed = true;
+        sync_folder(self.target.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        if !self.committed
+            && let Err(error) = fs::remove_dir_all(&self.folder)
+        {
+            tracing::warn!("{}: could not remove this unfinished build: {error}", shown(&self.folder));
+        }
+    }
+}
+
+/// Checks that an index may be made in the existing `target`, and picks a generation unused there.
+fn next_generation(target: &Path, overwrite: bool) -> Result<u64> {
+    if !target.is_dir() {
+        refuse!("{}: this is a file; an index is a folder", shown(target));
+    }
+    let names = fs::read_dir(target).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+    let names: Vec<std::ffi::OsString> = names.at(target)?;
+    let generations: Vec<_> = names.iter().filter_map(|name| Manifest::generation_of(name.to_str()?)).collect();
+    let is_index = names.iter().any(|name| name == MANIFEST) && !generations.is_empty();
+    if is_index && !overwrite {
+        refuse!("{}: an index is already there; pass --overwrite to replace it", shown(target));
+    }
+    // A build killed while it moved its files in leaves them beside its staging folder.
+    let killed = names.iter().any(|name| name == INSIDE);
+    if !is_index && !killed && names.iter().any(|name| name != "lost+found") {
+        refuse!("{}: the folder holds other files; name a new or empty one", shown(target));
+    }
+    Ok(generations.into_iter().max().unwrap_or(0) + 1)
+}
