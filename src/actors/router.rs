@@ -17,7 +17,7 @@ stage_actor!(
 
 fn route(stages: &Arc<Stages>, Route(ticket): Route) {
     stages.run(Stage::Route, ticket, Batch::route, |stages, ticket, probes| match probes {
-        Some(probes) if ticket.batch.plan.rerank.is_some() => stages.pq_filter.send(Filter(ticket, probes)),
+        Some(probes) if ticket.batch.plan.keep.is_some() => stages.pq_filter.send(Filter(ticket, probes)),
         probes => stages.verifier.send(Verify::Lists(ticket, probes)),
     });
 }

@@ -86,7 +86,7 @@ impl Workers {
         let others = self.busy.fetch_add(1, Relaxed);
         // Flat gains from sharing lists between queries, which only the pipeline does.
         let count = batch.queries.len();
-        let shares = batch.plan.rerank.is_none() && count > 1 && count * batch.plan.probes > batch.version.lists() / 2;
+        let shares = batch.plan.keep.is_none() && count > 1 && count * batch.plan.probes > batch.version.lists() / 2;
         let small = batch.plan.cost < DIRECT_QUERY
             && batch.plan.cost * (count as f64) < DIRECT_BATCH / if shares { 20.0 } else { 1.0 };
         let answer = if small && others < self.threads() {

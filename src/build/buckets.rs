@@ -9,12 +9,13 @@ use rayon::prelude::*;
 use super::encoder::Encoder;
 use crate::error::{At, Result};
 use crate::monitor::Monitor;
-use crate::quantize::{ListId, Points, knob};
+use crate::quantize::{ListId, Points};
 use crate::ragged::Ragged;
+use crate::simd::huge_zeros;
 use crate::store::{FileRef, Manifest, RecordShape, write_segment};
 
 /// The bytes of records that a segment is planned to hold.
-const SEGMENT_BYTES: usize = 512 << 20;
+const SEGMENT_BYTES: usize = 1 << 30;
 
 struct Bucket {
     /// Where its earlier records are, if `spilled` is not 0.
@@ -46,19 +47,18 @@ impl<'a> Buckets<'a> {
     /// Cuts the lists into ranges that should get equal shares of `rows`, judging by `sample`.
     pub(super) fn new(encoder: &Encoder, sample: &Points, rows: u64, memory: usize, folder: &'a Path) -> Self {
         let (shape, lists) = (encoder.shape(), encoder.lists());
-        let planned = (memory / 3 / layout_bytes(shape))
-            .min((knob("SEGMB", 512.0) as usize * (SEGMENT_BYTES / 512)) / shape.size())
-            .max(1);
+        let planned = (memory / 3 / layout_bytes(shape)).min(SEGMENT_BYTES / shape.size()).max(1);
         let count = (rows as usize).div_ceil(planned).max(1);
-        let mut homes: Vec<ListId> = Vec::new();
-        for point in sample.values.chunks(sample.width * 64).step_by((sample.len() / (count * 512)).max(1)) {
-            homes.extend(encoder.homes(point));
-        }
+        let mut homes = encoder.homes(sample, (sample.len() / (count * 512)).max(1));
+
         homes.sort_unstable();
         let bucket = |list| (homes.partition_point(|home| home.index() < list) * count / (homes.len() + 1)) as u32;
-        let buckets =
-            (0..count).map(|at| Bucket { path: folder.join(format!("spill-{at}")), spilled: 0, held: Vec::new() });
         let fits = rows as usize * layout_bytes(shape) <= memory * 3 / 4;
+        let buckets = (0..count).map(|at| {
+            let mut held = huge_zeros(if fits { rows as usize / count * shape.size() * 9 / 8 } else { 0 });
+            held.clear();
+            Bucket { path: folder.join(format!("spill-{at}")), spilled: 0, held }
+        });
         Self {
             shape,
             folder,
@@ -133,7 +133,7 @@ impl<'a> Buckets<'a> {
             let mut file = File::open(&bucket.path).at(&bucket.path)?;
             fs::remove_file(&bucket.path).at(&bucket.path)?;
             let pieces = (0..bucket.spilled).step_by(most).zip(first..).map(|(start, number)| {
-                let mut records = vec![0; most.min(bucket.spilled - start)];
+                let mut records = huge_zeros(most.min(bucket.spilled - start));
                 file.read_exact(&mut records).at(&bucket.path)?;
                 write(number, &records)
             });

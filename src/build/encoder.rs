@@ -7,11 +7,12 @@ use super::sizing::{Sizing, entries_per_row};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::{
-    Assigner, Centroids, Codec, CodecScratch, Entry, ListId, MAX_ENTRIES, Points, Random, Space, Walker, choose,
+    Assigner, Centroids, Codec, CodecScratch, Entry, ListId, MAX_ENTRIES, Points, Random, Space, Start, Walker, choose,
     train_centroids,
 };
+use crate::simd::Scored;
 use crate::store::RecordShape;
-use crate::vectors::Vectors;
+use crate::vectors::{Metric, Vectors};
 
 /// Rows that are rotated together.
 const ROWS_AT_ONCE: usize = 32;
@@ -44,7 +45,8 @@ impl Encoder {
         random: &mut Random,
         monitor: &Monitor,
     ) -> Result<Self> {
-        let assigner = train_centroids(sample, sizing.lists, options.effort, random, monitor)?;
+        let assigner =
+            train_centroids(sample, sizing.lists, space.metric == Metric::Cosine, options.effort, random, monitor)?;
         let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
         let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
         if options.codes == Codes::None {
@@ -57,7 +59,7 @@ impl Encoder {
         let each = residuals.values.par_chunks_mut(sample.width).with_min_len(256);
         let losses: Vec<_> = (each.map_init(Walker::default, |walker, point| {
             let mut entries = [Entry::default(); MAX_ENTRIES];
-            encoder.assigner.lists(point, &mut entries, walker);
+            encoder.assigner.lists(point, Start::Anywhere, &mut entries, walker);
             point
                 .iter_mut()
                 .zip(encoder.assigner.points.row(entries[0].list.index()))
@@ -87,17 +89,17 @@ impl Encoder {
         self.assigner.table.len()
     }
 
-    /// The nearest list of each of `points`.
-    pub(super) fn homes(&self, points: &[f32]) -> Vec<ListId> {
-        let each = points.par_chunks(self.space.width()).with_min_len(256);
-        each.map_init(Walker::default, |walker, point| self.assigner.home(point, None, walker)).collect()
+    /// The nearest list of every `step`-th of `points`.
+    pub(super) fn homes(&self, points: &Points, step: usize) -> Vec<ListId> {
+        let each = points.values.par_chunks(points.width).step_by(step).with_min_len(64);
+        each.map_init(Walker::default, |walker, point| self.assigner.home(point, Start::Anywhere, walker)).collect()
     }
 
     pub(super) fn into_parts(self) -> (Centroids, Option<Codec>) {
         (self.assigner.table, self.coder.map(|coder| coder.0))
     }
 
-    /// Overwrites `records` with one for each vector.
+    /// Overwrites `records` with one for each vector, in an order that keeps near vectors together.
     pub(super) fn encode(
         &self,
         vectors: &Vectors,
@@ -105,41 +107,65 @@ impl Encoder {
         records: &mut Vec<u8>,
         monitor: &Monitor,
     ) -> Result<()> {
+        let groups = self.assigner.entry_groups();
+        let mut near = vec![Scored::default(); ids.len() * groups];
+        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * groups).enumerate().with_min_len(8);
+        tasks.for_each_init(Scratch::default, |scratch, (task, near)| {
+            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / groups), &mut scratch.points);
+            self.assigner.approach(&scratch.points, near, &mut scratch.walker);
+        });
+        // Taking a group's vectors one after another keeps its centroids in cache.
+        let mut order: Vec<usize> = (0..ids.len()).collect();
+        order.par_sort_by_cached_key(|row| near[row * groups].tag());
         records.resize(ids.len() * self.shape.size(), 0);
-        let tasks =
-            records.par_chunks_mut(ROWS_AT_ONCE * self.shape.size()).zip(ids.par_chunks(ROWS_AT_ONCE)).enumerate();
-        tasks.with_min_len(4).try_for_each_init(Scratch::default, |scratch, (task, (records, ids))| {
-            self.encode_few(
-                &vectors.slice(task * ROWS_AT_ONCE..task * ROWS_AT_ONCE + ids.len()),
-                ids,
-                records,
-                scratch,
-            );
+        let tasks = records.par_chunks_mut(ROWS_AT_ONCE * self.shape.size()).zip(order.par_chunks(ROWS_AT_ONCE));
+        tasks.with_min_len(8).try_for_each_init(Scratch::default, |scratch, (records, rows)| {
+            self.encode_few(vectors, ids, &near, rows, records, scratch);
             monitor.check()
         })
     }
 
-    fn encode_few(&self, vectors: &Vectors, ids: &[u64], records: &mut [u8], scratch: &mut Scratch) {
+    fn embed(&self, vectors: &Vectors, rows: impl Iterator<Item = usize>, points: &mut Vec<f32>) {
+        points.clear();
+        for row in rows {
+            let start = points.len();
+            points.resize(start + self.space.width(), 0.0);
+            self.space.embed(vectors.row(row), vectors.dtype(), &mut points[start..]);
+        }
+    }
+
+    fn encode_few(
+        &self,
+        vectors: &Vectors,
+        ids: &[u64],
+        near: &[Scored],
+        rows: &[usize],
+        records: &mut [u8],
+        scratch: &mut Scratch,
+    ) {
         let (shape, width, Scratch { walker, codec: coding, points, projected }) =
             (self.shape, self.space.width(), scratch);
-        points.resize(ids.len() * width, 0.0);
-        points
-            .chunks_mut(width)
-            .enumerate()
-            .for_each(|(row, point)| self.space.embed(vectors.row(row), vectors.dtype(), point));
+        let groups = self.assigner.entry_groups();
+        self.embed(vectors, rows.iter().copied(), points);
         if let Some((codec, centroids)) = &self.coder {
-            projected.resize(ids.len() * centroids.width, 0.0);
+            projected.resize(rows.len() * centroids.width, 0.0);
             codec.project(points, projected, coding);
         }
-        for (row, (record, point)) in records.chunks_mut(shape.size()).zip(points.chunks(width)).enumerate() {
+        for (at, (record, point)) in records.chunks_mut(shape.size()).zip(points.chunks(width)).enumerate() {
+            let row = rows[at];
             shape.start(record, ids[row], vectors.row(row));
             let mut entries = [Entry::default(); MAX_ENTRIES];
-            let mut count = self.assigner.lists(point, &mut entries[..shape.entries], walker);
+            let mut count = self.assigner.lists(
+                point,
+                Start::Groups(&near[row * groups..][..groups]),
+                &mut entries[..shape.entries],
+                walker,
+            );
             count -= usize::from(count > 1 && count == shape.entries && entries[count - 1].loss > self.loss_limit);
-            for (at, entry) in entries[..count].iter().enumerate() {
-                let code = shape.enter(record, at, entry.list);
+            for (number, entry) in entries[..count].iter().enumerate() {
+                let code = shape.enter(record, number, entry.list);
                 if let Some((codec, centroids)) = &self.coder {
-                    let point = &projected[row * centroids.width..][..centroids.width];
+                    let point = &projected[at * centroids.width..][..centroids.width];
                     codec.encode(point, centroids.row(entry.list.index()), entry.squared, code, coding);
                 }
             }

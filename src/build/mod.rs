@@ -66,6 +66,7 @@ fn write_snapshot(
     keep[0] |= input.rows == 0;
     let mut numbers = (0..).map(ListId);
     let renumber: Vec<_> = keep.iter().map(|&keep| keep.then(|| numbers.next()).flatten()).collect();
+    let most_entries = encoder.shape().entries;
     let (centroids, codec) = encoder.into_parts();
     let model = Model { centroids: centroids.retain(&keep), codec };
     if let Some(asked) = options.lists.filter(|&asked| model.centroids.len() < asked) {
@@ -77,12 +78,17 @@ fn write_snapshot(
 
     let segments = buckets.write_segments(&renumber, generation, monitor)?;
     let model = model.write(&folder.join(Manifest::model_name(generation)))?;
-    let manifest = Manifest { space, generation, model, segments, calibration: Calibration::default() };
+    let manifest = Manifest { space, generation, most_entries, model, segments, calibration: Calibration::default() };
     let version = Version::load(folder, manifest.clone())?;
     if input.has_ids()
         && let Some(id) = repeated_id(&version, monitor)?
     {
         refuse!("id {id} is given to more than one vector; every id must be different");
     }
-    Ok(Manifest { calibration: calibrate(&version, &held_out, Some(&held_out_ids), monitor)?, ..manifest })
+    // The disk works while the CPU calibrates.
+    let (calibration, synced) = std::thread::scope(|scope| {
+        let syncing = scope.spawn(|| manifest.sync_files(folder));
+        (calibrate(&version, &held_out, Some(&held_out_ids), monitor), syncing.join().expect("syncing does not panic"))
+    });
+    synced.and(calibration).map(|calibration| Manifest { calibration, ..manifest })
 }

@@ -2,11 +2,11 @@
 
 use super::options::{BuildOptions, Codes, MAX_LISTS};
 use crate::error::{Result, refuse};
-use crate::quantize::{Effort, MAX_ENTRIES, Space, knob};
+use crate::quantize::{Effort, Space};
 use crate::simd::CodeShape;
 use crate::vectors::Dtype;
 
-/// Rows kept out of training, to calibrate on.
+/// Rows kept out of training, to calibrate on. Half as many do where their exact neighbors are dear.
 const HELD_OUT: usize = 1000;
 
 /// How large each part of a build is.
@@ -30,12 +30,8 @@ impl Sizing {
         // projected and packed, with its neighbors in the graph.
         let (per_row, per_list) = (space.width() * 4 + 32, space.width() * 14 + 400);
         let most_lists = memory / 2 / (per_list + 4 * per_row);
-        let usual = ((rows as f64).sqrt() * knob("LISTS", 16.0)) as usize;
-        let lists = options
-            .lists
-            .unwrap_or(usual.min(rows / knob("MINLIST", 40.0) as usize).min(most_lists))
-            .min(rows)
-            .clamp(1, MAX_LISTS);
+        let usual = ((rows as f64).sqrt() * 12.0) as usize;
+        let lists = options.lists.unwrap_or(usual.min(rows / 40).min(most_lists)).min(rows).clamp(1, MAX_LISTS);
         if lists > most_lists {
             let needed = (2 * lists * (per_list + 4 * per_row)).div_ceil(1 << 20);
             refuse!(
@@ -45,14 +41,20 @@ impl Sizing {
         }
         let rows_a_list = match options.effort {
             Effort::Full => 256,
-            Effort::Fast => knob("SAMPLE", 24.0) as usize,
+            Effort::Fast => 24,
             Effort::UltraFast => 12,
         };
-        let sample = (lists * rows_a_list).max(32_768).min((memory / 2 - lists * per_list) / per_row);
+        // Where it is cheap, a larger sample makes better lists.
+        let sample = (lists * rows_a_list)
+            .max((lists * rows_a_list * 3).min(1 << 19))
+            .max(32_768)
+            .min((memory / 2 - lists * per_list) / per_row);
         Ok(Self {
             lists,
             sample: sample.min(rows),
-            held_out: HELD_OUT.min(rows).min(memory / 8 / (space.width() * 16 + 8192)),
+            held_out: (HELD_OUT / if rows > 100_000 && space.row_bytes() > 256 { 2 } else { 1 })
+                .min(rows)
+                .min(memory / 8 / (space.width() * 16 + 8192)),
             chunk_rows: (memory / 64).min(16 << 20) / (space.row_bytes() * 2 + 64) + 1,
             memory: memory * 3 / 4 - lists * per_list,
         })
@@ -62,9 +64,6 @@ impl Sizing {
 /// How many lists a vector is entered in, on average. By default, as many as keep the index within
 /// 1.8 times the raw vectors for bytes and 1.35 times for `f32`; 8-bit codes keep to the paper's one.
 pub(super) fn entries_per_row(space: Space, shape: CodeShape, options: &BuildOptions) -> f64 {
-    if knob("ENTRIES", 0.0) > 0.0 {
-        return knob("ENTRIES", 0.0);
-    }
     if let Some(entries) = options.lists_per_vector.or((options.codes == Codes::Pq8).then_some(1)) {
         return entries as f64;
     }
@@ -75,5 +74,5 @@ pub(super) fn entries_per_row(space: Space, shape: CodeShape, options: &BuildOpt
     };
     // A row has an id and a rank, and an entry a row number and its share of padding.
     let affordable = (space.row_bytes() as f64 * share - 8.0) / (shape.entry_bytes() as f64 * 1.1 + 3.0);
-    affordable.clamp(1.0, MAX_ENTRIES as f64)
+    affordable.clamp(1.0, 3.0)
 }

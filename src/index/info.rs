@@ -51,7 +51,7 @@ pub struct Info {
 impl Info {
     pub(super) fn of(version: &Version, threads: usize) -> Self {
         let (space, shape, calibration) = (version.space(), version.model.code_shape(), &version.manifest.calibration);
-        let size = |list: usize| version.runs(ListId(list as u32)).iter().map(|run| u64::from(run.homes)).sum();
+        let size = |list: usize| version.list_size(ListId(list as u32))[0];
         Self {
             count: version.rows,
             dim: space.dim,

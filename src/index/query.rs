@@ -56,7 +56,7 @@ fn nearest(
 ) -> Result<()> {
     let count = queries.len();
     let plan = options.wish.plan(version, k, options.pipeline.map_or(MOST_QUERIES, |forced| forced.0).min(count))?;
-    let items = k + plan.rerank.unwrap_or(0) + if plan.is_exact(version) { 0 } else { plan.probes } + queries.dim() / 2;
+    let items = k + plan.keep.unwrap_or(0) + if plan.is_exact(version) { 0 } else { plan.probes } + queries.dim() / 2;
     let most = (MOST_ITEMS / items).clamp(1, MOST_QUERIES);
     let (size, depth) = options.pipeline.unwrap_or((count.div_ceil(count.div_ceil(most).max(1)).max(1), DEPTH));
     let (monitor, interrupt) = (Arc::new(Monitor::default()), index.interrupt.as_ref());

@@ -13,7 +13,7 @@ use crate::simd::{
 };
 
 /// The number of a list and of its centroid.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ListId(pub(crate) u32);
 
 impl ListId {
@@ -40,8 +40,22 @@ struct CacheLine([u8; 64]);
 pub(crate) struct RouteScratch {
     scores: Vec<f32>,
     groups: Shortlist,
+    pub(super) panel: PanelScratch,
+}
+
+#[derive(Default)]
+pub(super) struct PanelScratch {
     query: PanelQuery,
     lists: Shortlist,
+}
+
+impl RouteScratch {
+    /// Each group's place in the order of the last search, which must have looked in all of them.
+    pub(crate) fn group_ranks(&mut self) -> Vec<u32> {
+        let mut ranks = vec![0; self.scores.len()];
+        self.groups.sorted().iter().zip(0..).for_each(|(group, rank)| ranks[group.tag() as usize] = rank);
+        ranks
+    }
 }
 
 impl Centroids {
@@ -132,7 +146,7 @@ impl Centroids {
         let (width, block_bytes) = (self.anchors.width, panel_block_bytes(self.anchors.width));
         let mut points = Points::zeros(self.len(), width);
         points.values.par_chunks_mut(width).enumerate().with_min_len(256).for_each(|(list, point)| {
-            let group = self.group_of(list as u32);
+            let group = self.group_of(ListId(list as u32));
             let at = list - self.lists_of(group).start;
             point.copy_from_slice(self.anchors.row(group));
             unpack_centroid(&self.blocks_of(group)[at / BLOCK * block_bytes..], at % BLOCK, point);
@@ -140,8 +154,33 @@ impl Centroids {
         points
     }
 
-    fn group_of(&self, list: u32) -> usize {
-        self.starts.partition_point(|start| start.0 <= list) - 1
+    pub(crate) fn group_of(&self, list: ListId) -> usize {
+        self.starts.partition_point(|start| start.0 <= list.0) - 1
+    }
+
+    /// Scores every anchor for each of a few `points`, into rows of `scores`.
+    fn score_groups(&self, points: &[f32], by_product: bool, scores: &mut Vec<f32>) {
+        let (width, columns) = (self.anchors.width, self.matrix.columns());
+        scores.resize(points.len() / width * columns, 0.0);
+        if !by_product {
+            return kernels().distances(points, width, &self.matrix, scores);
+        }
+        kernels().products(points, width, &self.matrix, scores, columns);
+        for scores in scores.chunks_mut(columns) {
+            scores[..self.groups()].iter_mut().for_each(|score| *score = -*score);
+            scores[self.groups()..].fill(f32::INFINITY);
+        }
+    }
+
+    /// Fills `near` with the same number of nearest groups for each of a few `points`.
+    pub(super) fn nearest_groups(&self, points: &[f32], near: &mut [Scored], scratch: &mut RouteScratch) {
+        self.score_groups(points, false, &mut scratch.scores);
+        let count = near.len() / (points.len() / self.anchors.width);
+        for (scores, near) in scratch.scores.chunks(self.matrix.columns()).zip(near.chunks_mut(count)) {
+            scratch.groups.reset(count);
+            kernels().offer_all(scores, &mut scratch.groups);
+            near.copy_from_slice(scratch.groups.sorted());
+        }
     }
 
     /// The `count` lists nearest to `point`, nearest first, tagged with their numbers. It looks in
@@ -155,31 +194,35 @@ impl Centroids {
         count: usize,
         scratch: &'s mut RouteScratch,
     ) -> &'s [Scored] {
-        let kernels = kernels();
-        scratch.scores.resize(self.matrix.columns(), 0.0);
-        if by_product {
-            kernels.products(point, point.len(), &self.matrix, &mut scratch.scores, self.matrix.columns());
-            scratch.scores[..self.groups()].iter_mut().for_each(|score| *score = -*score);
-            scratch.scores[self.groups()..].fill(f32::INFINITY);
-        } else {
-            kernels.distances(point, point.len(), &self.matrix, &mut scratch.scores);
-        }
+        self.score_groups(point, by_product, &mut scratch.scores);
         loop {
             scratch.groups.reset(groups.min(self.groups()));
-            kernels.offer_all(&scratch.scores, &mut scratch.groups);
-            let held: usize =
-                scratch.groups.sorted().iter().map(|group| self.lists_of(group.tag() as usize).len()).sum();
-            if held >= count || groups >= self.groups() {
-                break;
+            kernels().offer_all(&scratch.scores, &mut scratch.groups);
+            let near = scratch.groups.sorted();
+            if groups >= self.groups()
+                || near.iter().map(|group| self.lists_of(group.tag() as usize).len()).sum::<usize>() >= count
+            {
+                return self.nearest_in(point, by_product, scratch.groups.sorted(), count, &mut scratch.panel);
             }
             groups = groups * 2 + 1;
         }
+    }
+
+    /// As [`Centroids::nearest`], within the scored `groups`.
+    pub(super) fn nearest_in<'s>(
+        &self,
+        point: &[f32],
+        by_product: bool,
+        groups: &[Scored],
+        count: usize,
+        scratch: &'s mut PanelScratch,
+    ) -> &'s [Scored] {
         scratch.query.set(point, by_product);
         scratch.lists.reset(count);
-        for scored in scratch.groups.sorted() {
+        for scored in groups {
             let group = scored.tag() as usize;
             let (anchor, first) = (self.anchors.row(group), self.starts[group].0);
-            kernels.scan_panel(
+            kernels().scan_panel(
                 &mut scratch.query,
                 anchor,
                 scored.score(),
@@ -198,10 +241,8 @@ impl Centroids {
         let ranks: Vec<Vec<u32>> = (points.values.par_chunks(points.width))
             .map_init(RouteScratch::default, |scratch, point| {
                 let lists = self.nearest(point, by_product, self.groups(), most, scratch).to_vec();
-                let mut rank_of = vec![0; self.groups()];
-                (scratch.groups.sorted().iter().zip(0..))
-                    .for_each(|(group, rank)| rank_of[group.tag() as usize] = rank);
-                lists.iter().map(|list| rank_of[self.group_of(list.tag())]).collect()
+                let rank_of = scratch.group_ranks();
+                lists.iter().map(|list| rank_of[self.group_of(ListId(list.tag()))]).collect()
             })
             .collect();
         let needed = (0..=most.ilog2()).scan(1, |groups: &mut u32, level| {

@@ -12,9 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use super::points::{Points, Space, normalize};
 use super::spectrum::{Span, Spectrum};
-use super::{Random, choose, knob};
+use super::{Random, choose};
 use crate::simd::{CodeShape, Matrix, Table, kernels};
 use crate::vectors::Metric;
+
+/// The share of a distance's squared error that codes of the default size may leave.
+const ERROR_LEFT: f64 = 0.025;
 
 /// The stored form of a [`Codec`].
 #[derive(Clone, Serialize, Deserialize)]
@@ -68,17 +71,15 @@ impl Codec {
         let shape = CodeShape { nibbles, bytes: bytes.unwrap_or_else(|| enough_bytes(&principal, space.dim)) };
         // Rotating costs every query a little, and few residuals say little about their directions.
         let gain = plain.error(8 * shape.bytes) / principal.error(8 * shape.bytes);
-        tracing::debug!("rotation gain {gain}");
-        let spectrum = if gain > knob("ROTGAIN", 1.2) && residuals.len() >= 2048 { principal } else { plain };
+        let spectrum = if gain > 1.2 && residuals.len() >= 2048 { principal } else { plain };
 
         let subspaces = spectrum.deal(shape.used_slots().count(), shape.codewords().ilog2() as usize);
         let size = subspaces.iter().map(Vec::len).max().unwrap_or(1) * shape.slots();
         let (mut sources, mut weights) = (vec![0; size], vec![0.0; size]);
-        let power = knob("WPOW", 0.5);
         for (slot, directions) in shape.used_slots().zip(subspaces) {
             for (level, direction) in directions.into_iter().enumerate() {
                 sources[level * shape.slots() + slot] = direction as u32;
-                weights[level * shape.slots() + slot] = spectrum.variances[direction].powf(power) as f32;
+                weights[level * shape.slots() + slot] = spectrum.variances[direction].sqrt() as f32;
             }
         }
         let spans = keep_used(spectrum.spans, &mut sources);
@@ -199,12 +200,8 @@ impl Codec {
         codes.resize(book.shape.slots(), 0);
         decoded.resize(values.len(), 0.0);
         kernels.encode(values, &book.codewords, codes);
-        let size = values.len();
-        for (level, decoded) in decoded.chunks_mut(codes.len()).enumerate() {
-            let words = &book.codewords[level * codes.len()..];
-            (decoded.iter_mut().zip(&*codes).enumerate())
-                .for_each(|(slot, (value, &code))| *value = words[usize::from(code) * size + slot]);
-        }
+        kernels.decode(codes, &book.codewords, decoded);
+
         let scale = bf16::from_f32(length / kernels.dot(values, decoded).max(0.25));
         decoded.iter_mut().zip(&self.inverses).for_each(|(value, inverse)| *value *= inverse);
         let bias = if self.by_product { 0.0 } else { squared + 2.0 * scale.to_f32() * kernels.dot(centroid, decoded) };
@@ -226,13 +223,7 @@ impl Codec {
 /// The fewest bytes, in fours, that leave little error: at most two bits a dimension.
 fn enough_bytes(spectrum: &Spectrum, dim: usize) -> usize {
     let most = if dim < 64 { dim.div_ceil(2).min(16) } else { dim / 16 * 4 };
-    let (mut bytes, allowed) = (most.min(16), spectrum.error(0) * knob("TAU", 0.0));
-    if knob("BYTES", 0.0) > 0.0 {
-        return knob("BYTES", 0.0) as usize;
-    }
-    for b in [8, 16, 24, 32, 48, 64, 96, 128, 196] {
-        tracing::debug!("{b} bytes: {:.4} {:.6}", spectrum.error(8 * b) / spectrum.error(0), spectrum.error(8 * b));
-    }
+    let (mut bytes, allowed) = (most.min(16), spectrum.error(0) * ERROR_LEFT);
     while bytes < most && spectrum.error(8 * bytes) > allowed {
         bytes = (bytes + bytes / 32 * 4).max(bytes + 4).min(most);
     }

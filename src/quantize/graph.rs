@@ -18,8 +18,7 @@ impl Graph {
     pub(super) fn new(table: &Centroids, points: &Points, degree: usize, random: &mut Random) -> Self {
         let degree = degree.min(table.len());
         let sample = points.pick(&some_of(&(0..points.len() as u32).collect::<Vec<_>>(), 64, random));
-        let groups =
-            table.groups_needed(&sample, false, degree, super::knob("GSHARE", 0.9)).pop().unwrap_or(1) as usize;
+        let groups = table.groups_needed(&sample, false, degree, 0.9).pop().unwrap_or(1) as usize;
         let mut neighbors = vec![0; table.len() * degree];
         let each = neighbors.par_chunks_mut(degree).enumerate().with_min_len(32);
         each.for_each_init(RouteScratch::default, |scratch, (list, neighbors)| {

@@ -11,10 +11,10 @@ use crate::simd::kernels;
 /// The centroids of each group, groups and members both in spatial order.
 pub(super) fn group(centroids: &Points, random: &mut Random) -> Ragged<u32> {
     let all: Vec<u32> = (0..centroids.len() as u32).collect();
-    let count = (((all.len() as f64).sqrt() * super::knob("GROUPS", 1.0)) as usize).min(all.len() / 32).max(1);
+    let count = all.len().isqrt().min(all.len() / 32).max(1);
     let rough = cluster(centroids, &all, count, 8, random);
     let rough: Vec<_> = rough.rows().filter(|members| !members.is_empty()).collect();
-    let most = 3 * all.len() / count;
+    let most = 2 * all.len() / count;
     let groups: Vec<_> = rough.par_iter().flat_map_iter(|members| tighten(centroids, members.to_vec(), most)).collect();
 
     let anchors =
@@ -42,7 +42,10 @@ fn tighten(centroids: &Points, members: Vec<u32>, most: usize) -> Vec<Vec<u32>> 
             .filter(|(to_others, offset)| to_others.iter().any(|&gap| gap > 0.0 && 9.0 * gap < *offset));
         crowded.count() * 10 > members.len()
     };
-    match (members.len() > most || blurred()).then(|| bisect(centroids, &members, 16)).flatten() {
+    match (members.len() > most || blurred())
+        .then(|| bisect(centroids, &members, if members.len() > most { 3 } else { 16 }))
+        .flatten()
+    {
         Some(halves) => halves.into_iter().flat_map(|half| tighten(centroids, half, most)).collect(),
         None => vec![members],
     }

@@ -14,7 +14,7 @@ mod spectrum;
 mod train;
 
 pub use assign::Effort;
-pub(crate) use assign::{Assigner, Entry, MAX_ENTRIES, Walker};
+pub(crate) use assign::{Assigner, Entry, MAX_ENTRIES, Start, Walker};
 pub(crate) use centroids::{Centroids, ListId, RouteScratch};
 pub(crate) use codec::{Codec, CodecScratch};
 pub(crate) use points::{Points, Space};
@@ -40,8 +40,4 @@ pub(crate) fn choose(random: &mut Random, total: u64, count: usize) -> Vec<u64> 
         chosen.dedup();
     }
     chosen
-}
-
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::simd::{Matrix, kernels, padded};
+use crate::simd::{Matrix, huge_zeros, kernels, padded};
 use crate::vectors::{Dtype, Metric};
 
 /// What an index holds, and how its vectors become points.
@@ -56,7 +56,7 @@ pub(crate) struct Points {
 
 impl Points {
     pub(crate) fn zeros(count: usize, width: usize) -> Self {
-        Self { values: vec![0.0; count * width], width }
+        Self { values: huge_zeros(count * width), width }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -75,6 +75,10 @@ impl Points {
         self.values.chunks_exact(self.width)
     }
 
+    pub(crate) fn prefetch(&self, row: u32) {
+        crate::simd::prefetch(bytemuck::cast_slice(self.row(row as usize)));
+    }
+
     pub(crate) fn pick(&self, rows: &[u32]) -> Self {
         let mut values = Vec::with_capacity(rows.len() * self.width);
         rows.iter().for_each(|&row| values.extend_from_slice(self.row(row as usize)));
@@ -87,7 +91,8 @@ impl Points {
         let Some(&first) = rows.first() else { return };
         let (origin, share) = (self.row(first as usize), (rows.len() as f32).recip());
         mean.fill(0.0);
-        for &row in &rows[1..] {
+        for (at, &row) in rows.iter().enumerate().skip(1) {
+            rows.get(at + 3).inspect(|&&ahead| self.prefetch(ahead));
             mean.iter_mut().zip(self.row(row as usize)).zip(origin).for_each(|((sum, v), o)| *sum += v - o);
         }
         mean.iter_mut().zip(origin).for_each(|(sum, o)| *sum = *sum * share + o);

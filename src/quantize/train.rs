@@ -5,30 +5,32 @@ use std::collections::BinaryHeap;
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
-use super::assign::{Assigner, Effort, Walker};
+use super::Random;
+use super::assign::{Assigner, Effort, Start, Walker};
 use super::centroids::{Centroids, ListId};
 use super::kmeans::{bisect, cluster, members, nearest, some_of};
-use super::points::Points;
-use super::{Random, knob};
+use super::points::{Points, normalize};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::ragged::Ragged;
 
 /// A list this many times the mean is split.
-const GIANT: f64 = 2.5;
+const GIANT: f64 = 4.0;
 const NO_LIST: u32 = u32::MAX;
 
-/// Trains at most `lists` centroids on `sample`; fewer if it has too few distinct points.
+/// Trains at most `lists` centroids on `sample`; fewer if it has too few distinct points. With `unit`
+/// they have unit length, as the points do, so that a loose cluster's short mean does not draw in everything.
 pub(crate) fn train_centroids(
     sample: &Points,
     lists: usize,
+    unit: bool,
     effort: Effort,
     random: &mut Random,
     monitor: &Monitor,
 ) -> Result<Assigner> {
     let (first_rounds, rounds) = match effort {
         Effort::Full => (4, 8),
-        Effort::Fast => (knob("R0", 3.0) as usize, knob("R1", 4.0) as u64),
+        Effort::Fast => (2, 4),
         Effort::UltraFast => (2, 1),
     };
     let all: Vec<u32> = (0..sample.len() as u32).collect();
@@ -40,9 +42,9 @@ pub(crate) fn train_centroids(
         let homeless = repair(sample, &mut clusters, lists);
         let mut means = Points::zeros(clusters.len().max(1), sample.width);
         means.values.par_chunks_mut(sample.width).zip(&clusters).for_each(|(mean, rows)| sample.mean_into(rows, mean));
-        if knob("SPHERE", 0.0) > 0.0 {
-            means.values.chunks_mut(sample.width).for_each(|m| {
-                super::points::normalize(m);
+        if unit {
+            means.values.chunks_mut(sample.width).for_each(|mean| {
+                normalize(mean);
             });
         }
         let (table, origins) = Centroids::pack(&means, random);
@@ -57,19 +59,18 @@ pub(crate) fn train_centroids(
         let mut labels: Vec<u32> = sizes.zip(0..).flat_map(|(size, list)| std::iter::repeat_n(list, size)).collect();
         labels.resize(rows.len(), NO_LIST);
         let matrix = (effort == Effort::Full).then(|| assigner.points.matrix());
-        let reroute = (knob("REROUTE", 0.0) as u64) >> round & 1 == 1;
         let tasks = labels.par_chunks_mut(1024).zip(rows.par_chunks(1024));
         tasks.try_for_each_init(Walker::default, |walker, (labels, rows)| {
             match &matrix {
                 Some(matrix) => labels.copy_from_slice(&nearest(sample, rows, matrix)),
                 None => labels.iter_mut().zip(rows).enumerate().for_each(|(at, (label, &row))| {
                     if let Some(&next) = rows.get(at + 2) {
-                        crate::simd::prefetch(bytemuck::cast_slice(sample.row(next as usize)));
+                        sample.prefetch(next);
                     }
                     *label = assigner
                         .home(
                             sample.row(row as usize),
-                            (!reroute && *label != NO_LIST).then_some(ListId(*label)),
+                            if *label == NO_LIST { Start::Anywhere } else { Start::List(ListId(*label)) },
                             walker,
                         )
                         .0;
@@ -122,7 +123,7 @@ fn first_clusters(
 /// Brings the number of clusters to `lists` by splitting the largest, and splits giant ones in
 /// place of the smallest. Returns the rows of the clusters that made way.
 fn repair(sample: &Points, clusters: &mut Vec<Vec<u32>>, lists: usize) -> Vec<u32> {
-    let giant = (knob("GIANT", GIANT) * sample.len() as f64 / lists as f64).ceil() as usize;
+    let giant = (GIANT * sample.len() as f64 / lists as f64).ceil() as usize;
     let mut open: BinaryHeap<_> = clusters.drain(..).map(|rows| (rows.len(), rows)).collect();
     while let Some((size, rows)) = open.pop() {
         let room = clusters.len() + open.len() + 1 < lists;

@@ -11,7 +11,7 @@ use super::plan::Plan;
 use super::route::{Probe, route};
 use super::scanner::{Scan, Scanner};
 use super::top::Hit;
-use super::verify::verify;
+use super::verify::{VerifyScratch, verify};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::RouteScratch;
@@ -52,6 +52,7 @@ pub(crate) struct Scratch {
     point: Vec<f32>,
     route: RouteScratch,
     filter: FilterScratch,
+    verify: VerifyScratch,
     probes: Vec<Probe>,
     candidates: Vec<Place>,
     scan: Option<Scan>,
@@ -135,26 +136,14 @@ impl Batch {
         scratch: &mut FilterScratch,
         candidates: &mut Vec<Place>,
     ) -> Result<()> {
-        filter(
-            &self.version,
-            point,
-            probes,
-            (self.plan.k, self.plan.rerank.unwrap_or(self.plan.k)),
-            scratch,
-            candidates,
-        )
+        filter(&self.version, point, probes, self.plan.keep.unwrap_or(self.plan.k), scratch, candidates)
     }
 
     /// Each query's nearest among its candidates.
     pub(crate) fn verify(&self, candidates: &Ragged<Place>) -> Result<Ragged<Hit>> {
         self.each(None, |query, scratch, hits| {
-            verify(
-                &self.version,
-                self.alone(query, &mut scratch.scan).query(0),
-                candidates.row(query),
-                self.plan.k,
-                hits,
-            );
+            let scan = self.alone(query, &mut scratch.scan);
+            verify(&self.version, &self.plan, scan.query(0), candidates.row(query), &mut scratch.verify, hits);
             Ok(())
         })
     }
@@ -167,7 +156,7 @@ impl Batch {
 
     /// Takes one query through every stage on this thread.
     pub(crate) fn search_one(&self, query: usize, scratch: &mut Scratch, hits: &mut Vec<Hit>) -> Result<()> {
-        let (version, Scratch { point, probes, candidates, scanner, route: routing, filter, scan }) =
+        let (version, Scratch { point, probes, candidates, scanner, route: routing, filter, verify: verifying, scan }) =
             (&*self.version, scratch);
         let exact = self.plan.is_exact(version);
         if !exact {
@@ -176,13 +165,13 @@ impl Batch {
                 route(version, &self.plan, point, routing, probes);
             });
         }
-        if self.plan.rerank.is_some() {
+        if self.plan.keep.is_some() {
             self.timed(Stage::Filter, || self.filter_one(point, probes, filter, candidates))?;
         }
         self.timed(Stage::Verify, || {
             let scan = self.alone(query, scan);
-            if self.plan.rerank.is_some() {
-                return verify(version, scan.query(0), candidates, self.plan.k, hits);
+            if self.plan.keep.is_some() {
+                return verify(version, &self.plan, scan.query(0), candidates, verifying, hits);
             }
             scanner.clear();
             if exact {

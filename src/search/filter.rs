@@ -16,33 +16,17 @@ pub(super) struct FilterScratch {
     runs: Vec<(u32, Run)>,
     /// Always empty between calls; kept for its allocation.
     scans: Vec<CodeRun<'static>>,
-    seen: Vec<u64>,
+    /// The kept entries, each as its run's place in `runs` and its own place in the run.
+    kept: Vec<(u32, u32)>,
 }
 
-impl FilterScratch {
-    /// Drops all but the first of each vector's appearances in `candidates`.
-    fn dedup(&mut self, candidates: &mut Vec<Place>) {
-        let slots = (4 * candidates.len()).next_power_of_two();
-        self.seen.clear();
-        self.seen.resize(slots, u64::MAX);
-        candidates.retain(|place| {
-            let key = u64::from(place.segment) << 32 | u64::from(place.row);
-            let mut slot = (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize;
-            while ![key, u64::MAX].contains(&self.seen[slot & (slots - 1)]) {
-                slot += 1;
-            }
-            std::mem::replace(&mut self.seen[slot & (slots - 1)], key) != key
-        });
-    }
-}
-
-/// Fills `candidates` with the `rerank` vectors estimated nearest, best first. It may give somewhat
-/// fewer where many were found through several entries, but not fewer than `k`.
+/// Fills `candidates` with the vectors of the `keep` entries estimated nearest, best first.
+/// A vector appears once for each of its entries among those.
 pub(super) fn filter(
     version: &Version,
     point: &[f32],
     probes: &[Probe],
-    (k, rerank): (usize, usize),
+    keep: usize,
     scratch: &mut FilterScratch,
     candidates: &mut Vec<Place>,
 ) -> Result<()> {
@@ -53,6 +37,7 @@ pub(super) fn filter(
         .ok_or_else(|| Error::Internal("a scan of codes was planned without codes".into()))?;
     let (mut scans, mut position) = (recycle(std::mem::take(&mut scratch.scans)), 0u32);
     scratch.runs.clear();
+    version.prefetch_runs(probes.iter().map(|probe| probe.list));
     for probe in probes {
         for run in version.runs(probe.list) {
             scans.push(CodeRun { blocks: version.blocks(run), base: probe.score });
@@ -63,28 +48,20 @@ pub(super) fn filter(
         }
     }
     codec.table(point, &mut scratch.table, &mut scratch.codec);
-    // Not all of a near vector's entries are in probed lists.
-    let mut keep = (rerank as f64 * (version.entries as f64 / version.rows.max(1) as f64).powf(0.7)) as usize;
-    loop {
-        scratch.best.reset(keep);
-        kernels().scan_codes(&scans, &scratch.table, &mut scratch.best);
-        candidates.clear();
-        for entry in scratch.best.sorted() {
-            let (first, run) = &scratch.runs[scratch.runs.partition_point(|run| run.0 <= entry.tag()) - 1];
-            candidates.push(version.place(run, entry.tag() - first)?);
-        }
-        let exhausted = candidates.len() < keep;
-        if version.entries > version.rows {
-            scratch.dedup(candidates);
-        }
-        if exhausted || candidates.len() >= k {
-            break;
-        }
-        keep *= 2;
-    }
-    candidates.truncate(rerank);
+    scratch.best.reset(keep);
+    kernels().scan_codes(&scans, &scratch.table, &mut scratch.best);
     scratch.scans = recycle(scans);
-    Ok(())
+
+    let FilterScratch { best, runs, kept, .. } = scratch;
+    kept.clear();
+    kept.extend(best.sorted().iter().map(|entry| {
+        let at = runs.partition_point(|run| run.0 <= entry.tag()) - 1;
+        version.prefetch_place(&runs[at].1, entry.tag() - runs[at].0);
+        (at as u32, entry.tag() - runs[at].0)
+    }));
+    candidates.clear();
+    kept.iter()
+        .try_for_each(|&(at, entry)| version.place(&runs[at as usize].1, entry).map(|place| candidates.push(place)))
 }
 
 /// Empties `scans` and frees its lifetime. Collecting in place keeps the allocation.

@@ -11,7 +11,7 @@ mod verify;
 
 pub(crate) use batch::{Batch, Scratch, Stage, StageTimes};
 pub use plan::Mode;
-pub(crate) use plan::{Plan, Wish, pq_cost};
-pub(crate) use route::Probe;
+pub(crate) use plan::{Plan, Wish, cost, least_reach};
+pub(crate) use route::{Probe, hardness};
 pub(crate) use scanner::{Scan, Scanner};
 pub(crate) use top::Hit;

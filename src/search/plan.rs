@@ -1,12 +1,13 @@
 //! Turns what a caller wants into what a batch does.
 
 use crate::error::{Result, refuse};
-use crate::quantize::knob;
-use crate::store::{CALIBRATED_KS, Curve, Setting, TARGETS, Version};
+use crate::store::{CALIBRATED_KS, Curve, Easing, Setting, TARGETS, Version};
 use crate::vectors::{MAX_K, named_enum};
 
 /// The most candidates a query may ask to have verified.
 const MAX_RERANK: usize = 1 << 20;
+/// Probing stops at a budget of entries, which where lists are small takes up to this many times the probes.
+const SPARE: f32 = 1.2;
 
 named_enum!(
     /// How probed lists are scanned.
@@ -45,10 +46,14 @@ pub(crate) struct Plan {
     pub(crate) probes: usize,
     /// Probing stops once this many entries are covered.
     pub(crate) budget: u64,
+    /// An easy query gets less than `probes` and `budget`, but at least this share of them.
+    pub(crate) floor: f32,
     /// Groups of centroids to look in.
     pub(crate) groups: usize,
-    /// Candidates to keep from the scan of codes. `None` is Flat.
-    pub(crate) rerank: Option<usize>,
+    /// Entries that the scan of codes keeps, among which a vector can be more than once. `None` is Flat.
+    pub(crate) keep: Option<usize>,
+    /// The most distinct vectors among those to verify.
+    pub(crate) rerank: usize,
     /// A query's expected work, in rough nanoseconds of one core.
     pub(crate) cost: f64,
 }
@@ -77,87 +82,118 @@ impl Wish {
             refuse!("mode is pq, but the index was built without codes; use mode flat or auto");
         }
         let curves = &version.manifest.calibration.curves;
-        let plan_at = |reach: Option<f32>, rerank: Option<usize>| match (self.probes, reach) {
-            (Some(probes), _) => Plan::probing(version, k, probes, u64::MAX, rerank, queries),
-            (None, Some(reach)) => Plan::reaching(version, k, reach, rerank, queries),
-            (None, None) => Plan::probing(version, k, usize::MAX, u64::MAX, rerank, queries),
-        };
-        let flat = plan_at(setting(curves, |curve| &curve.flat, k, self.recall).map(|found| found.reach), None);
+        let everything = Setting { reach: f32::INFINITY, groups: f32::INFINITY, keep: (512.0 / k as f32).max(16.0) };
+        let flat = setting(curves, |curve| &curve.flat, k, self.recall).unwrap_or(everything);
+        let flat = self.overridden(version, flat, k, false, queries);
         let every_list = self.probes.is_some_and(|probes| probes >= version.lists());
         if !coded || self.mode == Mode::Flat || (self.mode == Mode::Auto && every_list && self.rerank.is_none()) {
             return Ok(flat);
         }
         // With the probes given, the codes should lose next to nothing.
-        let recall = if self.probes.is_some() { self.recall.max(0.99) } else { self.recall };
-        let found = setting(curves, |curve| &curve.pq, k, recall);
-        let rerank = self.rerank.or(found.map(|found| (found.rerank * k as f32).ceil() as usize));
-        let pq = match rerank {
-            Some(rerank) => plan_at(found.map(|found| found.reach), Some(rerank)),
-            None if self.probes.is_some() && self.mode == Mode::Pq => plan_at(None, Some((16 * k).max(512))),
-            None => return Ok(flat),
+        let found = setting(
+            curves,
+            |curve| &curve.pq,
+            k,
+            if self.probes.is_some() { self.recall.max(0.99) } else { self.recall },
+        );
+        let pq = self.overridden(version, found.unwrap_or(everything), k, true, queries);
+        let chosen = match (self.mode, self.probes, self.rerank) {
+            (Mode::Pq, Some(_), _) | (Mode::Pq, _, Some(_)) | (_, Some(_), Some(_)) => true,
+            (Mode::Pq, None, None) | (_, None, Some(_)) => found.is_some(),
+            _ => found.is_some() && pq.cost < flat.cost,
         };
-        let asked_for = self.mode == Mode::Pq || (self.rerank.is_some() && (found.is_some() || self.probes.is_some()));
-        Ok(if asked_for || pq.cost < flat.cost { pq } else { flat })
+        Ok(if chosen { pq } else { flat })
+    }
+
+    /// The plan of `setting`, but for what the caller has fixed.
+    fn overridden(&self, version: &Version, mut setting: Setting, k: usize, coded: bool, queries: usize) -> Plan {
+        let rerank = self.rerank.map(|rerank| rerank.max(k));
+        if let Some(rerank) = rerank {
+            setting.keep =
+                (rerank as f64 * version.entries.max(1) as f64 / version.rows.max(1) as f64 / k as f64) as f32;
+        }
+        let probes = self.probes.map(|probes| probes.min(version.lists()));
+        if let Some(probes) = probes {
+            (setting.reach, setting.groups) = (probes as f32, groups_for(version, probes));
+        }
+        let plan = Plan { rerank: rerank.unwrap_or(usize::MAX), ..Plan::of(version, setting, k, coded, queries) };
+        probes.map_or(plan, |probes| Plan { probes, budget: u64::MAX, floor: 1.0, ..plan })
     }
 }
 
 impl Plan {
-    /// Scans `reach` times the mean list. A budget of entries spends more probes where lists are small.
-    pub(crate) fn reaching(version: &Version, k: usize, reach: f32, rerank: Option<usize>, queries: usize) -> Self {
-        if reach >= version.lists() as f32 {
-            return Self::probing(version, k, usize::MAX, u64::MAX, rerank, queries);
+    /// The plan that scans `setting.reach` times the mean list, codes or else vectors.
+    pub(crate) fn of(version: &Version, setting: Setting, k: usize, coded: bool, queries: usize) -> Self {
+        let everything = setting.reach >= version.lists() as f32;
+        let easing = if everything { Easing::default() } else { version.manifest.calibration.easing };
+        Self {
+            k,
+            probes: if everything {
+                version.lists()
+            } else {
+                ((setting.reach * SPARE) as usize + 1).min(version.lists())
+            },
+            budget: if everything {
+                u64::MAX
+            } else {
+                (f64::from(setting.reach) * mean_list(version, coded)).ceil() as u64
+            },
+            floor: easing.floor,
+            groups: (setting.groups.ceil() as usize).clamp(1, version.model.centroids.groups()),
+            // This many entries stand for at least k vectors.
+            keep: coded.then(|| ((setting.keep * k as f32).ceil() as usize).max(k * version.manifest.most_entries)),
+            rerank: usize::MAX,
+            cost: cost(version, setting, easing, k, (!coded).then_some(queries)),
         }
-        let stored = if rerank.is_some() { version.entries } else { version.rows };
-        let budget = (f64::from(reach) * stored as f64 / version.lists() as f64).ceil() as u64;
-        static SPARE: std::sync::LazyLock<f32> = std::sync::LazyLock::new(|| knob("SPARE", 1.2) as f32);
-        Self::probing(version, k, (reach * *SPARE).round() as usize + 1, budget, rerank, queries)
-    }
-
-    /// Exact search.
-    pub(crate) fn exact(version: &Version, k: usize, queries: usize) -> Self {
-        Self::probing(version, k, usize::MAX, u64::MAX, None, queries)
-    }
-
-    fn probing(version: &Version, k: usize, probes: usize, budget: u64, rerank: Option<usize>, queries: usize) -> Self {
-        let (lists, measured) = (version.lists(), &version.manifest.calibration.groups);
-        let probes = probes.min(lists);
-        let (level, between) = (probes.ilog2() as usize, probes as f64 / f64::from(1 << probes.ilog2()) - 1.0);
-        let groups = match measured.get(level..level + 2) {
-            Some(&[low, high]) => (f64::from(low) + between * (f64::from(high) - f64::from(low))).ceil() as usize,
-            _ => usize::MAX,
-        };
-        let rerank = rerank.map(|rerank| rerank.max(k));
-        let stored = if rerank.is_some() { version.entries } else { version.rows };
-        let scanned = (stored as f64 * probes as f64 / lists as f64).min(budget as f64);
-        let cost = match rerank {
-            Some(rerank) => pq_cost(version, scanned, rerank as f64),
-            None => flat_cost(version, scanned, probes, k, queries),
-        };
-        Self { k, probes, budget, groups: groups.clamp(1, version.model.centroids.groups()), rerank, cost }
     }
 
     /// Whether every vector is measured, so that no routing is needed.
     pub(crate) fn is_exact(&self, version: &Version) -> bool {
-        self.rerank.is_none() && self.probes >= version.lists() && self.budget == u64::MAX
+        self.keep.is_none() && self.probes >= version.lists() && self.budget == u64::MAX
     }
 }
 
-/// Rough nanoseconds to scan `entries` codes and verify `rerank` of them. Only ratios matter.
-pub(crate) fn pq_cost(version: &Version, entries: f64, rerank: f64) -> f64 {
-    let (space, shape) = (version.space(), version.model.code_shape().unwrap_or_default());
-    let per_byte = if shape.nibbles { 0.045 } else { 0.22 };
-    let table = (space.dim * shape.codewords()) as f64 * 0.2;
-    static RC: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| knob("RC", 1.0));
-    table
-        + entries * (shape.entry_bytes() as f64 * per_byte + 0.5)
-        + *RC * rerank.min(entries) * (space.row_bytes() as f64 * 0.08 + 70.0)
+fn mean_list(version: &Version, coded: bool) -> f64 {
+    (if coded { version.entries } else { version.rows }) as f64 / version.lists() as f64
 }
 
-fn flat_cost(version: &Version, rows: f64, probes: usize, k: usize, queries: usize) -> f64 {
-    let space = version.space();
-    let sharing = 1.0 + (queries.saturating_sub(1) * probes) as f64 / version.lists() as f64;
-    let per_row = space.dim as f64 * 0.016 + 1.0 + space.row_bytes() as f64 * 0.1 / sharing;
-    rows * per_row + rows.min(8.0 * k as f64) * (space.dim as f64 * 0.1 + 40.0)
+/// The least reach that probes the list at `rank` in a query's order, with `before` entries ahead of it.
+pub(crate) fn least_reach(version: &Version, coded: bool, rank: usize, before: u64) -> f32 {
+    ((before + 1) as f64 / mean_list(version, coded)).max(rank as f64 / f64::from(SPARE)) as f32
+}
+
+/// The groups that were measured to hold nearly all of a query's nearest `probes` lists.
+fn groups_for(version: &Version, probes: usize) -> f32 {
+    let (level, between) = (probes.ilog2() as usize, probes as f32 / (1 << probes.ilog2()) as f32 - 1.0);
+    match version.manifest.calibration.groups.get(level..level + 2) {
+        Some(&[low, high]) if probes < version.lists() => low as f32 + between * (high as f32 - low as f32),
+        _ => f32::INFINITY,
+    }
+}
+
+/// Rough nanoseconds of one thread for one query: with codes, or Flat in a batch of so many queries.
+/// Only the ratios matter.
+pub(crate) fn cost(version: &Version, setting: Setting, easing: Easing, k: usize, flat_batch: Option<usize>) -> f64 {
+    let (space, lists, groups) = (version.space(), version.lists() as f64, version.model.centroids.groups() as f64);
+    let (dim, row_bytes, reach) = (space.dim as f64, space.row_bytes() as f64, f64::from(setting.reach).min(lists));
+    let routing = f64::from(setting.groups).min(groups) * (lists / groups + 16.0) * (dim * 0.03 + 0.6) + reach * 40.0;
+    let reach = reach * f64::from(easing.mean);
+    let routing = routing + reach * 60.0;
+    let scanned = reach * mean_list(version, flat_batch.is_none());
+    let Some(queries) = flat_batch else {
+        let shape = version.model.code_shape().unwrap_or_default();
+        let scan = scanned * (shape.bytes as f64 * if shape.nibbles { 0.09 } else { 0.45 } + 1.2);
+        let kept = (f64::from(setting.keep) * k as f64).min(scanned);
+        let distinct = kept * (version.rows.max(1) as f64 / version.entries.max(1) as f64).powf(0.7);
+        return routing
+            + dim * shape.codewords() as f64 * 0.4
+            + scan
+            + kept * 60.0
+            + distinct * (row_bytes * 0.2 + 60.0);
+    };
+    let sharing = 1.0 + queries.saturating_sub(1) as f64 * reach / lists;
+    let scan = scanned * (dim * space.dtype.size().min(2) as f64 * 0.025 + 1.5 + row_bytes * 0.15 / sharing);
+    (if reach < lists { routing } else { 0.0 }) + scan + scanned.min(8.0 * k as f64) * (dim * 0.2 + 60.0)
 }
 
 /// The setting for any `k` and `recall`, or `None` where nothing short of exact search was seen to do.
@@ -174,7 +210,7 @@ fn setting(curves: &[Curve; 3], mode: impl Fn(&Curve) -> &Vec<Setting>, k: usize
     let at_k = |which: usize| {
         (which..CALIBRATED_KS.len()).find_map(|wider| {
             let ratio = (CALIBRATED_KS[wider] / CALIBRATED_KS[which]) as f32;
-            at_k(wider).map(|found| Setting { rerank: found.rerank * ratio, ..found })
+            at_k(wider).map(|found| Setting { keep: found.keep * ratio, ..found })
         })
     };
     match CALIBRATED_KS.iter().position(|&measured| measured >= k) {
@@ -182,12 +218,19 @@ fn setting(curves: &[Curve; 3], mode: impl Fn(&Curve) -> &Vec<Setting>, k: usize
         Some(which) => {
             Some(blend(at_k(which - 1)?, at_k(which)?, (k as f32 / CALIBRATED_KS[which - 1] as f32).log10()))
         }
-        None => at_k(2).map(|found| Setting { reach: found.reach * k as f32 / CALIBRATED_KS[2] as f32, ..found }),
+        None => at_k(2).map(|found| {
+            let times = k as f32 / CALIBRATED_KS[2] as f32;
+            Setting { reach: found.reach * times, groups: found.groups * times.sqrt(), ..found }
+        }),
     }
 }
 
 /// The setting `share` of the way from `low` to `high`, by ratio.
 fn blend(low: Setting, high: Setting, share: f32) -> Setting {
     let between = |low: f32, high: f32| low * (high / low).powf(share);
-    Setting { reach: between(low.reach, high.reach), rerank: between(low.rerank, high.rerank) }
+    Setting {
+        reach: between(low.reach, high.reach),
+        groups: between(low.groups, high.groups),
+        keep: between(low.keep, high.keep),
+    }
 }

@@ -2,6 +2,7 @@
 
 use super::plan::Plan;
 use crate::quantize::{ListId, RouteScratch};
+use crate::simd::Scored;
 use crate::store::Version;
 use crate::vectors::Metric;
 
@@ -10,6 +11,18 @@ use crate::vectors::Metric;
 pub(crate) struct Probe {
     pub(crate) list: ListId,
     pub(crate) score: f32,
+}
+
+/// The rank of the centroid that the nearest one is compared with.
+const RIVAL: usize = 16;
+
+/// How hard a query is, from 0 to 1, given its nearest lists in order. A query about as near to many
+/// centroids has its neighbors spread over many lists.
+pub(crate) fn hardness(nearest: &[Scored]) -> f32 {
+    match (nearest.first(), nearest.get(RIVAL - 1)) {
+        (Some(first), Some(rival)) if rival.score() > 0.0 => (first.score() / rival.score()).clamp(0.0, 1.0).powi(2),
+        _ => 1.0,
+    }
 }
 
 /// Fills `probes`, nearest first. They are home to at least `k` vectors, or to all there are.
@@ -22,18 +35,20 @@ pub(super) fn route(
 ) {
     let by_product = version.space().metric == Metric::Ip;
     let needed = version.rows.min(plan.k as u64);
-    let (mut count, mut groups) = (plan.probes, plan.groups);
+    let (mut count, mut groups) = (plan.probes.max(if plan.floor < 1.0 { RIVAL } else { 0 }), plan.groups);
     loop {
         probes.clear();
         let (mut homes, mut entries) = (0, 0);
-        for near in version.model.centroids.nearest(point, by_product, groups, count, scratch) {
+        let nearest = version.model.centroids.nearest(point, by_product, groups, count, scratch);
+        let share = f64::from(hardness(nearest).max(plan.floor));
+        let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
+        version.prefetch_runs(nearest.iter().take(most).map(|near| ListId(near.tag())));
+        for near in nearest {
             let probe = Probe { list: ListId(near.tag()), score: near.score() };
-            for run in version.runs(probe.list) {
-                homes += u64::from(run.homes);
-                entries += u64::from(run.homes + if plan.rerank.is_some() { run.guests } else { 0 });
-            }
+            let size = version.list_size(probe.list);
+            (homes, entries) = (homes + size[0], entries + size[usize::from(plan.keep.is_some())]);
             probes.push(probe);
-            if homes >= needed && (entries >= plan.budget || probes.len() >= plan.probes) {
+            if homes >= needed && (entries >= budget || probes.len() >= most) {
                 return;
             }
         }

@@ -10,6 +10,20 @@ use super::tile::{Mac, Tile};
 
 pub(super) struct Avx2;
 
+/// For each byte, the positions of its set bits.
+static SET_BITS: [[u8; 8]; 256] = {
+    let (mut table, mut byte) = ([[0; 8]; 256], 0usize);
+    while byte < 256 {
+        let (mut left, mut at) = (byte, 0);
+        while left != 0 {
+            table[byte][at] = left.trailing_zeros() as u8;
+            (left, at) = (left & (left - 1), at + 1);
+        }
+        byte += 1;
+    }
+    table
+};
+
 #[inline(always)]
 unsafe fn bytes(from: *const u8) -> __m256i {
     _mm256_loadu_si256(from.cast())
@@ -67,6 +81,14 @@ impl Lanes for Avx2 {
             _mm_storeu_si128(to.cast(), _mm_add_epi8(ordered, _mm_set1_epi8(offset as i8)));
         }
 
+        fn compress(from: *const u32, mask: u32, to: *mut u32) {
+            let halves = [bytes(from.cast()), bytes(from.add(8).cast())];
+            for (half, mask, at) in [(0, mask as u8, 0), (1, (mask >> 8) as u8, (mask as u8).count_ones() as usize)] {
+                let picks = _mm256_cvtepu8_epi32(_mm_loadu_si64(SET_BITS[usize::from(mask)].as_ptr()));
+                _mm256_storeu_si256(to.add(at).cast(), _mm256_permutevar8x32_epi32(halves[half], picks));
+            }
+        }
+
         fn sum4(values: [__m256; 4]) -> [f32; 4] {
             let [a, b, c, d] = values;
             let ab = _mm256_add_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b));
@@ -100,23 +122,31 @@ impl Lanes for Avx2 {
         fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
             let nibble = _mm256_set1_epi8(15);
             let mut totals = [_mm256_setzero_si256(); 2];
-            // A line adds at most 4 * 15 * 127 to a 16-bit lane, so two are summed before widening.
-            for pair in 0..lines / 2 {
-                let mut sums = [_mm256_setzero_si256(); 2];
-                for line in [2 * pair, 2 * pair + 1] {
-                    let weights = query.add(line * 8).cast::<i32>();
-                    let low = _mm256_set1_epi32(weights.read_unaligned());
-                    let high = _mm256_set1_epi32(weights.add(1).read_unaligned());
-                    for (half, sum) in sums.iter_mut().enumerate() {
-                        let code = bytes(block.add(line * 64 + half * 32));
-                        let first = _mm256_maddubs_epi16(_mm256_and_si256(code, nibble), low);
-                        let second = _mm256_maddubs_epi16(_mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble), high);
-                        *sum = _mm256_add_epi16(*sum, _mm256_add_epi16(first, second));
+            // A line adds at most 4 * 15 * 127 to a 16-bit lane, so four can be summed before widening.
+            macro_rules! add_lines {
+                ($first:expr, $count:literal) => {{
+                    let mut sums = [_mm256_setzero_si256(); 2];
+                    for line in $first..$first + $count {
+                        let weights = query.add(line * 8).cast::<i32>();
+                        let low = _mm256_set1_epi32(weights.read_unaligned());
+                        let high = _mm256_set1_epi32(weights.add(1).read_unaligned());
+                        for (half, sum) in sums.iter_mut().enumerate() {
+                            let code = bytes(block.add(line * 64 + half * 32));
+                            let first = _mm256_maddubs_epi16(_mm256_and_si256(code, nibble), low);
+                            let shifted = _mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble);
+                            *sum = _mm256_add_epi16(*sum, _mm256_add_epi16(first, _mm256_maddubs_epi16(shifted, high)));
+                        }
                     }
-                }
-                for (total, sum) in totals.iter_mut().zip(sums) {
-                    *total = _mm256_add_epi32(*total, _mm256_madd_epi16(sum, _mm256_set1_epi16(1)));
-                }
+                    for (total, sum) in totals.iter_mut().zip(sums) {
+                        *total = _mm256_add_epi32(*total, _mm256_madd_epi16(sum, _mm256_set1_epi16(1)));
+                    }
+                }};
+            }
+            for four in 0..lines / 4 {
+                add_lines!(4 * four, 4);
+            }
+            if lines % 4 != 0 {
+                add_lines!(lines - 2, 2);
             }
             bytemuck::cast([_mm256_cvtepi32_ps(totals[0]), _mm256_cvtepi32_ps(totals[1])])
         }

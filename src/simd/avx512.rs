@@ -51,6 +51,10 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
             _mm512_or_ps(_mm512_and_ps(a, Self::splat(f32::from_bits(keep))), Self::splat(f32::from_bits(set)))
         }
 
+        fn compress(from: *const u32, mask: u32, to: *mut u32) {
+            _mm512_storeu_si512(to.cast(), _mm512_maskz_compress_epi32(mask as u16, bytes(from.cast())));
+        }
+
         fn round_block(from: *const f32, scale: f32, offset: u8, to: *mut u8) {
             let rounded = _mm512_cvtepi32_epi8(_mm512_cvtps_epi32(Self::mul(Self::load(from), Self::splat(scale))));
             _mm_storeu_si128(to.cast(), _mm_add_epi8(rounded, _mm_set1_epi8(offset as i8)));

@@ -4,6 +4,7 @@ use half::{bf16, f16};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
+use super::tier::Kernels;
 use super::*;
 use crate::vectors::{Dtype, Metric};
 
@@ -163,7 +164,10 @@ fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
 
     let (point, mut codes) = (floats(random, depth * slots), vec![0; slots]);
     kernels.encode(&point, &by_word, &mut codes);
+    let mut decoded = vec![0.0; point.len()];
+    kernels.decode(&codes, &by_word, &mut decoded);
     for slot in shape.used_slots().take(40) {
+        close("decode", 0.0, distance(&subspace(&decoded, slot), &codeword(codes[slot].into(), slot)), 0.0)?;
         let error = |word: usize| distance(&subspace(&point, slot), &codeword(word, slot));
         close("encode", error(codes[slot].into()) as f32, (0..count).map(error).fold(f64::MAX, f64::min), 1e-3)?;
     }

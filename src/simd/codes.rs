@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::lanes::{Lanes, byte_of_lane, magnitude};
 use super::shortlist::Shortlist;
-use super::{BLOCK, padded, prefetch_line};
+use super::{BLOCK, padded, prefetch_item};
 
 /// Lines that can be summed in 16 bits.
 const LINES_AT_ONCE: usize = 256;
@@ -125,10 +125,10 @@ pub(super) unsafe fn encode<L: Lanes>(point: &[f32], codewords: &[f32], codes: &
 
 #[inline(always)]
 unsafe fn encode_at_depth<L: Lanes>(depth: usize, point: &[f32], codewords: &[f32], codes: &mut [u8]) {
-    let slots = codes.len();
+    let (slots, count) = (codes.len(), codewords.len() / point.len());
     for slot in (0..slots).step_by(L::N) {
         let mut best = [L::splat(f32::MAX); 4];
-        for first in (0..codewords.len() / point.len()).step_by(4) {
+        for first in (0..count / 4).map(|four| four * 4) {
             let mut sums = [L::splat(0.0); 4];
             for at in (0..depth).map(|level| level * slots + slot) {
                 let value = L::load(point.as_ptr().add(at));
@@ -143,8 +143,24 @@ unsafe fn encode_at_depth<L: Lanes>(depth: usize, point: &[f32], codewords: &[f3
             }
         }
         let best = L::lanes(L::min(L::min(best[0], best[1]), L::min(best[2], best[3])));
-        let last = (codewords.len() / point.len() - 1) as u8;
+        let last = (count - 1) as u8;
         codes[slot..slot + L::N].iter_mut().zip(best).for_each(|(code, v)| *code = (v.to_bits() as u8).min(last));
+    }
+}
+
+/// Fills `point` with the codewords that `codes` name, in the layouts of [`encode`].
+#[inline(always)]
+#[expect(clippy::extra_unused_type_parameters, reason = "every kernel is named with its tier")]
+pub(super) unsafe fn decode<L: Lanes>(codes: &[u8], codewords: &[f32], point: &mut [f32]) {
+    let (slots, size) = (codes.len(), point.len());
+    assert!(
+        size % slots == 0
+            && (usize::from(codes.iter().fold(0, |most, &code| code.max(most))) + 1) * size <= codewords.len()
+    );
+    for (level, values) in point.chunks_exact_mut(slots).enumerate() {
+        for (slot, (value, &code)) in values.iter_mut().zip(codes).enumerate() {
+            *value = *codewords.get_unchecked(usize::from(code) * size + level * slots + slot);
+        }
     }
 }
 
@@ -237,7 +253,7 @@ impl Ahead<'_> {
             self.left = self.runs.next().map_or(&[], |run| run.blocks);
         }
         if let Some((block, rest)) = self.left.split_at_checked(bytes) {
-            (0..bytes.div_ceil(64)).for_each(|line| prefetch_line(block.as_ptr().wrapping_add(line * 64)));
+            (0..bytes.div_ceil(64)).for_each(|line| prefetch_item(block.as_ptr().wrapping_add(line * 64)));
             self.left = rest;
         }
     }

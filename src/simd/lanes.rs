@@ -72,6 +72,16 @@ pub(super) trait Lanes {
         }
     }
 
+    /// Copies the words of a block whose bits are set in `mask` to the start of `to`, which has room
+    /// for a block. It may overlap `from`, if it starts no later.
+    #[inline(always)]
+    unsafe fn compress(from: *const u32, mut mask: u32, mut to: *mut u32) {
+        while mask != 0 {
+            *to = *from.add(mask.trailing_zeros() as usize);
+            (to, mask) = (to.add(1), mask & (mask - 1));
+        }
+    }
+
     #[inline(always)]
     unsafe fn sum4(values: [Self::V; 4]) -> [f32; 4] {
         values.map(|value| Self::lanes(value)[..Self::N].iter().sum())

@@ -28,7 +28,7 @@ pub(crate) use dense::Matrix;
 pub(crate) use exact::Query;
 pub(crate) use panel::{PanelQuery, pack_centroid, panel_block_bytes, unpack_centroid};
 pub(crate) use shortlist::{Scored, Shortlist};
-pub(crate) use tier::{Kernels, available, kernels, select};
+pub(crate) use tier::{available, kernels, select};
 pub(crate) use tile::{Rows, SLACK, TILE};
 
 /// Entries that a kernel scores at once. Codes and centroids are stored in blocks of this many.
@@ -44,12 +44,13 @@ pub(crate) fn padded(count: usize) -> usize {
 pub(crate) fn prefetch(bytes: &[u8]) {
     let skew = bytes.as_ptr() as usize % 64;
     for at in (0..bytes.len() + skew).step_by(64) {
-        prefetch_line(bytes.as_ptr().wrapping_add(at).wrapping_sub(skew));
+        prefetch_item(bytes.as_ptr().wrapping_add(at).wrapping_sub(skew));
     }
 }
 
+/// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
-fn prefetch_line(address: *const u8) {
+pub(crate) fn prefetch_item<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, whatever the address.
     unsafe {
@@ -58,4 +59,21 @@ fn prefetch_line(address: *const u8) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+/// Zeros on huge pages where the system has them, for tables that are read at random.
+pub(crate) fn huge_zeros<T: bytemuck::Pod>(count: usize) -> Vec<T> {
+    #[allow(unused_mut)]
+    let mut zeros = bytemuck::zeroed_vec::<T>(count);
+    #[cfg(target_os = "linux")]
+    {
+        const HUGE: usize = 2 << 20;
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut zeros);
+        let skip = bytes.as_ptr().align_offset(HUGE);
+        if let Some(pages) = bytes.get_mut(skip..).filter(|pages| pages.len() >= HUGE) {
+            // SAFETY: the range lies within the allocation, and this advice changes no contents.
+            unsafe { libc::madvise(pages.as_mut_ptr().cast(), pages.len() / HUGE * HUGE, libc::MADV_HUGEPAGE) };
+        }
+    }
+    zeros
 }

@@ -58,11 +58,13 @@ kernels! {
     fn dense::distances_to(point: &[f32], table: &[f32], picks: &[u32], out: &mut Vec<f32>);
     fn dense::dot(a: &[f32], b: &[f32]) -> f32;
     fn shortlist::offer_all(scores: &[f32], best: &mut Shortlist);
+    fn shortlist::trim(best: &mut Shortlist);
     fn exact::exact(query: &Query, row: &[u8]) -> f32;
     fn tile::dots(rows: Rows, queries: &[&Query], out: &mut [f32]);
     fn tile::norms(rows: Rows, out: &mut [f32]);
     fn tile::not_above(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u64;
     fn codes::encode(point: &[f32], codewords: &[f32], codes: &mut [u8]);
+    fn codes::decode(codes: &[u8], codewords: &[f32], point: &mut [f32]);
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);
     fn codes::scan_codes(runs: &[CodeRun], table: &Table, best: &mut Shortlist);
     fn panel::scan_panel(query: &mut PanelQuery, anchor: &[f32], base: f32, blocks: &[u8], first: u32, best: &mut Shortlist);

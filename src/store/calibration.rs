@@ -11,10 +11,12 @@ pub(crate) const TARGETS: [f64; 19] =
 /// How much work reaches one recall.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Setting {
-    /// Entries to scan, in lists of the mean size.
+    /// Entries to scan for the hardest queries, in lists of the mean size.
     pub(crate) reach: f32,
-    /// Candidates to verify, as a multiple of k.
-    pub(crate) rerank: f32,
+    /// Groups of centroids to look in.
+    pub(crate) groups: f32,
+    /// Entries that the scan of codes keeps, as a multiple of k.
+    pub(crate) keep: f32,
 }
 
 /// The cheapest settings for the first so many [`TARGETS`], at one k. The rest were not reached.
@@ -22,6 +24,21 @@ pub(crate) struct Setting {
 pub(crate) struct Curve {
     pub(crate) flat: Vec<Setting>,
     pub(crate) pq: Vec<Setting>,
+}
+
+/// How far the reach is cut for a query that lies clearly nearer to one centroid than to the rest.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Easing {
+    /// The least share of the reach that any query gets.
+    pub(crate) floor: f32,
+    /// The share that queries got on average.
+    pub(crate) mean: f32,
+}
+
+impl Default for Easing {
+    fn default() -> Self {
+        Self { floor: 1.0, mean: 1.0 }
+    }
 }
 
 /// An index without measurements has the default, and is searched exactly.
@@ -33,6 +50,7 @@ pub(crate) struct Calibration {
     pub(crate) tuned: bool,
     /// Groups of centroids to look in when routing to 1, 2, 4, ... lists.
     pub(crate) groups: Vec<u32>,
+    pub(crate) easing: Easing,
     /// One for each of [`CALIBRATED_KS`].
     pub(crate) curves: [Curve; 3],
 }

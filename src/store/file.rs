@@ -86,12 +86,12 @@ impl FileWriter {
         self.section(name, [encode(value)])
     }
 
-    /// Ends the file and syncs it.
+    /// Ends the file. It is durable only once a manifest that names it is committed.
     pub(super) fn finish(mut self) -> Result<FileRef> {
         let directory = encode(&self.sections);
         let crc = self.append([&directory])?;
         self.append([(directory.len() as u32).to_le_bytes(), crc.to_le_bytes()])?;
-        self.file.write_all(&self.buffer).and_then(|()| self.file.sync_all()).at(&self.path)?;
+        self.file.write_all(&self.buffer).at(&self.path)?;
         let name = self.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         Ok(FileRef { name, bytes: self.position(), crc })
     }
@@ -235,4 +235,24 @@ fn map(file: &File) -> std::io::Result<Mmap> {
     #[cfg(target_os = "linux")]
     let _ = map.advise(memmap2::Advice::HugePage);
     Ok(map)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Seek, SeekFrom};
+
+    use super::*;
+
+    #[test]
+    fn a_section_past_4_gib_is_intact() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut writer = FileWriter::create(&folder.path().join("big")).unwrap();
+        // A hole stands in for the earlier sections.
+        writer.file.write_all(&std::mem::take(&mut writer.buffer)).unwrap();
+        writer.flushed = writer.file.seek(SeekFrom::Start(5 << 30)).unwrap();
+        let last: Vec<u8> = (0..3 * WRITE_BYTES / 2).map(|at| (at % 251) as u8).collect();
+        writer.section("vectors", last.chunks(1009)).unwrap();
+        let file = MappedFile::open_named(folder.path(), &writer.finish().unwrap()).unwrap();
+        assert!(file.range("vectors").unwrap().start >= 5 << 30 && file.checked("vectors").unwrap() == last);
+    }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::calibration::Calibration;
 use super::file::{FORMAT, FileRef, FileWriter, MappedFile};
 use crate::error::{At, Result, refuse, shown};
-use crate::quantize::Space;
+use crate::quantize::{MAX_ENTRIES, Space};
 use crate::vectors::MAX_DIM;
 
 pub(super) const MANIFEST: &str = "manifest";
@@ -20,6 +20,8 @@ pub(crate) struct Manifest {
     pub(crate) space: Space,
     /// Rises with every snapshot, and is part of the names of the files written for it.
     pub(crate) generation: u64,
+    /// The most lists that any vector is entered in.
+    pub(crate) most_entries: usize,
     pub(crate) model: FileRef,
     pub(crate) segments: Vec<FileRef>,
     pub(crate) calibration: Calibration,
@@ -58,7 +60,13 @@ impl Manifest {
         file.verify()?;
         let manifest: Self = file.value(MANIFEST)?;
         file.require((1..=MAX_DIM).contains(&manifest.space.dim), "its dimension is out of range")?;
+        file.require((1..=MAX_ENTRIES).contains(&manifest.most_entries), "its lists per vector are out of range")?;
         Ok(manifest)
+    }
+
+    /// Makes the files it names durable.
+    pub(crate) fn sync_files(&self, folder: &Path) -> Result<()> {
+        self.files().try_for_each(|file| sync(&folder.join(&file.name)))
     }
 
     /// Replaces the manifest of `folder` atomically and durably.
@@ -67,9 +75,11 @@ impl Manifest {
         file.value(MANIFEST, self)?;
         file.finish()?;
         // The files it names must be in the folder for good before it is.
-        sync_folder(folder)?;
+        self.sync_files(folder)?;
+        sync(&folder.join(NEXT))?;
+        sync(folder)?;
         fs::rename(folder.join(NEXT), folder.join(MANIFEST)).at(folder)?;
-        sync_folder(folder)
+        sync(folder)
     }
 
     /// Removes the index files of `folder` that this manifest does not name.
@@ -84,6 +94,7 @@ impl Manifest {
     }
 }
 
-pub(super) fn sync_folder(folder: &Path) -> Result<()> {
-    fs::File::open(folder).and_then(|folder| folder.sync_all()).at(folder)
+/// Makes a file's contents, or a folder's entries, durable.
+pub(super) fn sync(path: &Path) -> Result<()> {
+    fs::File::open(path).and_then(|file| file.sync_all()).at(path)
 }

@@ -11,7 +11,7 @@ mod staging;
 mod verify;
 mod version;
 
-pub(crate) use calibration::{CALIBRATED_KS, Calibration, Curve, Setting, TARGETS};
+pub(crate) use calibration::{CALIBRATED_KS, Calibration, Curve, Easing, Setting, TARGETS};
 pub(crate) use file::FileRef;
 pub(crate) use layout::{RecordShape, write_segment};
 pub(crate) use manifest::Manifest;

@@ -28,10 +28,10 @@ impl Packed {
         ((1..=8).contains(&width) && range.len() == 8 + count * width).then_some(Self { start: range.start + 1, width })
     }
 
-    /// The bytes of integer `at`.
+    /// Starts loading integer `at`, which need not exist.
     #[inline]
-    pub(super) fn bytes_of(self, bytes: &[u8], at: usize) -> &[u8] {
-        &bytes[self.start + at * self.width..][..self.width]
+    pub(super) fn prefetch(self, bytes: &[u8], at: usize) {
+        crate::simd::prefetch_item(bytes.as_ptr().wrapping_add(self.start + at * self.width));
     }
 
     #[inline]

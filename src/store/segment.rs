@@ -114,12 +114,17 @@ impl Segment {
     #[inline]
     pub(crate) fn prefetch_row(&self, row: u32) {
         prefetch(self.vector(row));
-        prefetch(self.ids.bytes_of(self.file.bytes(), row as usize));
+        self.ids.prefetch(self.file.bytes(), row as usize);
     }
 
     #[inline]
     pub(super) fn blocks(&self, first: u32, count: usize) -> &[u8] {
         &self.file.bytes()[self.codes.start + first as usize * self.block_bytes..][..count * self.block_bytes]
+    }
+
+    #[inline]
+    pub(super) fn prefetch_guest(&self, guest: u32) {
+        self.guests.prefetch(self.file.bytes(), guest as usize);
     }
 
     /// The row that guest entry number `guest` stands for. Only damage makes it `None`.

@@ -3,7 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use super::manifest::{MANIFEST, Manifest, sync_folder};
+use super::manifest::{MANIFEST, Manifest, sync};
 use crate::error::{At, Result, refuse, shown};
 
 /// The staging folder's name inside an existing folder.
@@ -82,7 +82,7 @@ impl Staging {
         manifest.commit(&self.folder)?;
         fs::rename(&self.folder, &self.target).at(&self.target)?;
         self.committed = true;
-        sync_folder(self.target.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+        sync(self.target.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
     }
 }
 

@@ -7,11 +7,11 @@ use rayon::prelude::*;
 
 use super::manifest::Manifest;
 use super::model::Model;
-use super::segment::{Segment, StoredRun};
+use super::segment::Segment;
 use crate::error::{Error, Result};
 use crate::quantize::{ListId, Space};
 use crate::ragged::Ragged;
-use crate::simd::BLOCK;
+use crate::simd::{BLOCK, prefetch_item};
 
 /// Where a vector lies within a version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -128,14 +128,48 @@ impl Version {
         row.map(|row| Place { segment: run.segment, row }).ok_or_else(damage)
     }
 
-    /// The list that the vector at `place` is at home in.
-    pub(crate) fn home(&self, place: Place) -> ListId {
-        let runs = self.segment(place.segment).runs();
-        let ends_before = |stored: &StoredRun| {
-            let run = self.runs(ListId(stored.list)).iter().find(|run| run.segment == place.segment);
-            run.is_some_and(|run| run.first_row + run.homes <= place.row)
+    /// The vectors that a list is home to, and its entries.
+    #[inline]
+    pub(crate) fn list_size(&self, list: ListId) -> [u64; 2] {
+        self.runs(list)
+            .iter()
+            .fold([0, 0], |sum, run| [sum[0] + u64::from(run.homes), sum[1] + u64::from(run.homes + run.guests)])
+    }
+
+    /// Starts loading what [`Version::runs`] will read.
+    #[inline]
+    pub(crate) fn prefetch_runs(&self, lists: impl Iterator<Item = ListId>) {
+        lists.for_each(|list| prefetch_item(self.runs(list).as_ptr()));
+    }
+
+    /// Starts loading what [`Version::place`] will read.
+    #[inline]
+    pub(crate) fn prefetch_place(&self, run: &Run, entry: u32) {
+        self.segment(run.segment).prefetch_guest(run.first_guest + entry.saturating_sub(run.homes));
+    }
+
+    /// The lists that each of the sorted `places` is entered in, its home first. It reads every guest entry.
+    pub(crate) fn lists_of(&self, places: &[Place]) -> Ragged<ListId> {
+        let search = |(number, segment): (usize, &Arc<Segment>)| {
+            let at = |row| places.partition_point(|place| *place < Place { segment: number as u32, row });
+            let mut wanted = vec![0u64; (segment.rows() as usize).div_ceil(64)];
+            places[at(0)..at(u32::MAX)]
+                .iter()
+                .for_each(|place| wanted[place.row as usize / 64] |= 1 << (place.row % 64));
+            let (mut homes, mut guests, mut row, mut guest) = (Vec::new(), Vec::new(), 0, 0);
+            for run in segment.runs() {
+                homes.extend((at(row)..at(row + run.homes)).map(|at| (at, ListId(run.list))));
+                let rows = (guest..guest + run.guests).filter_map(|guest| segment.guest_row(guest));
+                guests.extend(
+                    rows.filter(|row| wanted[*row as usize / 64] >> (row % 64) & 1 == 1)
+                        .map(|row| (at(row), ListId(run.list))),
+                );
+                (row, guest) = (row + run.homes, guest + run.guests);
+            }
+            [homes, guests].concat()
         };
-        ListId(runs[runs.partition_point(ends_before)].list)
+        let found: Vec<_> = self.segments.par_iter().enumerate().flat_map_iter(search).collect();
+        Ragged::grouped(places.len(), found.into_iter())
     }
 
     /// Where the vector with `id` lies.

@@ -1,0 +1,62 @@
+//! A damaged index gives an error or is caught by `verify`, and never crashes.
+
+use std::path::Path;
+
+use insitu::{Error, Index, Mode, OpenOptions};
+use rand::RngExt;
+
+use crate::common::*;
+
+fn assert_noticed(path: &Path, queries: &[f32], what: &str) {
+    let outcome = Index::open_with(path, &OpenOptions::default().threads(1)).and_then(|index| {
+        for options in [target(1.0), target(0.9).mode(Mode::Pq).probes(99), target(0.9).mode(Mode::Flat)] {
+            index.search(&vectors(queries, 12), 10, &options)?;
+        }
+        index.verify()
+    });
+    assert!(matches!(outcome, Err(Error::Damaged { .. } | Error::Invalid(_))), "{what}: {outcome:?}");
+}
+
+#[test]
+fn any_changed_cut_or_missing_file_is_noticed() {
+    let base = clustered(600, 12, 5, 1.0, 1);
+    let (folder, _) = built(&base, 12, &options().lists_per_vector(2));
+    let (path, random) = (folder.path().join("index"), &mut random(1));
+    for (name, sound) in files(&path) {
+        let put = |bytes: &[u8], what: String| {
+            std::fs::write(path.join(&name), bytes).unwrap();
+            assert_noticed(&path, &base[..5 * 12], &format!("{name} {what}"));
+        };
+        let ends = (0..70).chain(sound.len() - 70..sound.len());
+        for at in ends.chain((0..250).map(|_| random.random_range(0..sound.len()))).collect::<Vec<_>>() {
+            let mut bytes = sound.clone();
+            bytes[at] ^= 1 << random.random_range(0..8);
+            put(&bytes, format!("flipped at {at}"));
+            bytes[at..].iter_mut().skip(1).take(300).for_each(|byte| *byte = 0xff);
+            put(&bytes, format!("overwritten from {at}"));
+        }
+        for len in [0, 7, 19, 64, sound.len() / 2, sound.len() - 1] {
+            put(&sound[..len], format!("cut to {len}"));
+        }
+        std::fs::remove_file(path.join(&name)).unwrap();
+        assert_noticed(&path, &base[..12], &format!("{name} missing"));
+        std::fs::write(path.join(&name), &sound).unwrap();
+    }
+    Index::open(&path).unwrap().verify().unwrap();
+}
+
+#[test]
+fn a_sound_file_of_another_index_is_noticed() {
+    let [(first, _), (second, _)] = [1, 2].map(|seed| built(&clustered(30, 12, 2, 1.0, seed), 12, &options()));
+    std::fs::copy(second.path().join("index/segment-1-0"), first.path().join("index/segment-1-0")).unwrap();
+    assert!(Index::open(first.path().join("index")).unwrap_err().to_string().contains("another index"));
+}
+
+#[test]
+fn a_newer_format_is_named_as_such() {
+    let (folder, _) = built(&[1u8], 1, &options());
+    let mut bytes = std::fs::read(folder.path().join("index/manifest")).unwrap();
+    bytes[8] = 99;
+    std::fs::write(folder.path().join("index/manifest"), bytes).unwrap();
+    assert_refused(Index::open(folder.path().join("index")), "needs a newer insitu");
+}

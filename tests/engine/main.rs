@@ -1,0 +1,10 @@
+//! The engine, through its public API and its command.
+
+mod build;
+mod cases;
+mod cli;
+mod common;
+mod damage;
+mod exact;
+mod recall;
+mod released;

@@ -1,0 +1,82 @@
+//! The recall target holds on queries that the build never saw.
+
+use insitu::{BuildOptions, Codes, Effort, Index, Metric, Mode};
+use rand::RngExt;
+
+use crate::common::*;
+
+const QUERIES: usize = 2000;
+
+/// Measured recall is at most 0.02 under the target; and a low target is not met by searching everything.
+fn assert_targets_hold(index: &Index, queries: &[f32], dim: usize) {
+    let queries = vectors(queries, dim);
+    let truth = index.search(&queries, 100, &target(1.0)).unwrap();
+    for mode in [Mode::Auto, Mode::Flat] {
+        for k in [1, 10, 30, 100] {
+            for wanted in [0.8, 0.9, 0.95, 0.99] {
+                let measured = recall(&index.search(&queries, k, &target(wanted).mode(mode)).unwrap(), &truth, k);
+                assert!(measured >= wanted - 0.02, "{mode}, k = {k}: {measured} for {wanted}");
+                assert!(mode == Mode::Auto || k != 10 || wanted > 0.8 || measured < 0.95, "{measured} for {wanted}");
+            }
+        }
+    }
+}
+
+fn check(all: &[f32], dim: usize, options: BuildOptions) {
+    let (queries, base) = all.split_at(QUERIES * dim);
+    assert_targets_hold(&built(base, dim, &options).1, queries, dim);
+}
+
+#[test]
+fn on_loose_clusters() {
+    check(&clustered(42_000, 48, 100, 0.7, 1), 48, options());
+}
+
+#[test]
+fn on_tight_clusters_far_apart() {
+    check(&clustered(32_000, 32, 60, 300.0, 2), 32, options());
+}
+
+#[test]
+fn on_noise_with_no_structure() {
+    check(&clustered(17_000, 64, 1, 0.0, 3), 64, options().effort(Effort::UltraFast));
+}
+
+#[test]
+fn under_cosine_with_8_bit_codes() {
+    check(&clustered(22_000, 40, 200, 0.8, 4), 40, options().metric(Metric::Cosine).codes(Codes::Pq8));
+}
+
+#[test]
+fn under_ip_with_norms_from_a_tenth_to_a_hundred() {
+    let (mut all, random) = (clustered(32_000, 32, 50, 1.0, 5), &mut random(5));
+    for row in all.chunks_mut(32) {
+        let scale = 10f32.powf(random.random_range(-1.0..2.0)) / row.iter().map(|v| v * v).sum::<f32>().sqrt();
+        row.iter_mut().for_each(|value| *value *= scale);
+    }
+    check(&all, 32, options().metric(Metric::Ip));
+}
+
+#[test]
+fn across_many_segments() {
+    let all = clustered(62_000, 96, 300, 0.8, 6);
+    let (_folder, index) = built(&all[QUERIES * 96..], 96, &options().memory(32 << 20));
+    assert!(index.info().segments > 3);
+    index.verify().unwrap();
+    assert_targets_hold(&index, &all[..QUERIES * 96], 96);
+}
+
+#[test]
+fn tuning_restores_it_on_queries_of_another_kind() {
+    let (folder, index) = built(&clustered(30_000, 32, 1000, 3.0, 7), 32, &options());
+    let strangers = clustered(2 * QUERIES, 32, 1, 0.0, 8);
+    let (seen, unseen) = strangers.split_at(QUERIES * 32);
+    let search = |recall| index.search(&vectors(unseen, 32), 10, &target(recall)).unwrap();
+    assert!(recall(&search(0.95), &search(1.0), 10) < 0.8);
+    assert_refused(index.tune(&vectors(&seen[..99 * 32], 32)), "at least 100");
+    index.tune(&vectors(seen, 32)).unwrap();
+    assert!(recall(&search(0.95), &search(1.0), 10) >= 0.93);
+    let reopened = Index::open(folder.path().join("index")).unwrap();
+    assert!(reopened.info().tuned);
+    assert_targets_hold(&reopened, unseen, 32);
+}
