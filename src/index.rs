@@ -14,7 +14,7 @@ pub use self::info::Info;
 pub use self::neighbors::Neighbors;
 pub use self::options::{OpenOptions, SearchOptions};
 use crate::actors::Workers;
-use crate::build::{self, BuildOptions, LEAST_QUERIES, Source};
+use crate::build::{self, BuildOptions, LEAST_QUERIES, Setup, Source};
 use crate::error::{At, Result, refuse, shown};
 use crate::monitor::{Interrupt, Monitor, Progress};
 use crate::store::{self, FolderLock, Manifest, Version};
@@ -90,17 +90,14 @@ impl Index {
                 queries.len()
             );
         }
-        let rows: Vec<_> = (0..queries.len())
-            .step_by(queries.len().div_ceil(MOST_TUNING_QUERIES))
-            .map(|row| queries.row(row))
-            .collect();
-        let queries = Vectors::from_bytes(rows.concat(), queries.dtype(), queries.dim())?;
+        let queries = queries.pick((0..queries.len()).step_by(queries.len().div_ceil(MOST_TUNING_QUERIES)));
         let _lock = FolderLock::take(&self.folder)?;
         if Manifest::read(&self.folder)?.files().ne(version.manifest.files()) {
             refuse!("{}: the index was replaced since it was opened; open it again", shown(&self.folder));
         }
         let mut tuned = Version::clone(&version);
-        tuned.manifest.calibration = self.run(|monitor| build::calibrate(&version, &queries, None, monitor))?;
+        tuned.manifest.calibration = self
+            .run(|monitor| build::calibrate(&version, &queries, Setup { held_out: false, memory: 1 << 30, monitor }))?;
         tuned.manifest.commit(&self.folder)?;
         self.version.store(Arc::new(tuned));
         Ok(())

@@ -179,6 +179,15 @@ impl<'a> Vectors<'a> {
         Vectors { bytes: bytes.into(), dtype: self.dtype, dim: self.dim }
     }
 
+    /// A copy of the given rows.
+    pub(crate) fn pick(&self, rows: impl Iterator<Item = usize>) -> Vectors<'static> {
+        Vectors {
+            bytes: rows.map(|row| self.row(row)).collect::<Vec<_>>().concat().into(),
+            dtype: self.dtype,
+            dim: self.dim,
+        }
+    }
+
     pub(crate) fn into_owned(self) -> Vectors<'static> {
         Vectors { bytes: self.bytes.into_owned().into(), dtype: self.dtype, dim: self.dim }
     }

@@ -1,6 +1,7 @@
 """An open index."""
 
 import json
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -36,7 +37,7 @@ class Index:
         only hits at that distance or less are returned: without `k`, up to 16,384, in arrays as wide as they need.
         """
         trim = k is None and radius is not None
-        return self._native.search(
+        found = self._native.search(
             as_vectors(queries),
             (MAX_K if trim else 10) if k is None else as_count("k", k),
             trim,
@@ -46,6 +47,9 @@ class Index:
             as_optional_count("rerank", rerank),
             radius,
         )
+        if trim and found[0].shape[1] == MAX_K:
+            warnings.warn(f"some queries reached the limit of {MAX_K} hits; more may lie within radius", stacklevel=2)
+        return found
 
     def tune(self, queries: ArrayLike) -> None:
         """Calibrate `recall` on at least 100 queries like the ones to come, and store the result."""

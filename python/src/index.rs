@@ -6,14 +6,14 @@ use std::sync::{Arc, PoisonError, RwLock};
 use insitu::{BuildOptions, Neighbors, OpenOptions, SearchOptions, Source};
 use numpy::ndarray::Array2;
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
-use pyo3::exceptions::{PyMemoryError, PyValueError};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::arrays::with_vectors;
 use crate::errors::{interrupted, raise, released};
 
 /// The most cells in the arrays that one search returns.
-const MOST_CELLS: usize = 1 << 32;
+const MOST_CELLS: usize = 1 << 30;
 
 /// An index until it is closed. Calls under way keep it open until they end.
 #[pyclass(frozen, module = "insitu._insitu")]
@@ -98,13 +98,21 @@ pub(crate) fn open(py: Python, path: PathBuf, threads: Option<usize>) -> PyResul
 
 type Tables<'py> = (Bound<'py, PyArray2<i64>>, Bound<'py, PyArray2<f32>>);
 
-fn tables<'py>(py: Python<'py>, found: &Neighbors, columns: usize) -> PyResult<Tables<'py>> {
+fn check_cells(queries: usize, columns: usize) -> PyResult<()> {
+    if queries.saturating_mul(columns) > MOST_CELLS {
+        let message =
+            format!("{queries} queries with {columns} hits each are past the limit of 2^30 hits; search in parts");
+        return Err(PyValueError::new_err(message));
+    }
+    Ok(())
+}
+
+fn tables<'py>(py: Python<'py>, found: &Neighbors, columns: usize) -> Tables<'py> {
+    fn table<'py, T: numpy::Element>(py: Python<'py>, cells: Vec<T>, shape: (usize, usize)) -> Bound<'py, PyArray2<T>> {
+        Array2::from_shape_vec(shape, cells).expect("padding fills the shape").into_pyarray(py)
+    }
     let ((ids, distances), shape) = (found.padded(columns), (found.len(), columns));
-    let unfit = |error| PyMemoryError::new_err(format!("the results do not fit an array: {error}"));
-    Ok((
-        Array2::from_shape_vec(shape, ids).map_err(unfit)?.into_pyarray(py),
-        Array2::from_shape_vec(shape, distances).map_err(unfit)?.into_pyarray(py),
-    ))
+    (table(py, ids, shape), table(py, distances, shape))
 }
 
 impl Index {
@@ -141,16 +149,12 @@ impl Index {
         let options = given(given(options, probes, SearchOptions::probes), rerank, SearchOptions::rerank);
         let options = given(options, radius, SearchOptions::radius);
         let found = with_vectors(queries, |queries| {
-            if !trim && queries.len().saturating_mul(k.min(1 << 14)) > MOST_CELLS {
-                return Err(PyValueError::new_err("queries times k is past the limit of 2^32; search in parts"));
-            }
+            check_cells(queries.len(), if trim { 1 } else { k.min(1 << 14) })?;
             released(py, || index.search(&queries, k, &options))
         })?;
-        tables(
-            py,
-            &found,
-            if trim { (0..found.len()).map(|query| found.ids(query).len()).max().unwrap_or(0) } else { k },
-        )
+        let columns = if trim { (0..found.len()).map(|query| found.ids(query).len()).max().unwrap_or(0) } else { k };
+        check_cells(found.len(), columns)?;
+        Ok(tables(py, &found, columns))
     }
 
     fn tune(&self, queries: &Bound<PyAny>) -> PyResult<()> {

@@ -49,7 +49,7 @@ impl Shared {
 /// Answers `batch` with the help of at most `helpers` threads of `pool`.
 pub(super) fn search(batch: Batch, pool: &ThreadPool, helpers: usize) -> Answer {
     let (count, mut all) = (batch.queries.len(), Ragged::default());
-    if count == 1 || helpers == 0 {
+    if count <= 1 || helpers == 0 {
         (0..count).try_for_each(|query| search_one(&batch, query).map(|hits| all.push(hits)))?;
         return Ok(all);
     }

@@ -83,6 +83,7 @@ impl Workers {
 
     /// Answers one batch: on this thread if it is small and there are threads to spare.
     pub(crate) fn search(&self, batch: Batch, interrupt: Option<&Interrupt>) -> Answer {
+        self.check_process()?;
         let others = self.busy.fetch_add(1, Relaxed);
         // Flat gains from sharing lists between queries, which only the pipeline does.
         let count = batch.queries.len();

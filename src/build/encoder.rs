@@ -107,16 +107,16 @@ impl Encoder {
         records: &mut Vec<u8>,
         monitor: &Monitor,
     ) -> Result<()> {
-        let groups = self.assigner.entry_groups();
-        let mut near = vec![Scored::default(); ids.len() * groups];
-        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * groups).enumerate().with_min_len(8);
+        let leads = self.assigner.leads();
+        let mut near = vec![Scored::default(); ids.len() * leads];
+        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * leads).enumerate().with_min_len(8);
         tasks.for_each_init(Scratch::default, |scratch, (task, near)| {
-            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / groups), &mut scratch.points);
+            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / leads), &mut scratch.points);
             self.assigner.approach(&scratch.points, near, &mut scratch.walker);
         });
         // Taking a group's vectors one after another keeps its centroids in cache.
         let mut order: Vec<usize> = (0..ids.len()).collect();
-        order.par_sort_by_cached_key(|row| near[row * groups].tag());
+        order.par_sort_by_cached_key(|row| near[row * leads].tag());
         records.resize(ids.len() * self.shape.size(), 0);
         let tasks = records.par_chunks_mut(ROWS_AT_ONCE * self.shape.size()).zip(order.par_chunks(ROWS_AT_ONCE));
         tasks.with_min_len(8).try_for_each_init(Scratch::default, |scratch, (records, rows)| {
@@ -145,7 +145,7 @@ impl Encoder {
     ) {
         let (shape, width, Scratch { walker, codec: coding, points, projected }) =
             (self.shape, self.space.width(), scratch);
-        let groups = self.assigner.entry_groups();
+        let leads = self.assigner.leads();
         self.embed(vectors, rows.iter().copied(), points);
         if let Some((codec, centroids)) = &self.coder {
             projected.resize(rows.len() * centroids.width, 0.0);
@@ -157,7 +157,7 @@ impl Encoder {
             let mut entries = [Entry::default(); MAX_ENTRIES];
             let mut count = self.assigner.lists(
                 point,
-                Start::Groups(&near[row * groups..][..groups]),
+                Start::Leads(&near[row * leads..][..leads]),
                 &mut entries[..shape.entries],
                 walker,
             );

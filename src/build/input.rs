@@ -5,7 +5,7 @@ use std::io::{Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use crate::error::{At, Result, refuse, shown};
-use crate::formats::{Chunk, IdReader, ReadOptions, Role, VectorReader, stated_metric};
+use crate::formats::{IdReader, ReadOptions, Role, VectorReader, stated_metric};
 use crate::monitor::Monitor;
 use crate::quantize::Space;
 use crate::vectors::{MAX_ID, Metric, Vectors};
@@ -61,7 +61,7 @@ impl<'a> Source<'a> {
         self
     }
 
-    /// Reads only the first `rows` rows of a file.
+    /// Reads only the first `rows` rows.
     pub fn rows(mut self, rows: u64) -> Self {
         self.read.rows = Some(rows);
         self
@@ -72,7 +72,12 @@ impl<'a> Source<'a> {
         let (vectors, space, rows, has_ids) = match &self.vectors {
             Origin::Memory(vectors) => {
                 let space = Space { dim: vectors.dim(), dtype: vectors.dtype(), metric: metric.unwrap_or_default() };
-                (VectorCursor::Memory(vectors.slice(0..vectors.len())), space, Some(vectors.len() as u64), false)
+                (
+                    VectorCursor::Memory(vectors),
+                    space,
+                    Some(self.read.rows.unwrap_or(u64::MAX).min(vectors.len() as u64)),
+                    false,
+                )
             }
             Origin::File(path) => {
                 let metric = metric.map_or_else(|| stated_metric(path).map(Option::unwrap_or_default), Ok)?;
@@ -93,7 +98,7 @@ impl<'a> Source<'a> {
 }
 
 enum VectorCursor<'a> {
-    Memory(Vectors<'a>),
+    Memory(&'a Vectors<'a>),
     File(VectorReader),
     /// Each row's id and vector, as [`Input::open`] wrote them.
     Spool(&'a File, &'a Path),
@@ -117,20 +122,20 @@ pub(crate) struct Pass<'a> {
     next_row: u64,
 }
 
-impl Pass<'_> {
+impl<'a> Pass<'a> {
     /// The next rows, at most `most`, and their ids.
-    pub(crate) fn next(&mut self, most: usize) -> Result<Option<(Vectors<'static>, Vec<u64>)>> {
+    pub(crate) fn next(&mut self, most: usize) -> Result<Option<(Vectors<'a>, Vec<u64>)>> {
         let (first, space) = (self.next_row, self.space);
         let left = self.rows.map_or(most, |rows| (rows.saturating_sub(first)).min(most as u64) as usize);
         let chunk = match &mut self.vectors {
-            VectorCursor::File(reader) => reader.next_chunk(most)?,
+            VectorCursor::File(reader) => reader.next_chunk(most)?.map(|chunk| (chunk.vectors, chunk.ids)),
             _ if left == 0 => None,
             VectorCursor::Memory(all) => {
-                let vectors = all.slice(first as usize..first as usize + left).into_owned();
+                let vectors = Vectors::slice(all, first as usize..first as usize + left);
                 if let Some((row, fault)) = vectors.first_fault(space.metric) {
                     refuse!("row {} {fault}", first + row as u64);
                 }
-                Some(Chunk { vectors, ids: None })
+                Some((vectors, None))
             }
             VectorCursor::Spool(file, folder) => {
                 let mut bytes = vec![0; left * (8 + space.row_bytes())];
@@ -138,13 +143,13 @@ impl Pass<'_> {
                 let rows = || bytes.chunks(8 + space.row_bytes());
                 let ids = rows().map(|row| bytemuck::pod_read_unaligned(&row[..8])).collect();
                 let vectors = rows().map(|row| &row[8..]).collect::<Vec<_>>().concat();
-                Some(Chunk { vectors: Vectors::from_bytes(vectors, space.dtype, space.dim)?, ids: Some(ids) })
+                Some((Vectors::from_bytes(vectors, space.dtype, space.dim)?, Some(ids)))
             }
         };
-        let count = chunk.as_ref().map_or(0, |chunk| chunk.vectors.len());
+        let count = chunk.as_ref().map_or(0, |(vectors, _)| vectors.len());
         self.next_row += count as u64;
         let given = self.next_ids(first, count)?;
-        Ok(chunk.map(|chunk| (chunk.vectors, given.or(chunk.ids).unwrap_or_else(|| (first..self.next_row).collect()))))
+        Ok(chunk.map(|(vectors, ids)| (vectors, given.or(ids).unwrap_or_else(|| (first..self.next_row).collect()))))
     }
 
     /// The ids given apart from the vectors, for `count` rows from `first` on. No rows means the end.

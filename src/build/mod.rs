@@ -17,7 +17,7 @@ use std::sync::Arc;
 use rand::SeedableRng;
 
 use self::buckets::Buckets;
-pub(crate) use self::calibrate::{LEAST_QUERIES, calibrate};
+pub(crate) use self::calibrate::{LEAST_QUERIES, Setup, calibrate};
 use self::encoder::Encoder;
 use self::input::Input;
 pub use self::input::Source;
@@ -49,7 +49,7 @@ fn write_snapshot(
 ) -> Result<Manifest> {
     let (space, random) = (input.space, &mut Random::seed_from_u64(options.seed));
     let sizing = Sizing::new(space, input.rows, options)?;
-    let Sample { points, held_out, held_out_ids } = Sample::draw(input, &sizing, random, monitor)?;
+    let Sample { points, held_out } = Sample::draw(input, &sizing, random, monitor)?;
     let encoder = Encoder::train(space, &points, &sizing, options, random, monitor)?;
     let mut buckets = Buckets::new(&encoder, &points, input.rows, sizing.memory, folder);
     drop(points);
@@ -88,7 +88,10 @@ fn write_snapshot(
     // The disk works while the CPU calibrates.
     let (calibration, synced) = std::thread::scope(|scope| {
         let syncing = scope.spawn(|| manifest.sync_files(folder));
-        (calibrate(&version, &held_out, Some(&held_out_ids), monitor), syncing.join().expect("syncing does not panic"))
+        (
+            calibrate(&version, &held_out, Setup { held_out: true, memory: sizing.memory, monitor }),
+            syncing.join().expect("syncing does not panic"),
+        )
     });
     synced.and(calibration).map(|calibration| Manifest { calibration, ..manifest })
 }

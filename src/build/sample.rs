@@ -12,9 +12,8 @@ use crate::vectors::Vectors;
 /// Rows drawn at random from all of the input.
 pub(super) struct Sample {
     pub(super) points: Points,
-    /// Rows that stand in for queries. They are indexed, but not trained on unless rows are very few.
+    /// Rows that stand in for queries. They are indexed, but not trained on unless the lists need every row.
     pub(super) held_out: Vectors<'static>,
-    pub(super) held_out_ids: Vec<u64>,
 }
 
 impl Sample {
@@ -22,18 +21,16 @@ impl Sample {
         let space = input.space;
         let held = choose(random, input.rows, sizing.held_out);
         let mut trained = choose(random, input.rows, sizing.sample);
-        if trained.len() >= held.len() + sizing.lists.max(held.len()) {
+        if trained.len() >= held.len() + sizing.lists {
             trained.retain(|row| held.binary_search(row).is_err());
         }
-        let (mut points, mut held_out, mut held_out_ids) =
-            (Points::zeros(trained.len(), space.width()), Vec::new(), Vec::new());
+        let (mut points, mut held_out) = (Points::zeros(trained.len(), space.width()), Vec::new());
         input.for_each_chunk("sampling", sizing.chunk_rows, monitor, |first, vectors, ids| {
             let within = |rows: &[u64]| {
                 rows.partition_point(|&row| row < first)..rows.partition_point(|&row| row < first + ids.len() as u64)
             };
             for &row in &held[within(&held)] {
                 held_out.extend_from_slice(vectors.row((row - first) as usize));
-                held_out_ids.push(ids[(row - first) as usize]);
             }
             let range = within(&trained);
             let each = points.values[range.start * space.width()..].par_chunks_mut(space.width()).zip(&trained[range]);
@@ -41,6 +38,6 @@ impl Sample {
                 .for_each(|(point, row)| space.embed(vectors.row((row - first) as usize), space.dtype, point));
             Ok(())
         })?;
-        Ok(Self { points, held_out: Vectors::from_bytes(held_out, space.dtype, space.dim)?, held_out_ids })
+        Ok(Self { points, held_out: Vectors::from_bytes(held_out, space.dtype, space.dim)? })
     }
 }

@@ -53,7 +53,7 @@ impl Sizing {
             lists,
             sample: sample.min(rows),
             held_out: (HELD_OUT / if rows > 100_000 && space.row_bytes() > 256 { 2 } else { 1 })
-                .min(rows)
+                .min(rows / 3)
                 .min(memory / 8 / (space.width() * 16 + 8192)),
             chunk_rows: (memory / 64).min(16 << 20) / (space.row_bytes() * 2 + 64) + 1,
             memory: memory * 3 / 4 - lists * per_list,

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::common::{Machine, Overrides, Reading, neighbors, open_queries, recall};
 use crate::Neighbors;
 use crate::error::{At, Result};
-use crate::formats::{NeighborTable, write_neighbors};
+use crate::formats::{NeighborTable, check_neighbors_path, write_neighbors};
 use crate::vectors::MAX_K;
 
 /// Find the nearest vectors of each query, as one JSON line a query
@@ -49,6 +49,7 @@ struct Line<'a> {
 
 impl Search {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        self.out.as_deref().map(check_neighbors_path).transpose()?;
         let index = machine.open(&self.index)?;
         let (info, k) = (index.info(), self.k.unwrap_or(if self.radius.is_some() { MAX_K } else { 10 }));
         let options = self.radius.into_iter().fold(self.overrides.options(self.recall), crate::SearchOptions::radius);

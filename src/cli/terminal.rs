@@ -56,8 +56,10 @@ pub(super) fn start_logging() {
 pub(super) fn progress() -> Progress {
     let start = Instant::now();
     Arc::new(move |stage, done, total| {
-        if BAR.message() != stage || BAR.is_finished() {
+        if BAR.message() != stage {
             tracing::info!("{:.2} s: {stage}", start.elapsed().as_secs_f64());
+        }
+        if BAR.message() != stage || BAR.is_finished() {
             let shape = if total.is_some() {
                 "{msg:20} {wide_bar} {percent:>3}% {elapsed}"
             } else {

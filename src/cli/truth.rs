@@ -10,7 +10,7 @@ use super::search::write_table;
 use super::terminal;
 use crate::actors::Workers;
 use crate::error::Result;
-use crate::formats::ReadOptions;
+use crate::formats::{ReadOptions, check_neighbors_path};
 use crate::monitor::Monitor;
 use crate::search::{Scan, Scanner};
 use crate::simd::SLACK;
@@ -49,9 +49,7 @@ impl Truth {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
         let mut source = self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file);
         source.read = self.reading.options();
-        // A place that cannot be written should fail before the scan, not after it.
-        let folder = self.out.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
-        crate::error::At::at(tempfile::tempfile_in(folder), &self.out)?;
+        check_neighbors_path(&self.out)?;
         let (workers, monitor) = (Workers::new(machine.threads)?, Monitor::new(Some(terminal::progress())));
         let found = workers.run(&monitor, None, || self.scan(&source, workers.threads(), &monitor))?;
         write_table(&self.out, &[found], self.k)

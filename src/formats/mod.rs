@@ -23,5 +23,5 @@ mod vecs;
 
 pub(crate) use hdf5::stated_metric;
 pub(crate) use ids::IdReader;
-pub(crate) use neighbors::{NeighborTable, read_neighbors, write_neighbors};
-pub(crate) use reader::{Chunk, ReadOptions, Role, VectorReader};
+pub(crate) use neighbors::{NeighborTable, check_neighbors_path, read_neighbors, write_neighbors};
+pub(crate) use reader::{ReadOptions, Role, VectorReader};

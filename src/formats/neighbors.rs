@@ -92,11 +92,10 @@ fn from_matrices(path: &Path, mut matrix: Matrix, distances: Option<Matrix>) -> 
     Ok(NeighborTable { k, ids, distances: Some(distances) })
 }
 
-/// Writes a table in the format that the extension names. The file is replaced whole or not at all.
-pub(crate) fn write_neighbors(path: &Path, table: &NeighborTable) -> Result<()> {
-    debug_assert_eq!(table.ids.len(), table.row_count() * table.k);
-    debug_assert!(table.distances.as_ref().is_none_or(|distances| distances.len() == table.ids.len()));
-    type Writer = fn(&mut BufWriter<&std::fs::File>, &NeighborTable) -> io::Result<()>;
+type Writer = fn(&mut BufWriter<&std::fs::File>, &NeighborTable) -> io::Result<()>;
+
+/// How to write the format that the extension names, the largest id it holds, and a temporary file beside `path`.
+fn prepare(path: &Path) -> Result<(Writer, i64, tempfile::NamedTempFile)> {
     let (write, largest): (Writer, i64) = match Format::named(path) {
         Some(Format::BigAnn(None | Some(Number::I32))) => (|out, t| write_bigann(out, t), i64::from(u32::MAX) - 1),
         Some(Format::Vecs(Number::I32)) => (|out, t| write_ivecs(out, t), i32::MAX.into()),
@@ -104,12 +103,24 @@ pub(crate) fn write_neighbors(path: &Path, table: &NeighborTable) -> Result<()> 
         Some(Format::Json) => (|out, t| write_json(out, t), i64::MAX),
         _ => reject!(path, "neighbors are written as .bin, .ibin, .ivecs, .npy or .jsonl; use one of these extensions"),
     };
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    // Opened here so that the result gets the usual permissions and not a temporary file's.
+    Ok((write, largest, tempfile::Builder::new().make_in(folder, |name| std::fs::File::create_new(name)).at(path)?))
+}
+
+/// Refuses a path that neighbors could not be written to, before work is spent on finding them.
+pub(crate) fn check_neighbors_path(path: &Path) -> Result<()> {
+    prepare(path).map(drop)
+}
+
+/// Writes a table in the format that the extension names. The file is replaced whole or not at all.
+pub(crate) fn write_neighbors(path: &Path, table: &NeighborTable) -> Result<()> {
+    debug_assert_eq!(table.ids.len(), table.row_count() * table.k);
+    debug_assert!(table.distances.as_ref().is_none_or(|distances| distances.len() == table.ids.len()));
+    let (write, largest, draft) = prepare(path)?;
     if let Some(id) = table.ids.iter().find(|&&id| id > largest) {
         reject!(path, "the id {id} is past {largest}, the largest this format holds; write .npy or .jsonl instead");
     }
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    // Opened here so that the result gets the usual permissions and not a temporary file's.
-    let draft = tempfile::Builder::new().make_in(folder, |name| std::fs::File::create_new(name)).at(path)?;
     let mut out = BufWriter::new(draft.as_file());
     write(&mut out, table).and_then(|()| out.flush()).and_then(|()| draft.as_file().sync_all()).at(path)?;
     drop(out);

@@ -11,8 +11,8 @@ use crate::vectors::Vectors;
 
 /// The most queries in a batch.
 const MOST_QUERIES: usize = 4096;
-/// The most probes, candidates, hits and query elements in a batch, which bounds its memory.
-const MOST_ITEMS: usize = 1 << 22;
+/// The most memory that a batch is planned to take.
+const MOST_BYTES: usize = 256 << 20;
 /// Batches of one call in flight at once: one for each stage.
 const DEPTH: usize = 3;
 /// The k that a radius search starts from.
@@ -56,8 +56,7 @@ fn nearest(
 ) -> Result<()> {
     let count = queries.len();
     let plan = options.wish.plan(version, k, options.pipeline.map_or(MOST_QUERIES, |forced| forced.0).min(count))?;
-    let items = k + plan.keep.unwrap_or(0) + if plan.is_exact(version) { 0 } else { plan.probes } + queries.dim() / 2;
-    let most = (MOST_ITEMS / items).clamp(1, MOST_QUERIES);
+    let most = (MOST_BYTES / plan.bytes_a_query(version, index.workers.threads())).clamp(1, MOST_QUERIES);
     let (size, depth) = options.pipeline.unwrap_or((count.div_ceil(count.div_ceil(most).max(1)).max(1), DEPTH));
     let (monitor, interrupt) = (Arc::new(Monitor::default()), index.interrupt.as_ref());
     let batch = |first: usize| Batch {
@@ -89,9 +88,8 @@ fn within(
     let (mut found, mut open) = (vec![Vec::new(); queries.len()], (0..queries.len()).collect::<Vec<_>>());
     let mut asked = k.min(FIRST_RADIUS_K);
     while !open.is_empty() {
-        let rows = open.iter().map(|&query| queries.row(query)).collect::<Vec<_>>().concat();
         let mut turn = open.iter();
-        nearest(index, version, &Vectors::from_bytes(rows, queries.dtype(), queries.dim())?, asked, options, |hits| {
+        nearest(index, version, &queries.pick(open.iter().copied()), asked, options, |hits| {
             let inside = &hits[..hits.partition_point(|hit| hit.distance <= radius)];
             turn.next().inspect(|&&query| inside.clone_into(&mut found[query]));
         })?;

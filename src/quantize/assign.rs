@@ -1,7 +1,7 @@
 //! Finds the lists a point belongs in: its nearest, and further ones that cover for it.
 
 use super::Random;
-use super::centroids::{Centroids, ListId, RouteScratch};
+use super::centroids::{Centroids, ListId, PanelScratch};
 use super::graph::Graph;
 use super::points::Points;
 use crate::simd::{Matrix, Scored, Shortlist, kernels};
@@ -42,8 +42,8 @@ pub(crate) struct Entry {
 #[derive(Clone, Copy)]
 pub(crate) enum Start<'a> {
     Anywhere,
-    /// Its nearest groups, from [`Assigner::approach`].
-    Groups(&'a [Scored]),
+    /// What [`Assigner::approach`] found.
+    Leads(&'a [Scored]),
     /// A centroid near it.
     List(ListId),
 }
@@ -68,7 +68,7 @@ pub(crate) struct Assigner {
 /// One thread's room for assigning.
 #[derive(Default)]
 pub(crate) struct Walker {
-    route: RouteScratch,
+    panel: PanelScratch,
     shortlist: Shortlist,
     /// The number of the walk that last measured each centroid.
     seen: Vec<u32>,
@@ -95,17 +95,28 @@ impl Assigner {
         Self { table, points, finder }
     }
 
-    /// How many nearest groups a walk starts from.
-    pub(crate) fn entry_groups(&self) -> usize {
+    /// How many leads [`Assigner::approach`] gives for each point.
+    pub(crate) fn leads(&self) -> usize {
         match self.finder {
-            Finder::Exact(_) => 1,
+            Finder::Exact(_) => CANDIDATES.min(self.table.len()),
             Finder::Walk { groups, .. } => groups,
         }
     }
 
-    /// Fills `near` with [`Assigner::entry_groups`] groups for each of a few `points`, nearest first.
-    pub(crate) fn approach(&self, points: &[f32], near: &mut [Scored], walker: &mut Walker) {
-        self.table.nearest_groups(points, near, &mut walker.route);
+    /// The part of assigning that is best done for several `points` at once. Fills `leads` with each
+    /// one's nearest groups, or if the search is exact its nearest centroids.
+    pub(crate) fn approach(&self, points: &[f32], leads: &mut [Scored], walker: &mut Walker) {
+        let matrix = match &self.finder {
+            Finder::Exact(matrix) => matrix,
+            Finder::Walk { .. } => self.table.anchors(),
+        };
+        walker.distances.resize(points.len() / self.points.width * matrix.columns(), 0.0);
+        kernels().distances(points, self.points.width, matrix, &mut walker.distances);
+        for (scores, leads) in walker.distances.chunks(matrix.columns()).zip(leads.chunks_mut(self.leads())) {
+            walker.shortlist.reset(leads.len());
+            kernels().offer_all(scores, &mut walker.shortlist);
+            leads.copy_from_slice(walker.shortlist.sorted());
+        }
     }
 
     /// Finds the nearest centroid.
@@ -149,18 +160,19 @@ impl Assigner {
 
     /// Leaves the nearest `count` centroids found in `walker.best`, with exact distances.
     fn search(&self, point: &[f32], start: Start, count: usize, walker: &mut Walker) {
-        let kernels = kernels();
-        walker.best.clear();
-        let (graph, groups) = match &self.finder {
-            Finder::Walk { graph, groups } => (graph, *groups),
-            Finder::Exact(matrix) => {
-                walker.distances.resize(matrix.columns(), 0.0);
-                kernels.distances(point, point.len(), matrix, &mut walker.distances);
-                walker.shortlist.reset(count);
-                kernels.offer_all(&walker.distances, &mut walker.shortlist);
-                walker.best.extend(walker.shortlist.sorted().iter().map(|&near| (near, true)));
-                return;
+        let (kernels, mut own) = (kernels(), Vec::new());
+        let leads = match (start, &self.finder) {
+            (Start::Leads(leads), _) => leads,
+            (Start::List(_), Finder::Walk { .. }) => &[],
+            _ => {
+                own.resize(self.leads(), Scored::default());
+                self.approach(point, &mut own, walker);
+                &own[..]
             }
+        };
+        walker.best.clear();
+        let Finder::Walk { graph, .. } = &self.finder else {
+            return walker.best.extend(leads.iter().take(count).map(|&near| (near, true)));
         };
         walker.walk = walker.walk.wrapping_add(1);
         if walker.walk == 0 || walker.seen.len() != self.table.len() {
@@ -169,12 +181,8 @@ impl Assigner {
         walker.fresh.clear();
         match start {
             Start::List(list) => walker.fresh.push(list.0),
-            Start::Groups(groups) => {
-                let near = self.table.nearest_in(point, false, groups, count.max(2), &mut walker.route.panel);
-                walker.fresh.extend(near.iter().map(|list| list.tag()));
-            }
-            Start::Anywhere => {
-                let near = self.table.nearest(point, false, groups, count.max(2), &mut walker.route);
+            _ => {
+                let near = self.table.nearest_in(point, false, leads, count.max(2), &mut walker.panel);
                 walker.fresh.extend(near.iter().map(|list| list.tag()));
             }
         }

@@ -40,7 +40,7 @@ struct CacheLine([u8; 64]);
 pub(crate) struct RouteScratch {
     scores: Vec<f32>,
     groups: Shortlist,
-    pub(super) panel: PanelScratch,
+    panel: PanelScratch,
 }
 
 #[derive(Default)]
@@ -158,29 +158,18 @@ impl Centroids {
         self.starts.partition_point(|start| start.0 <= list.0) - 1
     }
 
-    /// Scores every anchor for each of a few `points`, into rows of `scores`.
-    fn score_groups(&self, points: &[f32], by_product: bool, scores: &mut Vec<f32>) {
-        let (width, columns) = (self.anchors.width, self.matrix.columns());
-        scores.resize(points.len() / width * columns, 0.0);
-        if !by_product {
-            return kernels().distances(points, width, &self.matrix, scores);
-        }
-        kernels().products(points, width, &self.matrix, scores, columns);
-        for scores in scores.chunks_mut(columns) {
-            scores[..self.groups()].iter_mut().for_each(|score| *score = -*score);
-            scores[self.groups()..].fill(f32::INFINITY);
-        }
+    pub(super) fn anchors(&self) -> &Matrix {
+        &self.matrix
     }
 
-    /// Fills `near` with the same number of nearest groups for each of a few `points`.
-    pub(super) fn nearest_groups(&self, points: &[f32], near: &mut [Scored], scratch: &mut RouteScratch) {
-        self.score_groups(points, false, &mut scratch.scores);
-        let count = near.len() / (points.len() / self.anchors.width);
-        for (scores, near) in scratch.scores.chunks(self.matrix.columns()).zip(near.chunks_mut(count)) {
-            scratch.groups.reset(count);
-            kernels().offer_all(scores, &mut scratch.groups);
-            near.copy_from_slice(scratch.groups.sorted());
+    fn score_groups(&self, point: &[f32], by_product: bool, scores: &mut Vec<f32>) {
+        scores.resize(self.matrix.columns(), 0.0);
+        if !by_product {
+            return kernels().distances(point, point.len(), &self.matrix, scores);
         }
+        kernels().products(point, point.len(), &self.matrix, scores, self.matrix.columns());
+        scores[..self.groups()].iter_mut().for_each(|score| *score = -*score);
+        scores[self.groups()..].fill(f32::INFINITY);
     }
 
     /// The `count` lists nearest to `point`, nearest first, tagged with their numbers. It looks in

@@ -71,7 +71,7 @@ impl Codec {
         let shape = CodeShape { nibbles, bytes: bytes.unwrap_or_else(|| enough_bytes(&principal, space.dim)) };
         // Rotating costs every query a little, and few residuals say little about their directions.
         let gain = plain.error(8 * shape.bytes) / principal.error(8 * shape.bytes);
-        let spectrum = if gain > 1.2 && residuals.len() >= 2048 { principal } else { plain };
+        let spectrum = if gain > 1.4 && residuals.len() >= 2048 { principal } else { plain };
 
         let subspaces = spectrum.deal(shape.used_slots().count(), shape.codewords().ilog2() as usize);
         let size = subspaces.iter().map(Vec::len).max().unwrap_or(1) * shape.slots();

@@ -1,4 +1,4 @@
-//! Plain k-means with exact assignment, for the small problems that larger ones are made of.
+//! Plain k-means, for the small problems that larger ones are made of.
 
 use rayon::prelude::*;
 
@@ -9,14 +9,39 @@ use crate::simd::{Matrix, kernels};
 
 /// The number of the vector of `matrix` that is nearest to each of `rows`.
 pub(super) fn nearest(points: &Points, rows: &[u32], matrix: &Matrix) -> Vec<u32> {
-    let (kernels, columns) = (kernels(), matrix.columns());
+    label(points, rows, matrix.columns(), |picked, scores| kernels().distances(picked, points.width, matrix, scores))
+}
+
+/// As [`nearest`], in half the operations: by dot products, around the centroids' mean so that little cancels.
+fn roughly_nearest(points: &Points, rows: &[u32], centroids: &Points) -> Vec<u32> {
+    let (kernels, width, mut centered) = (kernels(), points.width, centroids.clone());
+    let origin = centroids.mean(&(0..centroids.len() as u32).collect::<Vec<_>>());
+    let center = |point: &mut [f32]| point.iter_mut().zip(&origin).for_each(|(value, origin)| *value -= origin);
+    centered.values.chunks_mut(width).for_each(center);
+    let (matrix, halves): (_, Vec<f32>) =
+        (centered.matrix(), centered.rows().map(|row| kernels.dot(row, row) / 2.0).collect());
+    label(points, rows, matrix.columns(), |picked, scores| {
+        picked.chunks_mut(width).for_each(center);
+        kernels.products(picked, width, &matrix, scores, matrix.columns());
+        for scores in scores.chunks_mut(matrix.columns()) {
+            scores.iter_mut().zip(&halves).for_each(|(score, half)| *score = half - *score);
+            scores[halves.len()..].fill(f32::INFINITY);
+        }
+    })
+}
+
+/// The column of each row's lowest score. `score` is given a few rows' points, and room for their scores.
+fn label(points: &Points, rows: &[u32], columns: usize, score: impl Fn(&mut [f32], &mut [f32]) + Sync) -> Vec<u32> {
     let mut labels = vec![0; rows.len()];
     let tasks =
         labels.par_chunks_mut(32).zip(rows.par_chunks(32)).with_min_len(1 + (1 << 15) / (columns * points.width));
     tasks.for_each_init(Vec::new, |scores, (labels, rows)| {
         scores.resize(rows.len() * columns, 0.0);
-        kernels.distances(&points.pick(rows).values, points.width, matrix, scores);
-        labels.iter_mut().zip(scores.chunks(columns)).for_each(|(label, scores)| *label = kernels.least(scores) as u32);
+        score(&mut points.pick(rows).values, scores);
+        labels
+            .iter_mut()
+            .zip(scores.chunks(columns))
+            .for_each(|(label, scores)| *label = kernels().least(scores) as u32);
     });
     labels
 }
@@ -43,10 +68,10 @@ pub(super) fn cluster(points: &Points, rows: &[u32], count: usize, rounds: usize
     let mut centroids = points.pick(&some_of(rows, count, random));
     let sample = some_of(rows, count * 96, random);
     for _ in 1..rounds {
-        let members = members(&sample, &nearest(points, &sample, &centroids.matrix()), centroids.len());
+        let members = members(&sample, &roughly_nearest(points, &sample, &centroids), centroids.len());
         recenter(points, &members, &mut centroids);
     }
-    members(rows, &nearest(points, rows, &centroids.matrix()), centroids.len())
+    members(rows, &roughly_nearest(points, rows, &centroids), centroids.len())
 }
 
 /// Cuts `rows` in two across their main direction, each part at least `1 / lopsided` of the whole.

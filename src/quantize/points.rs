@@ -81,7 +81,10 @@ impl Points {
 
     pub(crate) fn pick(&self, rows: &[u32]) -> Self {
         let mut values = Vec::with_capacity(rows.len() * self.width);
-        rows.iter().for_each(|&row| values.extend_from_slice(self.row(row as usize)));
+        for (at, &row) in rows.iter().enumerate() {
+            rows.get(at + 2).inspect(|&&ahead| self.prefetch(ahead));
+            values.extend_from_slice(self.row(row as usize));
+        }
         Self { values, width: self.width }
     }
 

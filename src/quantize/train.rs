@@ -29,8 +29,8 @@ pub(crate) fn train_centroids(
     monitor: &Monitor,
 ) -> Result<Assigner> {
     let (first_rounds, rounds) = match effort {
-        Effort::Full => (4, 8),
-        Effort::Fast => (2, 4),
+        Effort::Full => (4, 3),
+        Effort::Fast => (2, 3),
         Effort::UltraFast => (2, 1),
     };
     let all: Vec<u32> = (0..sample.len() as u32).collect();

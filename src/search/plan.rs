@@ -147,6 +147,13 @@ impl Plan {
         }
     }
 
+    /// About the most memory that one query takes in a batch. In Flat, every thread keeps a top-k of it.
+    pub(crate) fn bytes_a_query(&self, version: &Version, threads: usize) -> usize {
+        let probes = if self.is_exact(version) { 0 } else { self.probes };
+        let found = self.keep.map_or(self.k * threads * 48, |keep| keep * 24);
+        version.space().width() * 20 + probes * 24 + found + self.k * 48 + 512
+    }
+
     /// Whether every vector is measured, so that no routing is needed.
     pub(crate) fn is_exact(&self, version: &Version) -> bool {
         self.keep.is_none() && self.probes >= version.lists() && self.budget == u64::MAX

@@ -63,7 +63,10 @@ impl Scan {
 
     /// The nearest hits of every query over all threads.
     pub(crate) fn merge(&self, scanners: &[Scanner]) -> Ragged<Hit> {
-        let merged = Ragged::in_parallel(self.queries.len(), |query, hits| Ok(self.merge_one(scanners, query, hits)));
+        let merged = Ragged::in_parallel(self.queries.len(), |query, hits| {
+            self.merge_one(scanners, query, hits);
+            Ok(())
+        });
         merged.expect("merging cannot fail")
     }
 
@@ -118,7 +121,10 @@ impl Scanner {
             let rows =
                 Rows::new(&vectors[first * space.row_bytes()..], space.dtype, space.dim, TILE.min(count - first));
             kernels.norms(rows, &mut offsets);
-            slopes.iter_mut().zip(&mut offsets).for_each(|(slope, offset)| (*slope, *offset) = scan.line(*offset));
+            slopes
+                .iter_mut()
+                .zip(&mut offsets[..rows.len()])
+                .for_each(|(slope, offset)| (*slope, *offset) = scan.line(*offset));
             if first + TILE >= count {
                 prefetch(&next[..next.len().min(1024)]);
             }

@@ -145,7 +145,7 @@ impl Lanes for Avx2 {
             for four in 0..lines / 4 {
                 add_lines!(4 * four, 4);
             }
-            if lines % 4 != 0 {
+            if !lines.is_multiple_of(4) {
                 add_lines!(lines - 2, 2);
             }
             bytemuck::cast([_mm256_cvtepi32_ps(totals[0]), _mm256_cvtepi32_ps(totals[1])])
@@ -154,7 +154,7 @@ impl Lanes for Avx2 {
 
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
-        tile.run::<Words<SIGNED>>(Self::ROOMY);
+        tile.run::<Words<SIGNED>>(2);
         true
     }
 }

@@ -114,7 +114,7 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
 
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
-        tile.run::<Bytes<VNNI, SIGNED>>(Self::ROOMY);
+        tile.run::<Bytes<VNNI, SIGNED>>(4);
         true
     }
 }

@@ -19,6 +19,7 @@ pub(crate) fn check(kernels: &Kernels, dim: usize) -> Outcome {
             rows(kernels, random, dim, dtype, Dtype::F32)?;
         }
         dense(kernels, random, dim)?;
+        shortlist(kernels, random, dim)?;
         panel(kernels, random, dim)?;
         codes(kernels, random, CodeShape { nibbles: true, bytes: dim.min(600) })?;
         codes(kernels, random, CodeShape { nibbles: false, bytes: dim.min(260) })
@@ -121,6 +122,17 @@ fn offered(kernel: &str, best: &mut Shortlist, wanted: &[f64], tolerance: f64) -
     best.sorted().iter().try_for_each(|found| {
         close(kernel, found.score(), wanted.get(found.tag() as usize).copied().unwrap_or(f64::NAN), tolerance)
     })
+}
+
+fn shortlist(kernels: &Kernels, random: &mut Random, keep: usize) -> Outcome {
+    let (mut scores, mut best) = (floats(random, padded(keep * 9)), Shortlist::default());
+    best.reset(keep);
+    kernels.offer_all(&scores, &mut best);
+    best.sorted()
+        .iter()
+        .try_for_each(|kept| close("offer_all", kept.score(), scores[kept.tag() as usize].into(), 0.0))?;
+    scores.sort_by(f32::total_cmp);
+    close("trim", best.sorted().get(keep - 1).map_or(f32::NAN, |last| last.score()), scores[keep - 1].into(), 0.0)
 }
 
 fn panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {

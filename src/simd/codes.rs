@@ -116,7 +116,11 @@ pub(crate) struct CodeRun<'a> {
 #[inline(always)]
 pub(super) unsafe fn encode<L: Lanes>(point: &[f32], codewords: &[f32], codes: &mut [u8]) {
     let slots = codes.len();
-    assert!(slots % BLOCK == 0 && point.len() % slots == 0 && codewords.len() % (point.len() * 4) == 0);
+    assert!(
+        slots.is_multiple_of(BLOCK)
+            && point.len().is_multiple_of(slots)
+            && codewords.len().is_multiple_of(point.len() * 4)
+    );
     match point.len() / slots {
         2 => encode_at_depth::<L>(2, point, codewords, codes),
         depth => encode_at_depth::<L>(depth, point, codewords, codes),
@@ -150,7 +154,6 @@ unsafe fn encode_at_depth<L: Lanes>(depth: usize, point: &[f32], codewords: &[f3
 
 /// Fills `point` with the codewords that `codes` name, in the layouts of [`encode`].
 #[inline(always)]
-#[expect(clippy::extra_unused_type_parameters, reason = "every kernel is named with its tier")]
 pub(super) unsafe fn decode<L: Lanes>(codes: &[u8], codewords: &[f32], point: &mut [f32]) {
     let (slots, size) = (codes.len(), point.len());
     assert!(

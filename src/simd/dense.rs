@@ -3,6 +3,8 @@
 use super::lanes::Lanes;
 use super::{BLOCK, padded};
 
+const BAND: usize = 128;
+
 /// Vectors stored for scoring all at once: in blocks of 16, dimension by dimension within a block,
 /// so that scores come out in lanes and need no horizontal sums.
 #[derive(Clone, Default)]
@@ -61,29 +63,33 @@ unsafe fn score<L: Lanes, const DIFFERENCE: bool>(
     let Some(last) = out.len().checked_sub(matrix.columns()).and_then(|rest| rest.checked_div(pitch)) else { return };
     assert!(rows.len() >= last * stride + matrix.dim);
     let count = last + 1;
-    let mut row = 0;
-    while row < count {
-        let (from, to) = (rows.as_ptr().add(row * stride), out.as_mut_ptr().add(row * pitch));
-        row += match (count - row >= 4, L::ROOMY) {
-            (true, true) => strip::<L, DIFFERENCE, 4, 4>(from, stride, matrix, to, pitch),
-            (true, false) => strip::<L, DIFFERENCE, 4, 2>(from, stride, matrix, to, pitch),
-            (false, _) => strip::<L, DIFFERENCE, 1, 8>(from, stride, matrix, to, pitch),
-        };
+    // A band of columns stays in cache while all the rows pass over it.
+    for first in (0..matrix.columns()).step_by(BAND) {
+        let (band, mut row) = (first..matrix.columns().min(first + BAND), 0);
+        while row < count {
+            let (from, to) = (rows.as_ptr().add(row * stride), out.as_mut_ptr().add(row * pitch));
+            row += match (count - row >= 4, L::ROOMY) {
+                (true, true) => strip::<L, DIFFERENCE, 4, 4>(from, stride, matrix, band.clone(), to, pitch),
+                (true, false) => strip::<L, DIFFERENCE, 4, 2>(from, stride, matrix, band.clone(), to, pitch),
+                (false, _) => strip::<L, DIFFERENCE, 1, 8>(from, stride, matrix, band.clone(), to, pitch),
+            };
+        }
     }
 }
 
-/// `R` rows against all columns, `C` registers of them at a time.
+/// `R` rows against a band of columns, `C` registers of them at a time.
 #[inline(always)]
 unsafe fn strip<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize>(
     rows: *const f32,
     stride: usize,
     matrix: &Matrix,
+    band: std::ops::Range<usize>,
     out: *mut f32,
     pitch: usize,
 ) -> usize {
-    let mut column = 0;
-    while column < matrix.columns() {
-        column += match (matrix.columns() - column) / L::N {
+    let mut column = band.start;
+    while column < band.end {
+        column += match (band.end - column) / L::N {
             left if left >= C => block::<L, DIFFERENCE, R, C>(rows, stride, matrix, column, out, pitch),
             2.. => block::<L, DIFFERENCE, R, 2>(rows, stride, matrix, column, out, pitch),
             _ => block::<L, DIFFERENCE, R, 1>(rows, stride, matrix, column, out, pitch),
@@ -167,7 +173,7 @@ pub(super) unsafe fn distances_to<L: Lanes>(point: &[f32], table: &[f32], picks:
 /// The dot product of two vectors of a whole number of blocks.
 #[inline(always)]
 pub(super) unsafe fn dot<L: Lanes>(a: &[f32], b: &[f32]) -> f32 {
-    assert!(a.len() == b.len() && a.len() % BLOCK == 0);
+    assert!(a.len() == b.len() && a.len().is_multiple_of(BLOCK));
     let mut sums = [L::splat(0.0); 4];
     for block in (0..a.len()).step_by(BLOCK) {
         for part in 0..BLOCK / L::N {

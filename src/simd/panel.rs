@@ -90,7 +90,7 @@ pub(super) unsafe fn scan_panel<L: Lanes>(
     best: &mut Shortlist,
 ) {
     let width = query.point.len();
-    assert!(width % BLOCK == 0 && anchor.len() == width);
+    assert!(width.is_multiple_of(BLOCK) && anchor.len() == width);
     prefetch(&blocks[..blocks.len().min(512)]);
     let (offset, bytes) = (query.offset.as_mut_ptr(), query.bytes.as_mut_ptr());
     let pull = L::splat(if query.by_product { 0.0 } else { -1.0 });

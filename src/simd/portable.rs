@@ -1,7 +1,7 @@
 //! The NEON tier, in the portable vectors of `wide`. Tests on x86 run this same code as SSE2.
 
 use bytemuck::cast;
-use wide::{f32x4, i8x16, u16x8, u32x4};
+use wide::{f32x4, u8x16, u16x8, u32x4};
 
 use super::BLOCK;
 use super::lanes::Lanes;
@@ -30,12 +30,12 @@ impl Lanes for Portable {
         }
 
         fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
-            let line = |from: *const u8, at: usize| from.add(at * BLOCK).cast::<i8x16>().read_unaligned();
+            let line = |from: *const u8, at: usize| from.add(at * BLOCK).cast::<u8x16>().read_unaligned();
             let (mut even, mut odd) = (u16x8::splat(0), u16x8::splat(0));
             for at in 0..lines {
                 let (code, nibble) = (cast::<_, u16x8>(line(codes, at)), u16x8::splat(0x0f0f));
-                let first = line(low, at).swizzle_relaxed(cast(code & nibble));
-                let second = line(high, at).swizzle_relaxed(cast(code >> 4 & nibble));
+                let first = line(low, at).shuffle(cast::<_, u8x16>(code & nibble));
+                let second = line(high, at).shuffle(cast::<_, u8x16>(code >> 4 & nibble));
                 let both: u16x8 = cast(first + second);
                 even += both & u16x8::splat(0xff);
                 odd += both >> 8;

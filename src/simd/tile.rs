@@ -106,14 +106,15 @@ pub(super) struct Tile<'a> {
 }
 
 impl Tile<'_> {
+    /// `most` queries' sums must fit in registers, four rows each.
     #[inline(always)]
-    pub(super) unsafe fn run<M: Mac>(&mut self, roomy: bool) {
+    pub(super) unsafe fn run<M: Mac>(&mut self, most: usize) {
         let mut query = 0;
         while query < self.queries.len() {
             query += match self.queries.len() - query {
-                4.. if roomy => self.strip::<M, 4>(query),
-                2 | 4 => self.strip::<M, 2>(query),
-                3.. => self.strip::<M, 3>(query),
+                4.. if most >= 4 => self.strip::<M, 4>(query),
+                3 | 5.. if most >= 3 => self.strip::<M, 3>(query),
+                2.. => self.strip::<M, 2>(query),
                 _ => self.strip::<M, 1>(query),
             };
         }
@@ -149,14 +150,14 @@ impl Tile<'_> {
 pub(super) unsafe fn dots<L: Lanes>(rows: Rows, queries: &[&Query], out: &mut [f32]) {
     assert!(out.len() >= queries.len() * TILE && queries.iter().all(|q| q.dim == rows.dim && q.stored == rows.dtype));
     let integral = queries.iter().all(|query| query.integral);
-    let tile = &mut Tile { rows, queries, out };
+    let (tile, most) = (&mut Tile { rows, queries, out }, if L::ROOMY { 4 } else { 3 });
     match rows.dtype {
         Dtype::U8 if integral && L::byte_tile::<false>(tile) => {}
         Dtype::I8 if integral && L::byte_tile::<true>(tile) => {}
-        Dtype::U8 => tile.run::<Floats<L, U8>>(L::ROOMY),
-        Dtype::I8 => tile.run::<Floats<L, I8>>(L::ROOMY),
-        Dtype::F16 => tile.run::<Floats<L, F16>>(L::ROOMY),
-        Dtype::F32 => tile.run::<Floats<L, F32>>(L::ROOMY),
+        Dtype::U8 => tile.run::<Floats<L, U8>>(most),
+        Dtype::I8 => tile.run::<Floats<L, I8>>(most),
+        Dtype::F16 => tile.run::<Floats<L, F16>>(most),
+        Dtype::F32 => tile.run::<Floats<L, F32>>(most),
     }
 }
 
@@ -164,10 +165,21 @@ pub(super) unsafe fn dots<L: Lanes>(rows: Rows, queries: &[&Query], out: &mut [f
 #[inline(always)]
 pub(super) unsafe fn norms<L: Lanes>(rows: Rows, out: &mut [f32]) {
     match rows.dtype {
-        Dtype::U8 => norms_of::<L, U8>(rows, out),
-        Dtype::I8 => norms_of::<L, I8>(rows, out),
+        Dtype::U8 => byte_norms(rows, out, i16::from),
+        Dtype::I8 => byte_norms(rows, out, |byte| i16::from(byte as i8)),
         Dtype::F16 => norms_of::<L, F16>(rows, out),
         Dtype::F32 => norms_of::<L, F32>(rows, out),
+    }
+}
+
+#[inline(always)]
+fn byte_norms(rows: Rows, out: &mut [f32], widen: impl Fn(u8) -> i16) {
+    for (row, norm) in out[..rows.count].iter_mut().enumerate() {
+        *norm = rows
+            .row(row)
+            .iter()
+            .fold(0i32, |sum, &byte| sum.wrapping_add(i32::from(widen(byte)) * i32::from(widen(byte))))
+            as f32;
     }
 }
 
@@ -199,7 +211,7 @@ unsafe fn norms_of<L: Lanes, S: Stored>(rows: Rows, out: &mut [f32]) {
 #[inline(always)]
 pub(super) unsafe fn not_above<L: Lanes>(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u64 {
     let count = dots.len();
-    assert!(count % BLOCK == 0 && count <= TILE && slopes.len() >= count && offsets.len() >= count);
+    assert!(count.is_multiple_of(BLOCK) && count <= TILE && slopes.len() >= count && offsets.len() >= count);
     let mut above = 0;
     for at in (0..count).step_by(L::N) {
         let [dot, slope, offset] = [dots, slopes, offsets].map(|values| values.as_ptr().add(at));

@@ -1,7 +1,7 @@
 //! The container of every index file: named, checksummed sections that are mapped, never parsed whole.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -97,6 +97,12 @@ impl FileWriter {
     }
 }
 
+/// Whether the file at `path` starts as one of an index does.
+pub(super) fn is_ours(path: &Path) -> bool {
+    let mut start = [0; MAGIC.len()];
+    path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == *MAGIC
+}
+
 fn encode(value: &impl Serialize) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("plain data always encodes")
 }
@@ -151,7 +157,7 @@ impl MappedFile {
         let sections: Vec<Section> =
             rmp_serde::from_slice(&map[start..end]).map_err(|error| Error::damaged(path, error))?;
         let inside = |section: &Section| {
-            section.offset % ALIGN as u64 == 0 && section.offset.saturating_add(section.len) <= start as u64
+            section.offset.is_multiple_of(ALIGN as u64) && section.offset.saturating_add(section.len) <= start as u64
         };
         if !sections.iter().all(inside) {
             return Err(Error::damaged(path, "a section lies outside it"));

@@ -6,13 +6,13 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::calibration::Calibration;
-use super::file::{FORMAT, FileRef, FileWriter, MappedFile};
+use super::file::{FORMAT, FileRef, FileWriter, MappedFile, is_ours};
 use crate::error::{At, Result, refuse, shown};
 use crate::quantize::{MAX_ENTRIES, Space};
 use crate::vectors::MAX_DIM;
 
 pub(super) const MANIFEST: &str = "manifest";
-const NEXT: &str = "manifest-next";
+pub(super) const NEXT: &str = "manifest-next";
 
 /// A snapshot of an index.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -86,7 +86,8 @@ impl Manifest {
     pub(super) fn sweep(&self, folder: &Path) -> Result<()> {
         for entry in fs::read_dir(folder).at(folder)? {
             let name = entry.at(folder)?.file_name().to_string_lossy().into_owned();
-            if (name == NEXT || Self::generation_of(&name).is_some()) && self.files().all(|file| file.name != name) {
+            let stale = Self::generation_of(&name).is_some() && self.files().all(|file| file.name != name);
+            if name == NEXT || (stale && is_ours(&folder.join(&name))) {
                 fs::remove_file(folder.join(name)).at(folder)?;
             }
         }

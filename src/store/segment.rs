@@ -133,9 +133,9 @@ impl Segment {
         self.row_in(self.guests, guest)
     }
 
-    /// The row with the `rank`-th lowest id. Only damage makes it `None`.
-    pub(super) fn row_by_rank(&self, rank: u32) -> Option<u32> {
-        self.row_in(self.by_id, rank)
+    /// The `rank`-th lowest id, if there are that many and the segment is sound.
+    pub(super) fn id_by_rank(&self, rank: u32) -> Option<u64> {
+        (rank < self.rows).then(|| self.row_in(self.by_id, rank))?.map(|row| self.id(row))
     }
 
     #[inline]
@@ -144,18 +144,13 @@ impl Segment {
         (row < u64::from(self.rows)).then_some(row as u32)
     }
 
-    /// The row of `id`, by binary search.
-    pub(crate) fn find(&self, id: u64) -> Option<u32> {
+    /// How many ids are below `id`, by binary search.
+    pub(super) fn rank_of(&self, id: u64) -> u32 {
         let (mut low, mut high) = (0, self.rows);
         while low < high {
             let middle = low + (high - low) / 2;
-            let row = self.row_by_rank(middle)?;
-            match self.id(row).cmp(&id) {
-                std::cmp::Ordering::Less => low = middle + 1,
-                std::cmp::Ordering::Equal => return Some(row),
-                std::cmp::Ordering::Greater => high = middle,
-            }
+            (low, high) = if self.id_by_rank(middle) < Some(id) { (middle + 1, high) } else { (low, middle) };
         }
-        None
+        low
     }
 }

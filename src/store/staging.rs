@@ -3,7 +3,8 @@
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use super::manifest::{MANIFEST, Manifest, sync};
+use super::file::{FileRef, is_ours};
+use super::manifest::{MANIFEST, Manifest, NEXT, sync};
 use crate::error::{At, Result, refuse, shown};
 
 /// The staging folder's name inside an existing folder.
@@ -73,11 +74,22 @@ impl Staging {
     /// Makes the staged files the index, in one rename.
     pub(crate) fn commit(mut self, manifest: &Manifest) -> Result<()> {
         if self.inside {
-            for file in manifest.files() {
-                fs::rename(self.folder.join(&file.name), self.target.join(&file.name)).at(&self.target)?;
+            let move_in = |file: &FileRef| {
+                fs::rename(self.folder.join(&file.name), self.target.join(&file.name)).at(&self.target)
+            };
+            let committed = manifest.files().try_for_each(move_in).and_then(|()| manifest.commit(&self.target));
+            if committed.is_err() && Manifest::read(&self.target).is_ok_and(|found| found.generation == self.generation)
+            {
+                return committed;
+            } else if committed.is_err() {
+                // The first error is the one to report; whatever stays is swept by the next build.
+                manifest
+                    .files()
+                    .map(|file| &*file.name)
+                    .chain([NEXT])
+                    .for_each(|name| _ = fs::remove_file(self.target.join(name)));
             }
-            manifest.commit(&self.target)?;
-            return manifest.sweep(&self.target);
+            return committed.and_then(|()| manifest.sweep(&self.target));
         }
         manifest.commit(&self.folder)?;
         fs::rename(&self.folder, &self.target).at(&self.target)?;
@@ -103,15 +115,19 @@ fn next_generation(target: &Path, overwrite: bool) -> Result<u64> {
     }
     let names = fs::read_dir(target).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
     let names: Vec<std::ffi::OsString> = names.at(target)?;
-    let generations: Vec<_> = names.iter().filter_map(|name| Manifest::generation_of(name.to_str()?)).collect();
-    let is_index = names.iter().any(|name| name == MANIFEST) && !generations.is_empty();
+    let generation_of = |name: &std::ffi::OsString| Manifest::generation_of(name.to_str()?);
+    let ours =
+        |name: &std::ffi::OsString| (name == MANIFEST || generation_of(name).is_some()) && is_ours(&target.join(name));
+    let is_index = names.iter().any(|name| name == MANIFEST) && names.iter().any(ours);
     if is_index && !overwrite {
         refuse!("{}: an index is already there; pass --overwrite to replace it", shown(target));
     }
     // A build killed while it moved its files in leaves them beside its staging folder.
     let killed = names.iter().any(|name| name == INSIDE);
-    if !is_index && !killed && names.iter().any(|name| name != "lost+found") {
+    let harmless =
+        |name: &std::ffi::OsString| name == "lost+found" || (killed && (name == INSIDE || name == NEXT || ours(name)));
+    if !is_index && !names.iter().all(harmless) {
         refuse!("{}: the folder holds other files; name a new or empty one", shown(target));
     }
-    Ok(generations.into_iter().max().unwrap_or(0) + 1)
+    Ok(names.iter().filter_map(generation_of).max().unwrap_or(0).saturating_add(1))
 }

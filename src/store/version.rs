@@ -171,9 +171,4 @@ impl Version {
         let found: Vec<_> = self.segments.par_iter().enumerate().flat_map_iter(search).collect();
         Ragged::grouped(places.len(), found.into_iter())
     }
-
-    /// Where the vector with `id` lies.
-    pub(crate) fn find(&self, id: u64) -> Option<Place> {
-        self.segments.iter().zip(0..).find_map(|(found, segment)| Some(Place { segment, row: found.find(id)? }))
-    }
 }

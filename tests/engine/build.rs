@@ -78,7 +78,10 @@ fn only_an_empty_folder_or_an_index_is_built_into() {
     assert_refused(Index::build(folder.path(), vectors(&base, 1), &options().overwrite(true)), "other files");
     assert_refused(Index::build(folder.path().join("notes.txt"), vectors(&base, 1), &options()), "is a file");
     assert_refused(Index::open(folder.path()), "not an index");
-    std::fs::remove_file(folder.path().join("notes.txt")).unwrap();
+    std::fs::rename(folder.path().join("notes.txt"), folder.path().join("manifest")).unwrap();
+    std::fs::write(folder.path().join("model-1"), "mine too").unwrap();
+    assert_refused(Index::build(folder.path(), vectors(&base, 1), &options().overwrite(true)), "other files");
+    ["manifest", "model-1"].iter().for_each(|name| std::fs::remove_file(folder.path().join(name)).unwrap());
     assert_eq!(Index::build(folder.path(), vectors(&base, 1), &options()).unwrap().len(), 2);
     assert_eq!(files(folder.path()).len(), 3);
 }

@@ -58,6 +58,17 @@ fn under_ip_with_norms_from_a_tenth_to_a_hundred() {
 }
 
 #[test]
+fn when_every_row_is_there_twice() {
+    let all = clustered(12_000, 32, 20, 0.7, 9);
+    check(&[&all[..], &all[QUERIES * 32..]].concat(), 32, options());
+}
+
+#[test]
+fn on_a_small_set() {
+    check(&clustered(QUERIES + 1500, 200, 1, 0.0, 10), 200, options());
+}
+
+#[test]
 fn across_many_segments() {
     let all = clustered(62_000, 96, 300, 0.8, 6);
     let (_folder, index) = built(&all[QUERIES * 96..], 96, &options().memory(32 << 20));

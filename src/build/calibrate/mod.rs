@@ -19,13 +19,19 @@ use crate::vectors::{Metric, Vectors};
 /// With fewer queries than this nothing is measured, and search stays exact.
 pub(crate) const LEAST_QUERIES: usize = 100;
 
-/// Calibrates `version` on `queries`. `own_ids` are their ids if they are rows of the index.
-pub(crate) fn calibrate(
-    version: &Version,
-    queries: &Vectors,
-    own_ids: Option<&[u64]>,
-    monitor: &Arc<Monitor>,
-) -> Result<Calibration> {
+/// How to calibrate.
+#[derive(Clone, Copy)]
+pub(crate) struct Setup<'a> {
+    /// Whether the queries are rows of the index.
+    pub(crate) held_out: bool,
+    /// Bytes that it may use.
+    pub(crate) memory: usize,
+    pub(crate) monitor: &'a Arc<Monitor>,
+}
+
+/// Calibrates `version` on `queries`.
+pub(crate) fn calibrate(version: &Version, queries: &Vectors, setup: Setup) -> Result<Calibration> {
+    let monitor = setup.monitor;
     if queries.len() < LEAST_QUERIES || version.rows < 2 {
         return Ok(Calibration::default());
     }
@@ -33,9 +39,9 @@ pub(crate) fn calibrate(
     let mut version = version.clone();
     let groups = measure_groups(&version, queries);
     let mut calibration =
-        Calibration { queries: queries.len(), tuned: own_ids.is_none(), groups, ..Calibration::default() };
+        Calibration { queries: queries.len(), tuned: !setup.held_out, groups, ..Calibration::default() };
     version.manifest.calibration = calibration.clone();
-    let survey = Survey::take(Arc::new(version), queries, own_ids, monitor)?;
+    let survey = Survey::take(&Arc::new(version), queries, setup)?;
 
     monitor.report("calibrating", 2, Some(3))?;
     let version = &*survey.version;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::Setup;
 use crate::error::Result;
-use crate::monitor::Monitor;
 use crate::quantize::{ListId, MAX_ENTRIES, RouteScratch};
 use crate::ragged::Ragged;
-use crate::search::{Batch, Plan, Wish, hardness, least_reach};
+use crate::search::{Batch, Plan, hardness, least_reach};
 use crate::store::{CALIBRATED_KS, Place, Setting, Version};
 use crate::vectors::{Metric, Vectors};
 
@@ -18,8 +18,6 @@ const MOST_K: usize = CALIBRATED_KS[2];
 const MOST_CANDIDATES: usize = 600;
 /// The most lists whose order is worked out for one query.
 const MOST_LISTS: usize = 1 << 15;
-/// The most probes or candidates in flight, which bounds memory.
-const MOST_IN_FLIGHT: usize = 1 << 20;
 
 /// What it takes to probe one list: a reach, and looking in this many groups.
 #[derive(Clone, Copy)]
@@ -53,69 +51,64 @@ pub(super) struct Survey<'a> {
     /// For each query, its true neighbors, nearest first.
     pub(super) ways: Ragged<Ways>,
     truth: Ragged<Place>,
+    /// For each query that is a row of the index, that row and its copies, sorted. A fresh query
+    /// would have none of them for a neighbor.
+    selves: Ragged<Place>,
     queries: &'a Vectors<'a>,
-    /// Where each query is itself stored, if it is. It does not count as its own neighbor.
-    selves: Vec<Option<Place>>,
-    monitor: &'a Arc<Monitor>,
+    setup: Setup<'a>,
 }
 
 impl<'a> Survey<'a> {
-    pub(super) fn take(
-        version: Arc<Version>,
-        queries: &'a Vectors,
-        own_ids: Option<&[u64]>,
-        monitor: &'a Arc<Monitor>,
-    ) -> Result<Self> {
-        let selves = (0..queries.len()).map(|query| version.find(own_ids?[query])).collect();
-        let mut survey = Self { version, ways: Ragged::default(), truth: Ragged::default(), queries, selves, monitor };
-        // Scanning a good part of the lists is as good as scanning all, if next to nothing lay in its outer half.
-        let wide = (survey.version.lists() / 6).min(4096);
-        if wide >= 256 {
-            let tenth = queries.slice(0..queries.len() / 10);
-            let mut trial = Survey {
-                queries: &tenth,
-                selves: survey.selves.clone(),
-                version: survey.version.clone(),
-                ways: Ragged::default(),
-                truth: Ragged::default(),
-                monitor,
+    pub(super) fn take(version: &Arc<Version>, queries: &'a Vectors, setup: Setup<'a>) -> Result<Self> {
+        // Scanning a good part of the lists is as good as scanning all, if it is for a tenth of the queries.
+        let wide = (version.lists() / 6).min(4096) as f32;
+        let enough = wide >= 256.0 && {
+            let tenth = queries.pick((0..queries.len()).step_by(10));
+            let trial = Survey::within(version, &tenth, f32::INFINITY, setup)?;
+            CALIBRATED_KS.iter().all(|&k| {
+                let nearest = trial.ways.rows().flat_map(|ways| ways.iter().take(k));
+                nearest.clone().filter(|ways| ways.flat.reach > wide).count() * 400 <= nearest.count()
+            })
+        };
+        setup.monitor.report("calibrating", 1, Some(3))?;
+        Self::within(version, queries, if enough { wide } else { f32::INFINITY }, setup)
+    }
+
+    /// Takes the nearest that Flat finds at `reach` for the truth.
+    fn within(version: &Arc<Version>, queries: &'a Vectors, reach: f32, setup: Setup<'a>) -> Result<Self> {
+        let (ways, truth, selves) = Default::default();
+        let mut survey = Self { version: version.clone(), ways, truth, selves, queries, setup };
+        let plan = Plan::of(version, Setting { reach, groups: f32::INFINITY, keep: 1.0 }, MOST_K + 1, false, 1);
+        let found = survey.in_batches(plan, |_, batch| batch.scan(batch.route()?.as_ref()))?;
+        for (query, hits) in found.rows().enumerate() {
+            let is_self = |place: &Place| {
+                setup.held_out && version.segment(place.segment).vector(place.row) == queries.row(query)
             };
-            if trial.find_truth(wide)? && survey.find_truth(wide)? {
-                return Ok(survey);
-            }
+            let (mut selves, truth): (Vec<_>, Vec<_>) = hits.iter().map(|hit| hit.place).partition(is_self);
+            selves.sort_unstable();
+            survey.selves.push(selves);
+            survey.truth.push(truth.into_iter().take(MOST_K));
         }
-        monitor.report("calibrating", 1, Some(3))?;
-        survey.find_truth(usize::MAX)?;
+        survey.ways = survey.find_ways()?;
         Ok(survey)
     }
 
     /// Runs `work` on the queries in batches, giving it each batch's first query.
     fn in_batches<T: Copy>(&self, plan: Plan, work: impl Fn(usize, &Batch) -> Result<Ragged<T>>) -> Result<Ragged<T>> {
-        let items = plan.keep.unwrap_or(plan.k) + if plan.is_exact(&self.version) { 0 } else { plan.probes };
-        let (mut all, size) = (Ragged::default(), (MOST_IN_FLIGHT / items).clamp(1, 1024));
+        let bytes = plan.bytes_a_query(&self.version, rayon::current_num_threads());
+        let (mut all, size) = (Ragged::default(), (self.setup.memory / 4 / bytes).clamp(1, 1024));
         for first in (0..self.queries.len()).step_by(size) {
             let queries = self.queries.slice(first..self.queries.len().min(first + size)).into_owned();
-            all.append(&work(
-                first,
-                &Batch { version: self.version.clone(), queries, plan, monitor: self.monitor.clone(), times: None },
-            )?);
+            let batch = Batch {
+                version: self.version.clone(),
+                queries,
+                plan,
+                monitor: self.setup.monitor.clone(),
+                times: None,
+            };
+            all.append(&work(first, &batch)?);
         }
         Ok(all)
-    }
-
-    /// Takes the nearest in `probes` lists for the truth, and says whether they look like all of it.
-    fn find_truth(&mut self, probes: usize) -> Result<bool> {
-        let wish = Wish { mode: crate::search::Mode::Flat, probes: Some(probes), ..Wish::default() };
-        self.truth = self.in_batches(wish.plan(&self.version, MOST_K + 1, 1)?, |first, batch| {
-            let mut truth = Ragged::default();
-            for (hits, own) in batch.scan(batch.route()?.as_ref())?.rows().zip(&self.selves[first..]) {
-                truth.push(hits.iter().map(|hit| hit.place).filter(|place| Some(*place) != *own).take(MOST_K));
-            }
-            Ok(truth)
-        })?;
-        self.ways = self.find_ways()?;
-        let far = self.ways.rows().flatten().filter(|ways| ways.flat.reach > probes as f32 / 2.0).count();
-        Ok(far * 200 <= self.ways.len() * MOST_K)
     }
 
     fn find_ways(&self) -> Result<Ragged<Ways>> {
@@ -126,7 +119,7 @@ impl<'a> Survey<'a> {
         let lists = version.lists_of(&places);
         let sizes: Vec<[u64; 2]> = (0..version.lists() as u32).map(|list| version.list_size(ListId(list))).collect();
         let ways_of = |scratch: &mut RouteScratch, query: usize| {
-            self.monitor.check()?;
+            self.setup.monitor.check()?;
             let lists: Vec<_> = self
                 .truth
                 .row(query)
@@ -207,8 +200,11 @@ impl<'a> Survey<'a> {
                         .iter()
                         .map(|ways| ways.coded.iter().any(|way| way.reach <= reach).then_some(most as u32)),
                 );
-                for (place, rank) in
-                    candidates.row(at).iter().filter(|place| Some(**place) != self.selves[query]).zip(0..)
+                for (place, rank) in candidates
+                    .row(at)
+                    .iter()
+                    .filter(|place| self.selves.row(query).binary_search(place).is_err())
+                    .zip(0..)
                 {
                     if let Ok(found) = truth.binary_search_by_key(place, |neighbor| neighbor.0) {
                         let best: &mut Option<u32> = &mut ranks[truth[found].1];

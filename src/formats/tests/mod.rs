@@ -13,7 +13,8 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::{Chunk, ReadOptions, Role, VectorReader};
+use super::reader::Chunk;
+use super::{ReadOptions, Role, VectorReader};
 use crate::error::Result;
 use crate::vectors::Metric;
 
