@@ -54,12 +54,16 @@ fn write_snapshot(
     let mut buckets = Buckets::new(&encoder, &points, input.rows, sizing.memory, folder);
     drop(points);
 
-    let mut records = Vec::new();
+    // One chunk's records are dealt while the next chunk's are made.
+    let (mut records, mut earlier) = (Vec::new(), Vec::new());
     input.for_each_chunk("assigning vectors", sizing.chunk_rows, monitor, |_, vectors, ids| {
-        encoder.encode(vectors, ids, &mut records, monitor)?;
-        buckets.deal(&records)
+        std::mem::swap(&mut records, &mut earlier);
+        let (dealt, encoded) =
+            rayon::join(|| buckets.deal(&earlier), || encoder.encode(vectors, ids, &mut records, monitor));
+        dealt.and(encoded)
     })?;
-    drop(records);
+    buckets.deal(&records)?;
+    drop((records, earlier));
 
     // A list that is home to nothing is dropped, and the rest close up.
     let mut keep: Vec<bool> = buckets.list_sizes().iter().map(|&size| size > 0).collect();

@@ -6,8 +6,8 @@ use super::survey::{Ranks, Survey, Ways};
 use crate::search::cost;
 use crate::store::{Easing, Setting, TARGETS};
 
-/// Standard errors by which a measured recall is marked down, for the luck of the sample.
-const CAUTION: f64 = 1.5;
+/// The most that delivered recall may fall short of the target.
+const TOLERANCE: f64 = 0.02;
 /// The reaches that are tried start here, each this many times the last.
 const FIRST_REACH: f32 = 0.5;
 const STEP: f32 = 1.15;
@@ -38,6 +38,12 @@ impl Tally {
     fn variance(self) -> f64 {
         (self.squares / self.count.max(1.0) - self.mean().powi(2)).max(0.0) / self.count.max(1.0)
     }
+}
+
+/// How far a measured recall is marked down for the luck of the sample: enough to meet the target
+/// more often than not, and to stay within the tolerance but for one time in a thousand.
+fn caution(standard_error: f64) -> f64 {
+    (0.75 * standard_error).max(3.1 * standard_error - TOLERANCE)
 }
 
 fn reach_at(level: f64) -> f32 {
@@ -132,7 +138,7 @@ pub(super) fn settings(survey: &Survey, k: usize, easing: Easing, ranks: Option<
         let choices = routings.iter().flat_map(|routing| prunings.iter().map(move |pruning| (routing, pruning)));
         let enough = choices.filter_map(|((groups, probed), &(keep, kept))| {
             let recall = |probed: &Tally| {
-                probed.mean() * kept.mean() - CAUTION * (probed.variance() + kept.variance()).sqrt() - unseen
+                probed.mean() * kept.mean() - caution((probed.variance() + kept.variance()).sqrt()) - unseen
             };
             let above = probed.iter().position(|probed| recall(probed) >= target)?;
             let short = above.checked_sub(1).map_or(0.0, |below| {
