@@ -18,12 +18,13 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from safetensors.numpy import load_file
+from tokenizers import Tokenizer
+
 import synthetic
 from debian import unpack
 from fair_faiss import faiss
 from formats import Array, Neighbors, read_vectors, write_neighbors, write_vectors
-from safetensors.numpy import load_file
-from tokenizers import Tokenizer
 
 QUERIES = 10_000
 PACKAGES = ".packages"

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 from engines import ENGINES, GRAPH_PEERS, IVF_PEERS, OURS, THREADS, Engine, Job
 from formats import Array, Neighbors, read_neighbors, read_vectors, recall
 from measure import folder_bytes, machine, markdown_table, queries_per_second, title

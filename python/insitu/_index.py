@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, final
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,7 @@ from insitu._arguments import as_count, as_optional_count, as_vectors
 MAX_K = 16_384
 
 
+@final
 class Index:
     """An open index, from `build` or `open`. Any number of threads may use it at once."""
 

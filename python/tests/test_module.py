@@ -105,7 +105,8 @@ def test_bad_searches_raise_value_error(index, arguments, words):
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"ids": [1, -2]}, {"ids": [0.5, 1]}, {"ids": [1]}, {"ids": [1, 2**63]}, {"metric": "l1"}, {"lists": 0}]
+    "arguments",
+    [{"ids": [1, -2]}, {"ids": [0.5, 1]}, {"ids": [1]}, {"ids": [1, 2**63]}, {"metric": "l1"}, {"lists": 0}],
 )
 def test_bad_builds_raise_value_error_and_leave_nothing(tmp_path, arguments):
     with pytest.raises(ValueError):

@@ -98,6 +98,7 @@ fn damage_is_refused_by_row_and_line() {
         ("x,y\n1,2\n\n3,1e39\n", "row 1 (line 4) holds an infinite value"),
         ("nan,nan\n1,2\n", "row 0 (line 1) holds NaN"),
         ("x,y\n1,5%\n2,6%\n", "\"5%\""),
+        ("1.5,0.5-\n2.5,0.25-\n", "\"0.5-\""),
         ("id,vector\n1,0.5,0.5\n2,0.5,0.5\n", "line 1 names 2 columns but the rows have 3"),
         ("id,x\ndoc-1,0.5\n", "--id-column none"),
         ("id,x\n1.23457E+15,0.5\n", "lost digits"),

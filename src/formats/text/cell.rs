@@ -11,7 +11,7 @@ pub(super) enum Cell {
     Decimal,
     /// A vector of this many values.
     List(usize),
-    /// Stands where a number should: `NA`, `#DIV/0!`, `1,234.5`, `12%`, `0.5x`, `[0.1, 0.`.
+    /// Stands where a number should: `NA`, `#DIV/0!`, `1,234.5`, `12%`, `0.5x`, `0.5-`, `[0.1, 0.`.
     Spoiled,
     Text,
 }
@@ -50,7 +50,7 @@ fn is_spoiled(text: &str) -> bool {
     let letters = text.chars().filter(|c| c.is_alphabetic()).count();
     let starts_like_number = text.starts_with(|c: char| !c.is_alphabetic() && c != '_');
     // Dates, times and paths are labels, though made of digits.
-    let inner_dash = text.as_bytes().windows(2).any(|pair| pair[0].is_ascii_digit() && pair[1] == b'-');
+    let inner_dash = text.as_bytes().windows(3).any(|three| three[0].is_ascii_digit() && three[1] == b'-');
     let is_label = inner_dash || text.contains([':', '/']) || (letters > 1 && !text.contains(['.', ',']));
     is_one_of(text, MISSING) || (starts_like_number && digits >= letters.max(1) && !is_label)
 }
