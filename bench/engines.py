@@ -127,7 +127,7 @@ def rabitq_engine(graph: bool, job: Job) -> Engine:
     return Engine(lambda q, effort, _: index.search(q, job.k, effort, num_threads=min(THREADS, len(q)))[0])
 
 
-def insitu_index(job: Job, **options: str) -> Any:
+def insitu_index(job: Job, **options: Any) -> Any:
     import insitu
 
     if not job.path.exists():
