@@ -131,7 +131,7 @@ def insitu_index(job: Job, **options: Any) -> Any:
     import insitu
 
     if not job.path.exists():
-        insitu.build(job.path, job.base, metric=job.metric, threads=THREADS, **options).close()
+        insitu.build(job.path, job.base, threads=THREADS, **{"metric": job.metric, **options}).close()
     return insitu.open(job.path, threads=THREADS)
 
 

@@ -189,7 +189,7 @@ pub(crate) fn cost(version: &Version, setting: Setting, easing: Easing, k: usize
     let scanned = reach * mean_list(version, flat_batch.is_none());
     let Some(queries) = flat_batch else {
         let shape = version.model.code_shape().unwrap_or_default();
-        let scan = scanned * (shape.bytes as f64 * if shape.nibbles { 0.09 } else { 0.45 } + 1.2);
+        let scan = scanned * (shape.bytes as f64 * if shape.nibbles { 0.09 } else { 0.3 } + 1.2);
         let kept = (f64::from(setting.keep) * k as f64).min(scanned);
         let distinct = kept * (version.rows.max(1) as f64 / version.entries.max(1) as f64).powf(0.7);
         return routing

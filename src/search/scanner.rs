@@ -13,7 +13,7 @@ use crate::store::Place;
 use crate::vectors::{Metric, Vectors};
 
 /// Queries whose products with a tile are computed in one call.
-const QUERIES_AT_ONCE: usize = 12;
+const QUERIES_AT_ONCE: usize = 36;
 /// Covers products so small that they lose digits or vanish.
 const TINY: f32 = 1e-32;
 
@@ -117,6 +117,7 @@ impl Scanner {
         self.tops.resize_with(scan.queries.len(), TopK::default);
         self.dots.resize(QUERIES_AT_ONCE * TILE, 0.0);
         let (mut slopes, mut offsets) = ([0.0; TILE], [0.0; TILE]);
+        let Some(mut queries) = scan.queries.first().map(|any| [any; QUERIES_AT_ONCE]) else { return };
         for first in (0..count).step_by(TILE) {
             let rows =
                 Rows::new(&vectors[first * space.row_bytes()..], space.dtype, space.dim, TILE.min(count - first));
@@ -129,16 +130,15 @@ impl Scanner {
                 prefetch(&next[..next.len().min(1024)]);
             }
             for members in members.chunks(QUERIES_AT_ONCE) {
-                let queries: [_; QUERIES_AT_ONCE] =
-                    std::array::from_fn(|at| &scan.queries[members[at.min(members.len() - 1)] as usize]);
+                queries.iter_mut().zip(members).for_each(|(query, &member)| *query = &scan.queries[member as usize]);
                 kernels.dots(rows, &queries[..members.len()], &mut self.dots);
-                for ((&member, query), dots) in members.iter().zip(queries).zip(self.dots.chunks(TILE)) {
+                for ((&member, query), dots) in members.iter().zip(&queries).zip(self.dots.chunks(TILE)) {
                     let (top, shared) = (&mut self.tops[member as usize], &scan.bounds[member as usize]);
                     let mut bound = f32::from_bits(shared.load(Relaxed));
                     let open = |bound| {
                         kernels.not_above(&dots[..padded(rows.len())], &slopes, &offsets, scan.limit(query, bound))
                     };
-                    let mut left = open(bound) & u64::MAX >> (TILE - rows.len());
+                    let mut left = open(bound) & u128::MAX >> (TILE - rows.len());
                     while left != 0 {
                         let row = left.trailing_zeros() as usize;
                         left &= left - 1;

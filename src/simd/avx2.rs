@@ -50,6 +50,7 @@ pub(super) unsafe fn integer_sums([a, b, c, d]: [__m256i; 4]) -> __m128i {
 
 impl Lanes for Avx2 {
     const N: usize = 8;
+    const PAIRED_TABLES: bool = true;
     type V = __m256;
 
     inlined! {
@@ -119,6 +120,26 @@ impl Lanes for Avx2 {
             column_sums(all, odd)
         }
 
+        fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
+            let (mut all, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+            for pair in 0..lines / 2 {
+                // The low nibble picks from each of 16 parts of the table, and the high bits pick among those.
+                let (code, table) = (bytes(codes.add(pair * 32)), table.add(pair * 512));
+                let low = _mm256_and_si256(code, _mm256_set1_epi8(15));
+                let bits = [_mm256_slli_epi16::<3>(code), _mm256_slli_epi16::<2>(code), _mm256_slli_epi16::<1>(code), code];
+                macro_rules! pick {
+                    ($part:expr;) => { _mm256_shuffle_epi8(bytes(table.add($part * 32)), low) };
+                    ($part:expr; $bit:literal $($lower:literal)*) => {
+                        _mm256_blendv_epi8(pick!($part; $($lower)*), pick!($part + (1 << $bit); $($lower)*), bits[$bit])
+                    };
+                }
+                let found = pick!(0usize; 3 2 1 0);
+                all = _mm256_add_epi16(all, found);
+                odd = _mm256_add_epi16(odd, _mm256_srli_epi16::<8>(found));
+            }
+            column_sums(all, odd)
+        }
+
         fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
             let nibble = _mm256_set1_epi8(15);
             let mut totals = [_mm256_setzero_si256(); 2];
@@ -154,7 +175,11 @@ impl Lanes for Avx2 {
 
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
-        tile.run::<Words<SIGNED>>(2);
+        if tile.queries.len() >= 5 && tile.rows.dim <= super::transposed::MAX_DIM {
+            super::transposed::dots::<Words<SIGNED>>(tile);
+        } else {
+            tile.run::<Words<SIGNED>>(2);
+        }
         true
     }
 }

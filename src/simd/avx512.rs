@@ -27,6 +27,7 @@ inlined! {
 impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
     const N: usize = 16;
     const ROOMY: bool = true;
+    const PAIRED_TABLES: bool = !VBMI;
     type V = __m512;
 
     inlined! {

@@ -63,12 +63,12 @@ fn elements(random: &mut Random, count: usize, dim: usize, dtype: Dtype) -> (Vec
 }
 
 fn rows(kernels: &Kernels, random: &mut Random, dim: usize, dtype: Dtype, asked: Dtype) -> Outcome {
-    let (stored, values) = elements(random, 7, dim, dtype);
-    let (raw, wanted) = elements(random, 5, dim, asked);
-    let rows = Rows::new(&stored, dtype, dim, 7);
-    let (mut dots, mut norms) = ([0.0; 5 * TILE], [0.0; TILE]);
+    let (stored, values) = elements(random, 23, dim, dtype);
+    let (raw, wanted) = elements(random, 7, dim, asked);
+    let rows = Rows::new(&stored, dtype, dim, 23);
+    let (mut dots, mut norms) = ([0.0; 7 * TILE], [0.0; TILE]);
     kernels.norms(rows, &mut norms);
-    for (metric, count) in [(Metric::L2, 5), (Metric::Cosine, 3), (Metric::Ip, 2)] {
+    for (metric, count) in [(Metric::L2, 7), (Metric::Cosine, 3), (Metric::Ip, 2)] {
         let mut queries: Vec<_> = (0..count).map(|_| Query::new(metric, dtype, dim)).collect();
         queries.iter_mut().zip(raw.chunks(dim * asked.size())).for_each(|(query, row)| query.set(row, asked));
         kernels.dots(rows, &queries.iter().collect::<Vec<_>>(), &mut dots);
@@ -99,14 +99,14 @@ fn dense(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
     for ((point, products), distances) in points.chunks(width).zip(products.chunks(96)).zip(distances.chunks(96)) {
         let mut picked = vec![];
         kernels.distances_to(point, &table, &(0..83).rev().collect::<Vec<_>>(), &mut picked);
-        let kept = kernels.not_above(&products[..TILE], distances, &distances[1..], 0.5);
+        let kept = kernels.not_above(&products[..80], distances, &distances[1..], 0.5);
         for (at, row) in table.chunks(width).enumerate() {
             close("products", products[at], product(&point[..dim], row), tolerance)?;
             close("distances", distances[at], distance(&point[..dim], row), tolerance)?;
             close("distances_to", picked[82 - at], distance(point, row), tolerance)?;
             close("dot", kernels.dot(point, row), product(point, row), tolerance)?;
             let bound = f64::from(products[at]) * f64::from(distances[at]) + f64::from(distances[at + 1]);
-            if at < TILE && (bound - 0.5).abs() > tolerance {
+            if at < 80 && (bound - 0.5).abs() > tolerance {
                 close("not_above", (kept >> at & 1) as f32, f64::from(bound <= 0.5), 0.0)?;
             }
         }

@@ -29,10 +29,10 @@ impl CodeShape {
         if self.nibbles { 16 } else { 256 }
     }
 
-    /// Lines that a scan reads. 4-bit kernels take four at a time, and so may read on into the
+    /// Lines that a scan reads. Kernels take two or four at a time, and so may read on into the
     /// factors, where the table is constant.
     fn lines(self) -> usize {
-        if self.nibbles { self.bytes.next_multiple_of(4) } else { self.bytes }
+        self.bytes.next_multiple_of(if self.nibbles { 4 } else { 2 })
     }
 
     /// Subspaces in a table: the low nibbles of all lines, then the high ones.
@@ -198,7 +198,9 @@ pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codew
     table.zero = -table.step * f32::from(middle) * shape.tabled() as f32;
     let (scale, entries) = (table.step.recip(), table.entries.as_mut_ptr().cast::<u8>());
     for at in (0..size).step_by(BLOCK) {
-        L::round_block(products.add(at), scale, middle, entries.add(at));
+        let to =
+            if L::PAIRED_TABLES && !shape.nibbles { at / 512 * 512 + at % 256 * 2 + at / 256 % 2 * BLOCK } else { at };
+        L::round_block(products.add(at), scale, middle, entries.add(to));
     }
 }
 

@@ -12,6 +12,8 @@ pub(super) trait Lanes {
     const N: usize;
     /// Whether there are 32 registers, which hold larger tiles than 16 do.
     const ROOMY: bool = false;
+    /// Whether the tables of 8-bit codes are interleaved in pairs, 16 entries of one and then of the other.
+    const PAIRED_TABLES: bool = false;
     type V: Copy;
 
     unsafe fn splat(value: f32) -> Self::V;
@@ -106,7 +108,7 @@ pub(super) trait Lanes {
         std::array::from_fn(|lane| sums[byte_of_lane(lane)] as f32)
     }
 
-    /// Sums table entries over at most 256 lines of 8-bit codes. `table` holds 256 entries a line.
+    /// Sums table entries over an even number of lines of 8-bit codes, at most 256. `table` holds 256 entries a line.
     #[inline(always)]
     unsafe fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
         let mut sums = [0u32; BLOCK];

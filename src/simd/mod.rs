@@ -21,6 +21,8 @@ mod scalar;
 mod shortlist;
 mod tier;
 mod tile;
+#[cfg(target_arch = "x86_64")]
+mod transposed;
 
 pub(crate) use check::check;
 pub(crate) use codes::{CodeRun, CodeShape, Table};

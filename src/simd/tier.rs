@@ -62,7 +62,7 @@ kernels! {
     fn exact::exact(query: &Query, row: &[u8]) -> f32;
     fn tile::dots(rows: Rows, queries: &[&Query], out: &mut [f32]);
     fn tile::norms(rows: Rows, out: &mut [f32]);
-    fn tile::not_above(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u64;
+    fn tile::not_above(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u128;
     fn codes::encode(point: &[f32], codewords: &[f32], codes: &mut [u8]);
     fn codes::decode(codes: &[u8], codewords: &[f32], point: &mut [f32]);
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);

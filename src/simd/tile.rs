@@ -14,14 +14,14 @@ use crate::vectors::Dtype;
 /// where the query is zero.
 pub(crate) const SLACK: usize = 64;
 /// The most rows in one call, and the stride between queries in its output.
-pub(crate) const TILE: usize = 64;
+pub(crate) const TILE: usize = 128;
 
 /// Up to [`TILE`] consecutive stored rows.
 #[derive(Clone, Copy)]
 pub(crate) struct Rows<'a> {
     bytes: &'a [u8],
     dtype: Dtype,
-    dim: usize,
+    pub(super) dim: usize,
     count: usize,
 }
 
@@ -43,7 +43,7 @@ impl<'a> Rows<'a> {
 
     /// Four rows from `first` on; the last one repeats where there are fewer.
     #[inline(always)]
-    fn four(&self, first: usize) -> [*const u8; 4] {
+    pub(super) fn four(&self, first: usize) -> [*const u8; 4] {
         let size = self.dim * self.dtype.size();
         std::array::from_fn(|r| self.bytes.as_ptr().wrapping_add((first + r).min(self.count - 1) * size))
     }
@@ -100,9 +100,9 @@ impl<L: Lanes, S: Stored> Mac for Floats<L, S> {
 
 /// The checked arguments of [`dots`].
 pub(super) struct Tile<'a> {
-    rows: Rows<'a>,
-    queries: &'a [&'a Query],
-    out: &'a mut [f32],
+    pub(super) rows: Rows<'a>,
+    pub(super) queries: &'a [&'a Query],
+    pub(super) out: &'a mut [f32],
 }
 
 impl Tile<'_> {
@@ -206,16 +206,17 @@ unsafe fn norms_of<L: Lanes, S: Stored>(rows: Rows, out: &mut [f32]) {
     }
 }
 
-/// A bit for each of at most 64 positions, in whole blocks, where `dot * slope + offset` is not
+/// A bit for each of at most [`TILE`] positions, in whole blocks, where `dot * slope + offset` is not
 /// above `limit`. NaN is not above anything, so what cannot be bounded is kept.
 #[inline(always)]
-pub(super) unsafe fn not_above<L: Lanes>(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u64 {
+pub(super) unsafe fn not_above<L: Lanes>(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u128 {
     let count = dots.len();
     assert!(count.is_multiple_of(BLOCK) && count <= TILE && slopes.len() >= count && offsets.len() >= count);
-    let mut above = 0;
+    let mut above = [0u8; TILE / 8];
     for at in (0..count).step_by(L::N) {
         let [dot, slope, offset] = [dots, slopes, offsets].map(|values| values.as_ptr().add(at));
-        above |= u64::from(L::less(L::splat(limit), L::fma(L::load(dot), L::load(slope), L::load(offset)))) << at;
+        let bits = L::less(L::splat(limit), L::fma(L::load(dot), L::load(slope), L::load(offset)));
+        (0..L::N.div_ceil(8)).for_each(|byte| above[at / 8 + byte] |= (bits >> (8 * byte) << (at % 8)) as u8);
     }
-    !above
+    !u128::from_le_bytes(above)
 }
