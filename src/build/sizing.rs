@@ -30,8 +30,12 @@ impl Sizing {
         // projected and packed, with its neighbors in the graph.
         let (per_row, per_list) = (space.width() * 4 + 32, space.width() * 14 + 400);
         let most_lists = memory / 2 / (per_list + 4 * per_row);
-        // Where an entry is dear to scan, finer lists are worth their longer routing.
-        let per_root = if matches!(options.codes, Codes::None | Codes::Pq8) { 16.0 } else { 12.0 };
+        // Finer lists mean more routing and less scanning. Flat also pays for each list it touches.
+        let per_root = match options.codes {
+            Codes::None => 8.0,
+            Codes::Auto | Codes::Pq4 => 12.0,
+            Codes::Pq8 => 16.0,
+        };
         let usual = ((rows as f64).sqrt() * per_root) as usize;
         let lists = options.lists.unwrap_or(usual.min(rows / 40).min(most_lists)).min(rows).clamp(1, MAX_LISTS);
         if lists > most_lists {

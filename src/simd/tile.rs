@@ -212,11 +212,14 @@ unsafe fn norms_of<L: Lanes, S: Stored>(rows: Rows, out: &mut [f32]) {
 pub(super) unsafe fn not_above<L: Lanes>(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u128 {
     let count = dots.len();
     assert!(count.is_multiple_of(BLOCK) && count <= TILE && slopes.len() >= count && offsets.len() >= count);
-    let mut above = [0u8; TILE / 8];
-    for at in (0..count).step_by(L::N) {
-        let [dot, slope, offset] = [dots, slopes, offsets].map(|values| values.as_ptr().add(at));
-        let bits = L::less(L::splat(limit), L::fma(L::load(dot), L::load(slope), L::load(offset)));
-        (0..L::N.div_ceil(8)).for_each(|byte| above[at / 8 + byte] |= (bits >> (8 * byte) << (at % 8)) as u8);
+    let mut above = 0;
+    for block in (0..count / BLOCK).rev() {
+        let mut bits = 0;
+        for lane in (0..BLOCK).step_by(L::N) {
+            let [dot, slope, offset] = [dots, slopes, offsets].map(|values| values.as_ptr().add(block * BLOCK + lane));
+            bits |= L::less(L::splat(limit), L::fma(L::load(dot), L::load(slope), L::load(offset))) << lane;
+        }
+        above = above << BLOCK | u128::from(bits);
     }
-    !u128::from_le_bytes(above)
+    !above
 }
