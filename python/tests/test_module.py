@@ -134,8 +134,16 @@ def test_fewer_lists_warn_and_tuning_is_stored(tmp_path):
     assert insitu.open(tmp_path / "index").info()["tuned"]
 
 
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell starts background jobs with SIGINT ignored, and Python then sets no handler."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("call", ["build", "search"])
-def test_ctrl_c_stops_a_long_call_that_has_released_the_gil(tmp_path, call):
+def test_ctrl_c_stops_a_long_call_that_has_released_the_gil(tmp_path, call, ctrl_c_raises):
     base = data(300_000, dim=64)
     index = insitu.build(tmp_path / "first", base, lists=16, codes="none")
     # The timer's thread can only send the signal if the call has let go of the GIL.
