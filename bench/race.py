@@ -70,6 +70,7 @@ class Runner:
             notes = {"build_s": round(seconds, 2), "mib": folder_bytes(home) >> 20, "settings": {}}
             self.notes_path.write_text(json.dumps(notes))
         self.notes: dict[str, Any] = json.loads(self.notes_path.read_text())
+        self.tuning_batch = min(TUNING_BATCH, len(queries))
         self.queries = queries.astype(np.float32) if self.engine.wants_floats else queries
 
     def recall(self, setting: Setting, queries: int | None = None) -> float:
@@ -79,13 +80,15 @@ class Runner:
         search, (effort, variant) = self.engine.search, setting
         return queries_per_second(lambda queries: search(queries, effort, variant), self.queries, batch)
 
-    def least_effort(self, variant: object, target: float) -> int | None:
-        low, high, before = 0, 2, -1.0
+    def least_effort(self, variant: object, target: float, low: int, to_beat: float) -> int | None:
+        """`low` is known to fall short. Gives up once it is short and yet much slower than `to_beat` queries a second."""
+        high, before = max(2, low + 1 + low // 8), -1.0
         # A graph raises any effort below k to k, so recall that stands still there is no sign of a ceiling.
         patience = 2 * self.k if self.k > 10 and self.name in GRAPH_PEERS else 16
         while (now := self.recall((high, variant), TUNING_QUERIES)) < target:
             stalled = high > patience and now - before < (target - now) / 16
-            if stalled or high >= MAX_EFFORT * max(1, self.k // 10):
+            beaten = to_beat and 1.5 * max(self.speed((high, variant), self.tuning_batch) for _ in range(2)) < to_beat
+            if stalled or beaten or high >= MAX_EFFORT * max(1, self.k // 10):
                 return None
             low, high, before = high, high * 2, now
         while high - low > max(1, high // 50):
@@ -98,11 +101,18 @@ class Runner:
         key = str(target) if self.k == 10 else f"{target}@k={self.k}"
         if key not in self.notes["settings"]:
             print(f"{self.name}: tuning for recall {target}", file=sys.stderr)
-            found = [(e, v) for v in self.engine.variants if (e := self.least_effort(v, target))]
-            batch = min(TUNING_BATCH, len(self.queries))
-            if len(found) > 1:
-                found.sort(key=lambda s: -max(self.speed(s, batch) for _ in range(2)))
-            self.notes["settings"][key] = found[0] if found else None
+            best, fastest, low = None, 0.0, 0
+            # A smaller re-rank budget never needs less effort.
+            for variant in reversed(self.engine.variants):
+                if not (effort := self.least_effort(variant, target, low, fastest)):
+                    break
+                low, rate = (
+                    effort - max(1, effort // 50),
+                    max(self.speed((effort, variant), self.tuning_batch) for _ in range(2)),
+                )
+                if rate > fastest:
+                    best, fastest = (effort, variant), rate
+            self.notes["settings"][key] = best
             self.notes_path.write_text(json.dumps(self.notes))
         kept = self.notes["settings"][key]
         return (kept[0], kept[1]) if kept else None
