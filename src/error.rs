@@ -29,6 +29,9 @@ pub enum Error {
         /// What does not add up.
         reason: String,
     },
+    /// No vector has this id.
+    #[error("there is no vector with id {0}")]
+    Absent(u64),
     /// The caller's interrupt asked for the work to stop.
     #[error("interrupted")]
     Interrupted,
@@ -40,6 +43,24 @@ pub enum Error {
 impl Error {
     pub(crate) fn damaged(path: &Path, reason: impl ToString) -> Self {
         Self::Damaged { path: path.to_owned(), reason: reason.to_string() }
+    }
+
+    /// The same error, for another caller that it befell.
+    pub(crate) fn duplicate(&self) -> Self {
+        match self {
+            Self::Invalid(message) => Self::Invalid(message.clone()),
+            Self::Io { path, source } => {
+                let other = || io::Error::new(source.kind(), source.to_string());
+                Self::Io {
+                    path: path.clone(),
+                    source: source.raw_os_error().map_or_else(other, io::Error::from_raw_os_error),
+                }
+            }
+            Self::Damaged { path, reason } => Self::damaged(path, reason),
+            Self::Absent(id) => Self::Absent(*id),
+            Self::Interrupted => Self::Interrupted,
+            Self::Internal(message) => Self::Internal(message.clone()),
+        }
     }
 }
 
@@ -58,6 +79,11 @@ impl<T> At<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T> {
         self.map_err(|source| Error::Io { path: path.to_owned(), source })
     }
+}
+
+/// The folder that `path` is in.
+pub(crate) fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// A path for a message, with control characters escaped so that it cannot steer a terminal.

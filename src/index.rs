@@ -1,35 +1,31 @@
 //! The embedded API.
 
+pub(crate) mod batch;
 mod info;
+mod live;
 mod neighbors;
 mod options;
 mod query;
+mod write;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
-
 pub use self::info::Info;
+use self::live::Live;
 pub use self::neighbors::Neighbors;
 pub use self::options::{OpenOptions, SearchOptions};
 use crate::actors::Workers;
-use crate::build::{self, BuildOptions, LEAST_QUERIES, Setup, Source};
-use crate::error::{At, Result, refuse, shown};
-use crate::monitor::{Interrupt, Monitor, Progress};
-use crate::store::{self, FolderLock, Manifest, Version};
-use crate::vectors::Vectors;
-
-/// The most queries that [`Index::tune`] uses.
-const MOST_TUNING_QUERIES: usize = 10_000;
+use crate::build::{self, BuildOptions, Source};
+use crate::error::{Error, Result};
+use crate::formats::VectorWriter;
+use crate::monitor::Monitor;
+use crate::store;
+use crate::vectors::{Dtype, Vectors};
 
 /// An open index. Any number of threads may use it at once.
 pub struct Index {
-    folder: PathBuf,
-    version: ArcSwap<Version>,
-    workers: Workers,
-    interrupt: Option<Interrupt>,
-    progress: Option<Progress>,
+    live: Live,
 }
 
 impl Index {
@@ -39,7 +35,17 @@ impl Index {
         let monitor = Arc::new(Monitor::new(options.progress.clone()));
         workers.run(&monitor, options.interrupt.as_ref(), || build::build(path, &source, options, &monitor))?;
         let (interrupt, progress) = (options.interrupt.clone(), options.progress.clone());
-        Self::open_on(path, workers, &OpenOptions { threads: options.threads, interrupt, progress })
+        Self::open_on(path, Arc::new(workers), &OpenOptions { interrupt, progress, ..OpenOptions::default() })
+    }
+
+    /// Makes an empty index, and opens it. It is searched exactly while it is small, and trains itself
+    /// by `options` as it grows.
+    pub fn create(path: impl AsRef<Path>, dim: usize, dtype: Dtype, options: &BuildOptions) -> Result<Self> {
+        Self::build(
+            path,
+            Vectors::from_bytes(Vec::new(), dtype, dim)?,
+            &BuildOptions { lists: None, ..options.clone() },
+        )
     }
 
     /// Opens the index in the folder `path`. Its vectors are mapped, not read.
@@ -49,18 +55,16 @@ impl Index {
 
     /// As [`Index::open`], with options.
     pub fn open_with(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
-        Self::open_on(path.as_ref(), Workers::new(options.threads)?, options)
+        Self::open_on(path.as_ref(), Arc::new(Workers::new(options.threads)?), options)
     }
 
-    fn open_on(path: &Path, workers: Workers, options: &OpenOptions) -> Result<Self> {
-        let version = ArcSwap::from_pointee(workers.run(&Monitor::default(), None, || Version::open(path))?);
-        let (interrupt, progress) = (options.interrupt.clone(), options.progress.clone());
-        Ok(Self { folder: std::path::absolute(path).at(path)?, version, workers, interrupt, progress })
+    pub(crate) fn open_on(path: &Path, workers: Arc<Workers>, options: &OpenOptions) -> Result<Self> {
+        Live::open(path, workers, options).map(|live| Self { live })
     }
 
     /// The number of vectors.
     pub fn len(&self) -> u64 {
-        self.version.load().rows
+        self.live.version().unwrap_or_else(|_| self.live.last_seen()).rows
     }
 
     /// Whether there are no vectors.
@@ -70,53 +74,61 @@ impl Index {
 
     /// What the index holds, and how it is laid out.
     pub fn info(&self) -> Info {
-        Info::of(&self.version.load(), self.workers.threads())
+        Info::of(&self.live.version().unwrap_or_else(|_| self.live.last_seen()), self.live.workers.threads())
     }
 
     /// Finds the `k` nearest vectors of each query, or all there are if that is fewer. The queries'
     /// element type need not be the index's.
     pub fn search(&self, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
-        query::search(self, queries, k, options)
+        query::search(&self.live, queries, k, options)
     }
 
-    /// Calibrates the recall target on `queries`, at least 100 that are like the ones to come, and
-    /// stores the result. A build calibrates on the data's own rows, which other queries may not resemble.
-    pub fn tune(&self, queries: &Vectors) -> Result<()> {
-        let version = self.version.load_full();
-        query::check(&version, queries)?;
-        if queries.len() < LEAST_QUERIES {
-            refuse!(
-                "{} queries are too few to measure recall; give at least {LEAST_QUERIES}, or better 1,000",
-                queries.len()
-            );
-        }
-        let queries = queries.pick((0..queries.len()).step_by(queries.len().div_ceil(MOST_TUNING_QUERIES)));
-        let _lock = FolderLock::take(&self.folder)?;
-        if Manifest::read(&self.folder)?.files().ne(version.manifest.files()) {
-            refuse!("{}: the index was replaced since it was opened; open it again", shown(&self.folder));
-        }
-        let mut tuned = Version::clone(&version);
-        tuned.manifest.calibration = self
-            .run(|monitor| build::calibrate(&version, &queries, Setup { held_out: false, memory: 1 << 30, monitor }))?;
-        tuned.manifest.commit(&self.folder)?;
-        self.version.store(Arc::new(tuned));
-        Ok(())
+    /// The vectors with these ids, as they are stored, or [`Error::Absent`] for the first that has none.
+    pub fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
+        let version = self.live.version()?;
+        batch::check_ids(ids, version.space().row_bytes())?;
+        let places: Vec<_> = ids.iter().map(|&id| version.find(id).ok_or(Error::Absent(id))).collect::<Result<_>>()?;
+        Ok(version.gather(places.into_iter()).0)
+    }
+
+    /// Writes every vector to a file in order of id, in the format that its extension names. If that
+    /// format has no room for ids and they are not row numbers, they go to a second file, whose path is returned.
+    pub fn export(&self, file: impl AsRef<Path>) -> Result<Option<PathBuf>> {
+        let (file, version) = (file.as_ref(), self.live.version()?);
+        self.run(|monitor| {
+            store::verify_segments(&version.snapshot, |_| true, monitor)?;
+            let (space, mut places) = (version.space(), version.places_by_id());
+            let mut out = VectorWriter::create(file, space.dim, space.dtype, version.rows)?;
+            let rows = (16 << 20) / (8 + space.row_bytes());
+            for done in (0..version.rows).step_by(rows) {
+                monitor.report("exporting", done, Some(version.rows))?;
+                let (vectors, ids) = version.gather(places.by_ref().take(rows));
+                out.write(&ids, &vectors)?;
+            }
+            out.finish()
+        })
+    }
+
+    /// Makes a new or empty `folder` a copy of the index as it is now, while writes go on.
+    pub fn backup(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let (folder, version) = (folder.as_ref(), self.live.version()?);
+        self.run(|monitor| store::backup(&version, folder, monitor))
     }
 
     /// Reads every byte of the index's files and checks it. Opening checks only what it reads.
     pub fn verify(&self) -> Result<()> {
-        self.run(|monitor| store::verify(&self.folder, monitor))
+        self.run(|monitor| store::verify(&self.live.folder, monitor))
     }
 
-    /// Runs long work on the pool, where the caller can watch and interrupt it.
-    fn run<T: Send>(&self, work: impl FnOnce(&Arc<Monitor>) -> Result<T> + Send) -> Result<T> {
-        let monitor = Arc::new(Monitor::new(self.progress.clone()));
-        self.workers.run(&monitor, self.interrupt.as_ref(), || work(&monitor))
+    /// Runs long work where the caller can watch and interrupt it.
+    fn run<T: Send>(&self, work: impl FnOnce(&Monitor) -> Result<T> + Send) -> Result<T> {
+        let monitor = Monitor::new(self.live.options.progress.clone());
+        self.live.workers.run_beside(&monitor, self.live.options.interrupt.as_ref(), || work(&monitor))
     }
 }
 
 impl std::fmt::Debug for Index {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Index").field("folder", &self.folder).field("len", &self.len()).finish_non_exhaustive()
+        f.debug_struct("Index").field("folder", &self.live.folder).field("len", &self.len()).finish_non_exhaustive()
     }
 }

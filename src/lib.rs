@@ -37,9 +37,9 @@ mod simd;
 mod store;
 mod vectors;
 
-pub use build::{BuildOptions, Codes, Source};
+pub use build::{BuildOptions, Source};
 pub use error::{Error, Result};
 pub use index::{Index, Info, Neighbors, OpenOptions, SearchOptions};
-pub use quantize::Effort;
+pub use quantize::{Codes, Effort};
 pub use search::Mode;
 pub use vectors::{Dtype, Element, Metric, Vectors};

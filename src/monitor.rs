@@ -1,8 +1,8 @@
 //! How long work reports its progress and learns that it should stop.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use crate::error::{Error, Result};
@@ -45,12 +45,29 @@ impl Monitor {
             if self.check().is_ok() && interrupt.is_some_and(|interrupt| interrupt()) {
                 self.stop();
             }
-            match result.recv_timeout(Duration::from_millis(50)) {
-                Ok(result) => return result,
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return Err(Error::Internal("the work was dropped".into())),
+            if let Some(result) = poll(result) {
+                return result;
             }
         }
+    }
+}
+
+/// As [`Monitor::wait`], for work that borrows nothing from the caller, who need not see it end.
+pub(crate) fn wait_or_leave<T>(result: &Receiver<Result<T>>, interrupt: Option<&Interrupt>) -> Result<T> {
+    loop {
+        match poll(result) {
+            Some(result) => return result,
+            None if interrupt.is_some_and(|interrupt| interrupt()) => return Err(Error::Interrupted),
+            None => {}
+        }
+    }
+}
+
+fn poll<T>(result: &Receiver<Result<T>>) -> Option<Result<T>> {
+    match result.recv_timeout(Duration::from_millis(50)) {
+        Ok(result) => Some(result),
+        Err(RecvTimeoutError::Timeout) => None,
+        Err(RecvTimeoutError::Disconnected) => Some(Err(Error::Internal("the work was dropped".into()))),
     }
 }
 
@@ -60,4 +77,9 @@ pub(crate) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         Err(Error::Internal(message.unwrap_or("a panic").to_owned()))
     })
+}
+
+/// Locks `mutex` even if a panic has passed through it. What is kept in one here is replaced whole.
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -162,6 +162,36 @@ impl<'a> Vectors<'a> {
         self.dtype
     }
 
+    /// A copy of the values, row after row. Bytes must fit `T` exactly, and floats are rounded to it.
+    pub fn to_vec<T: Element>(&self) -> Result<Vec<T>> {
+        Ok(bytemuck::pod_collect_to_vec(self.converted(T::DTYPE)?.bytes()))
+    }
+
+    /// The same values as `dtype`. `f16` rounds them, and what overflows it becomes infinite.
+    pub(crate) fn converted(&self, dtype: Dtype) -> Result<Vectors<'_>> {
+        if dtype == self.dtype {
+            return Ok(self.slice(0..self.len()));
+        }
+        let (mut values, mut bytes) = (vec![0.0; self.dim], Vec::with_capacity(self.len() * self.dim * dtype.size()));
+        for row in 0..self.len() {
+            self.dtype.decode(self.row(row), &mut values);
+            let fits = |&value: &f32| match dtype {
+                Dtype::U8 => f32::from(value as u8) == value,
+                Dtype::I8 => f32::from(value as i8) == value,
+                Dtype::F16 | Dtype::F32 => true,
+            };
+            if let Some(value) = values.iter().find(|value| !fits(value)) {
+                refuse!("row {row} holds {value}, which the element type {dtype} cannot hold");
+            }
+            match dtype {
+                Dtype::U8 | Dtype::I8 => bytes.extend(values.iter().map(|&value| value as i16 as u8)),
+                Dtype::F16 => bytes.extend(values.iter().flat_map(|&value| f16::from_f32(value).to_le_bytes())),
+                Dtype::F32 => bytes.extend_from_slice(bytemuck::cast_slice(&values)),
+            }
+        }
+        Vectors::from_bytes(bytes, dtype, self.dim)
+    }
+
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
     }

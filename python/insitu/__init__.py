@@ -14,11 +14,11 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from insitu import _insitu
-from insitu._arguments import as_count, as_ids, as_optional_count, as_vectors
+from insitu._arguments import as_count, as_ids, as_optional_count, as_settings, as_vectors
 from insitu._index import Index
 from insitu._insitu import DamagedIndexError, __version__
 
-__all__ = ["DamagedIndexError", "Index", "__version__", "build", "open"]
+__all__ = ["DamagedIndexError", "Index", "__version__", "build", "create", "open"]
 
 _Path = str | os.PathLike[str]
 
@@ -47,23 +47,12 @@ def build(
     The metric is l2 unless given, or stated by an ann-benchmarks file. Ids are row numbers unless given, or held by
     the file. `memory` is in bytes. The other arguments are those of `insitu build`.
     """
-    counts = {
-        "lists": lists,
-        "threads": threads,
-        "code_bytes": code_bytes,
-        "lists_per_vector": lists_per_vector,
-        "memory": memory,
-        "rows": rows,
-    }
-    settings = {name: as_optional_count(name, value) for name, value in counts.items()} | {
-        "metric": metric,
-        "codes": codes,
-        "effort": effort,
-        "seed": as_count("seed", seed),
-        "overwrite": bool(overwrite),
-        "column": column,
-        "id_column": id_column,
-    }
+    settings = as_settings(
+        {"metric": metric, "codes": codes, "effort": effort, "column": column, "id_column": id_column},
+        {"lists": lists, "threads": threads, "code_bytes": code_bytes, "lists_per_vector": lists_per_vector}
+        | {"memory": memory, "rows": rows, "seed": seed},
+        overwrite,
+    )
     vectors = os.fspath(array_or_file) if isinstance(array_or_file, str | os.PathLike) else as_vectors(array_or_file)
     given = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
     index = Index(_insitu.build(os.fspath(path), vectors, given, settings))
@@ -72,6 +61,26 @@ def build(
     return index
 
 
-def open(path: _Path, threads: int | None = None) -> Index:
-    """Open the index in the folder `path`. Its vectors are mapped, not read."""
-    return Index(_insitu.open(os.fspath(path), as_optional_count("threads", threads)))
+def create(
+    path: _Path,
+    dim: int,
+    dtype: Literal["u8", "i8", "f16", "f32"] = "f32",
+    metric: Literal["l2", "cosine", "ip"] = "l2",
+    threads: int | None = None,
+    *,
+    codes: Literal["auto", "none", "pq4", "pq8"] = "auto",
+    memory: int | None = None,
+    overwrite: bool = False,
+) -> Index:
+    """Make an empty index in the folder `path`, and open it. It is exact while small, and trains itself as it grows."""
+    names = {"metric": metric, "codes": codes, "effort": "fast"}
+    settings = as_settings(names, {"threads": threads, "memory": memory, "seed": 0}, overwrite)
+    return Index(_insitu.create(os.fspath(path), as_count("dim", dim), dtype, settings))
+
+
+def open(path: _Path, threads: int | None = None, *, read_only: bool = False) -> Index:
+    """Open the index in the folder `path`. Its vectors are mapped, not read.
+
+    Any number of handles may search, and all see every write. The first to write holds the folder until it closes.
+    """
+    return Index(_insitu.open(os.fspath(path), as_optional_count("threads", threads), bool(read_only)))

@@ -1,6 +1,8 @@
 """Turns what callers pass into what the native module takes, copying only where it must."""
 
 import operator
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -49,3 +51,9 @@ def as_count(name: str, value: SupportsIndex) -> int:
 
 def as_optional_count(name: str, value: SupportsIndex | None) -> int | None:
     return None if value is None else as_count(name, value)
+
+
+def as_settings(names: Mapping[str, str | None], counts: Mapping[str, int | None], overwrite: bool) -> dict[str, Any]:
+    """The options of a build, in which one that is not given is None."""
+    numbers = {name: as_optional_count(name, value) for name, value in counts.items()}
+    return defaultdict(lambda: None, {**names, **numbers, "overwrite": bool(overwrite)})

@@ -1,21 +1,23 @@
 """An open index."""
 
 import json
+import os
 import warnings
+from pathlib import Path
 from typing import Any, Literal, final
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from insitu import _insitu
-from insitu._arguments import as_count, as_optional_count, as_vectors
+from insitu._arguments import as_count, as_ids, as_optional_count, as_vectors
 
 MAX_K = 16_384
 
 
 @final
 class Index:
-    """An open index, from `build` or `open`. Any number of threads may use it at once."""
+    """An open index, from `build`, `create` or `open`. Any number of threads may use it at once."""
 
     def __init__(self, native: _insitu.Index) -> None:
         self._native = native
@@ -52,6 +54,33 @@ class Index:
             warnings.warn(f"some queries reached the limit of {MAX_K} hits; more may lie within radius", stacklevel=2)
         return found
 
+    def upsert(self, ids: ArrayLike, vectors: ArrayLike) -> None:
+        """Store each vector under its id, in place of any that has it. Of two rows with one id, the last wins.
+
+        The batch is stored whole or not at all. When this returns it is on disk, and every later search sees it.
+        """
+        self._native.upsert(as_ids(ids), as_vectors(vectors))
+
+    def delete(self, ids: ArrayLike) -> int:
+        """Remove the vectors with these ids, as one batch, and return how many there were."""
+        return self._native.delete(as_ids(ids))
+
+    def get(self, ids: ArrayLike) -> NDArray[Any]:
+        """The vectors with these ids, as stored, of shape (n, dim). An absent id raises `KeyError`."""
+        return self._native.get(as_ids(ids))
+
+    def compact(self) -> None:
+        """Fold all writes so far into the index's files now. The engine also does this by itself."""
+        self._native.compact()
+
+    def export(self, file: str | os.PathLike[str]) -> Path | None:
+        """Write every vector to `file` in order of id. Returns the path of the ids, if they needed their own file."""
+        return self._native.export(os.fspath(file))
+
+    def backup(self, folder: str | os.PathLike[str]) -> None:
+        """Make a new or empty `folder` a copy of the index as it is now, while writes go on."""
+        self._native.backup(os.fspath(folder))
+
     def tune(self, queries: ArrayLike) -> None:
         """Calibrate `recall` on at least 100 queries like the ones to come, and store the result."""
         self._native.tune(as_vectors(queries))
@@ -65,9 +94,15 @@ class Index:
         facts: dict[str, Any] = json.loads(self._native.info())
         return facts
 
-    def close(self) -> None:
-        """Release the index's files and threads. Closing twice is harmless."""
-        self._native.close()
+    def close(self, wait: bool = True) -> None:
+        """Release the index's files and threads. Closing twice is harmless.
+
+        It first finishes any compaction that this handle's writes have made due. No write is lost without that.
+        """
+        try:
+            self._native.close(bool(wait))
+        except (OSError, ValueError, RuntimeError) as error:
+            warnings.warn(f"every write is stored, but a compaction was not finished: {error}", stacklevel=2)
 
     def __len__(self) -> int:
         return self._native.count()
@@ -75,5 +110,5 @@ class Index:
     def __enter__(self) -> "Index":
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        self.close(wait=kind is None)

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use insitu::Error;
-use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{PyKeyError, PyKeyboardInterrupt, PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
 pyo3::create_exception!(insitu, DamagedIndexError, PyValueError, "A file of an index is not what was written.");
@@ -36,6 +36,7 @@ pub(crate) fn raise(error: Error) -> PyErr {
             Some(number) => PyOSError::new_err((number, message)),
             None => PyOSError::new_err(message),
         },
+        Error::Absent(id) => PyKeyError::new_err(id),
         Error::Interrupted => PyKeyboardInterrupt::new_err(()),
         _ => PyRuntimeError::new_err(message),
     }

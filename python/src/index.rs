@@ -9,7 +9,7 @@ use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::arrays::with_vectors;
+use crate::arrays::{to_array, with_vectors};
 use crate::errors::{interrupted, raise, released};
 
 /// The most cells in the arrays that one search returns.
@@ -91,8 +91,14 @@ pub(crate) fn build(
 }
 
 #[pyfunction]
-pub(crate) fn open(py: Python, path: PathBuf, threads: Option<usize>) -> PyResult<Index> {
-    let options = given(OpenOptions::default(), threads, OpenOptions::threads).interrupt(interrupted);
+pub(crate) fn create(py: Python, path: PathBuf, dim: usize, dtype: &str, settings: Settings) -> PyResult<Index> {
+    released(py, || insitu::Index::create(path, dim, dtype.parse()?, &settings.options()?)).map(Index::new)
+}
+
+#[pyfunction]
+pub(crate) fn open(py: Python, path: PathBuf, threads: Option<usize>, read_only: bool) -> PyResult<Index> {
+    let options =
+        given(OpenOptions::default().read_only(read_only), threads, OpenOptions::threads).interrupt(interrupted);
     released(py, || insitu::Index::open_with(path, &options)).map(Index::new)
 }
 
@@ -120,7 +126,7 @@ impl Index {
         Self(RwLock::new(Some(Arc::new(index))))
     }
 
-    fn get(&self) -> PyResult<Arc<insitu::Index>> {
+    fn index(&self) -> PyResult<Arc<insitu::Index>> {
         self.0
             .read()
             .unwrap_or_else(PoisonError::into_inner)
@@ -144,7 +150,7 @@ impl Index {
         rerank: Option<usize>,
         radius: Option<f32>,
     ) -> PyResult<Tables<'py>> {
-        let (py, index) = (queries.py(), self.get()?);
+        let (py, index) = (queries.py(), self.index()?);
         let options = SearchOptions::default().recall(recall).mode(mode.parse().map_err(raise)?);
         let options = given(given(options, probes, SearchOptions::probes), rerank, SearchOptions::rerank);
         let options = given(options, radius, SearchOptions::radius);
@@ -157,26 +163,58 @@ impl Index {
         Ok(tables(py, &found, columns))
     }
 
+    fn upsert(&self, ids: PyReadonlyArray1<u64>, vectors: &Bound<PyAny>) -> PyResult<()> {
+        let (py, index, ids) = (vectors.py(), self.index()?, ids.as_slice()?);
+        with_vectors(vectors, |vectors| released(py, || index.upsert(ids, &vectors)))
+    }
+
+    fn delete(&self, py: Python, ids: PyReadonlyArray1<u64>) -> PyResult<u64> {
+        let (index, ids) = (self.index()?, ids.as_slice()?);
+        released(py, || index.delete(ids))
+    }
+
+    fn get<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<u64>) -> PyResult<Bound<'py, PyAny>> {
+        let (index, ids) = (self.index()?, ids.as_slice()?);
+        to_array(py, &released(py, || index.get(ids))?)
+    }
+
+    fn compact(&self, py: Python) -> PyResult<()> {
+        let index = self.index()?;
+        released(py, || index.compact())
+    }
+
+    fn export(&self, py: Python, file: PathBuf) -> PyResult<Option<PathBuf>> {
+        let index = self.index()?;
+        released(py, || index.export(file))
+    }
+
+    fn backup(&self, py: Python, folder: PathBuf) -> PyResult<()> {
+        let index = self.index()?;
+        released(py, || index.backup(folder))
+    }
+
     fn tune(&self, queries: &Bound<PyAny>) -> PyResult<()> {
-        let index = self.get()?;
+        let index = self.index()?;
         with_vectors(queries, |vectors| released(queries.py(), || index.tune(&vectors)))
     }
 
     fn verify(&self, py: Python) -> PyResult<()> {
-        let index = self.get()?;
+        let index = self.index()?;
         released(py, || index.verify())
     }
 
     /// The facts, as JSON.
     fn info(&self) -> PyResult<String> {
-        Ok(serde_json::to_string(&self.get()?.info()).expect("plain data always encodes"))
+        Ok(serde_json::to_string(&self.index()?.info()).expect("plain data always encodes"))
     }
 
     fn count(&self) -> PyResult<u64> {
-        Ok(self.get()?.len())
+        Ok(self.index()?.len())
     }
 
-    fn close(&self) {
-        self.0.write().unwrap_or_else(PoisonError::into_inner).take();
+    /// The index is closed even if the compaction that it would `wait` for fails.
+    fn close(&self, py: Python, wait: bool) -> PyResult<()> {
+        let index = self.0.write().unwrap_or_else(PoisonError::into_inner).take();
+        released(py, || index.filter(|_| wait).map_or(Ok(()), |index| index.settle()))
     }
 }

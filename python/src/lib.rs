@@ -20,6 +20,7 @@ fn _insitu(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("DamagedIndexError", module.py().get_type::<errors::DamagedIndexError>())?;
     module.add_class::<index::Index>()?;
     module.add_function(wrap_pyfunction!(index::build, module)?)?;
+    module.add_function(wrap_pyfunction!(index::create, module)?)?;
     module.add_function(wrap_pyfunction!(index::open, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

@@ -18,7 +18,7 @@ use crate::search::Batch;
 pub(super) struct Coordinator {
     pub(super) stages: Arc<Stages>,
     pub(super) permits: Arc<Semaphore>,
-    runtime: Handle,
+    pub(super) runtime: Handle,
     _running: oneshot::Sender<()>,
 }
 

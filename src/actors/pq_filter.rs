@@ -19,9 +19,9 @@ fn filter(stages: &Arc<Stages>, Filter(ticket, probes): Filter) {
     stages.run(
         Stage::Filter,
         ticket,
-        move |batch| batch.filter(&probes),
-        |stages, ticket, candidates| {
-            stages.verifier.send(Verify::Candidates(ticket, candidates));
+        move |batch| Ok((batch.filter(&probes)?, probes)),
+        |stages, ticket, (candidates, probes)| {
+            stages.verifier.send(Verify::Candidates(ticket, probes, candidates));
         },
     );
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::Workers;
 use crate::error::Error;
 use crate::search::{Batch, Mode, Wish};
-use crate::store::Version;
+use crate::store::{Follower, Version};
 use crate::{BuildOptions, Index, Vectors};
 
 struct Rig {
@@ -22,7 +22,7 @@ impl Rig {
         Index::build(folder.path(), Vectors::new(&points, 2).unwrap(), &BuildOptions::default()).unwrap();
         Self {
             workers: Workers::new(Some(2)).unwrap(),
-            version: Arc::new(Version::open(folder.path()).unwrap()),
+            version: Follower::open(folder.path()).unwrap().version,
             _folder: folder,
         }
     }

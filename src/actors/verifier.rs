@@ -9,8 +9,8 @@ use crate::store::Place;
 
 /// A batch, and what to measure for each of its queries.
 pub(super) enum Verify {
-    /// The survivors of the PQ filter.
-    Candidates(Ticket, Ragged<Place>),
+    /// The probes, and what the PQ filter left of them.
+    Candidates(Ticket, Ragged<Probe>, Ragged<Place>),
     /// Every vector of the probed lists, or without probes of all lists.
     Lists(Ticket, Option<Ragged<Probe>>),
 }
@@ -23,8 +23,8 @@ stage_actor!(
 fn verify(stages: &Arc<Stages>, message: Verify) {
     let answer = |_: &Stages, ticket: Ticket, hits| ticket.answer(Ok(hits));
     match message {
-        Verify::Candidates(ticket, found) => {
-            stages.run(Stage::Verify, ticket, move |batch| batch.verify(&found), answer)
+        Verify::Candidates(ticket, probes, found) => {
+            stages.run(Stage::Verify, ticket, move |batch| batch.verify(&probes, &found), answer)
         }
         Verify::Lists(ticket, probes) => {
             stages.run(Stage::Verify, ticket, move |batch| batch.scan(probes.as_ref()), answer)

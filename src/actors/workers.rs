@@ -6,6 +6,7 @@ use std::sync::mpsc::channel;
 use std::sync::{Arc, OnceLock};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
+use tokio::sync::oneshot;
 
 use super::coordinator::Coordinator;
 use super::direct;
@@ -20,11 +21,19 @@ const MAX_THREADS: usize = 1024;
 const DIRECT_QUERY: f64 = 3e5;
 const DIRECT_BATCH: f64 = 4e6;
 
-/// One pool for all computing, and the actors that schedule searches on it.
+/// The pool that builds and searches, and the actors that schedule searches on it.
+///
+/// A pool's thread takes no new job until it runs out of work, so anything long that must not hold up
+/// searches gets threads of its own, which the system then shares out.
 pub(crate) struct Workers {
     pool: Arc<ThreadPool>,
     /// Started by the first batch that needs it.
     coordinator: OnceLock<Coordinator>,
+    /// For writes, checks and copies. Started by the first.
+    beside: OnceLock<ThreadPool>,
+    /// Threads that a compaction gets, and how many compactions are under way.
+    pub(crate) background_threads: usize,
+    background: Arc<AtomicUsize>,
     /// Searches under way.
     busy: AtomicUsize,
     process: u32,
@@ -39,10 +48,20 @@ impl Workers {
         if !(1..=MAX_THREADS).contains(&threads) {
             refuse!("threads is {threads}; it must be from 1 to {MAX_THREADS}");
         }
-        let pool = ThreadPoolBuilder::new().num_threads(threads).thread_name(|at| format!("insitu-{at}")).build();
-        let pool =
-            Arc::new(pool.map_err(|error| Error::Internal(format!("{threads} threads did not start: {error}")))?);
-        Ok(Self { pool, coordinator: OnceLock::new(), busy: AtomicUsize::new(0), process: std::process::id() })
+        Ok(Self {
+            pool: Arc::new(pool(threads, "insitu")?),
+            coordinator: OnceLock::new(),
+            beside: OnceLock::new(),
+            background_threads: threads.div_ceil(2),
+            background: Arc::default(),
+            busy: AtomicUsize::new(0),
+            process: std::process::id(),
+        })
+    }
+
+    /// Threads that a small batch can count on. One that lost its CPU to a compaction would hold the batch up for long.
+    fn idle_threads(&self) -> usize {
+        self.threads().saturating_sub(self.background.load(Relaxed) * self.background_threads).max(1)
     }
 
     pub(crate) fn threads(&self) -> usize {
@@ -50,7 +69,7 @@ impl Workers {
     }
 
     /// Threads do not survive a fork, so waiting for them in the child would hang.
-    fn check_process(&self) -> Result<()> {
+    pub(crate) fn check_process(&self) -> Result<()> {
         if self.process != std::process::id() {
             refuse!("this index was opened before the process forked; open it again in the child");
         }
@@ -65,11 +84,25 @@ impl Workers {
         work: impl FnOnce() -> Result<T> + Send,
     ) -> Result<T> {
         self.check_process()?;
-        let (reply, result) = channel();
-        self.pool.in_place_scope(|scope| {
-            scope.spawn(move |_| drop(reply.send(contain(work))));
-            monitor.wait(&result, interrupt)
-        })
+        run_on(&self.pool, monitor, interrupt, work)
+    }
+
+    /// As [`Workers::run`], on threads that searches do not wait for.
+    pub(crate) fn run_beside<T: Send>(
+        &self,
+        monitor: &Monitor,
+        interrupt: Option<&Interrupt>,
+        work: impl FnOnce() -> Result<T> + Send,
+    ) -> Result<T> {
+        self.check_process()?;
+        if self.beside.get().is_none() {
+            let _ = self.beside.set(pool(self.threads(), "insitu-write")?);
+        }
+        run_on(self.beside.get().unwrap_or(&self.pool), monitor, interrupt, work)
+    }
+
+    pub(super) fn background(&self) -> Background {
+        Background { threads: self.background_threads, running: self.background.clone() }
     }
 
     pub(super) fn coordinator(&self) -> Result<&Coordinator> {
@@ -91,7 +124,7 @@ impl Workers {
         let small = batch.plan.cost < DIRECT_QUERY
             && batch.plan.cost * (count as f64) < DIRECT_BATCH / if shares { 20.0 } else { 1.0 };
         let answer = if small && others < self.threads() {
-            direct::search(batch, &self.pool, if others == 0 { self.threads() - 1 } else { 0 })
+            direct::search(batch, &self.pool, if others == 0 { self.idle_threads() - 1 } else { 0 })
         } else {
             let (monitor, mut all) = (batch.monitor.clone(), Ragged::default());
             self.pipeline([batch].into_iter(), 1, &monitor, interrupt, |hits| all = hits).map(|()| all)
@@ -116,4 +149,40 @@ impl Workers {
             take(monitor.wait(&oldest, interrupt).inspect_err(|_| monitor.stop())?);
         }
     }
+}
+
+/// Starts compactions, each on threads of its own that end with it.
+#[derive(Clone)]
+pub(super) struct Background {
+    threads: usize,
+    running: Arc<AtomicUsize>,
+}
+
+impl Background {
+    pub(super) async fn run(&self, work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+        let (pool, (reply, done)) = (pool(self.threads, "insitu-compact")?, oneshot::channel());
+        self.running.fetch_add(1, Relaxed);
+        pool.spawn(move || drop(reply.send(contain(work))));
+        let outcome = done.await;
+        self.running.fetch_sub(1, Relaxed);
+        outcome.unwrap_or_else(|_| Err(Error::Internal("a compaction was dropped".into())))
+    }
+}
+
+fn pool(threads: usize, name: &'static str) -> Result<ThreadPool> {
+    let pool = ThreadPoolBuilder::new().num_threads(threads).thread_name(move |at| format!("{name}-{at}")).build();
+    pool.map_err(|error| Error::Internal(format!("{threads} threads did not start: {error}")))
+}
+
+fn run_on<T: Send>(
+    pool: &ThreadPool,
+    monitor: &Monitor,
+    interrupt: Option<&Interrupt>,
+    work: impl FnOnce() -> Result<T> + Send,
+) -> Result<T> {
+    let (reply, result) = channel();
+    pool.in_place_scope(|scope| {
+        scope.spawn(move |_| drop(reply.send(contain(work))));
+        monitor.wait(&result, interrupt)
+    })
 }

@@ -2,17 +2,17 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rayon::prelude::*;
 
+use super::Destination;
 use super::encoder::Encoder;
 use crate::error::{At, Result};
-use crate::monitor::Monitor;
 use crate::quantize::{ListId, Points};
 use crate::ragged::Ragged;
 use crate::simd::huge_zeros;
-use crate::store::{FileRef, Manifest, RecordShape, write_segment};
+use crate::store::{FileRef, Name, RecordShape, write_segment};
 
 /// The bytes of records that a segment is planned to hold.
 const SEGMENT_BYTES: usize = 1 << 30;
@@ -27,7 +27,7 @@ struct Bucket {
 /// One bucket for each range of lists.
 pub(super) struct Buckets<'a> {
     shape: RecordShape,
-    folder: &'a Path,
+    to: Destination<'a>,
     memory: usize,
     /// The most bytes of records that may be in memory before all are spilled.
     most_held: usize,
@@ -43,11 +43,16 @@ fn layout_bytes(shape: RecordShape) -> usize {
     shape.size() + 32 + 24 * shape.entries
 }
 
+/// The rows that a segment is planned to hold.
+pub(super) fn planned_rows(shape: RecordShape, memory: usize) -> usize {
+    (memory / 3 / layout_bytes(shape)).min(SEGMENT_BYTES / shape.size()).max(1)
+}
+
 impl<'a> Buckets<'a> {
     /// Cuts the lists into ranges that should get equal shares of `rows`, judging by `sample`.
-    pub(super) fn new(encoder: &Encoder, sample: &Points, rows: u64, memory: usize, folder: &'a Path) -> Self {
+    pub(super) fn new(encoder: &Encoder, sample: &Points, rows: u64, memory: usize, to: Destination<'a>) -> Self {
         let (shape, lists) = (encoder.shape(), encoder.lists());
-        let planned = (memory / 3 / layout_bytes(shape)).min(SEGMENT_BYTES / shape.size()).max(1);
+        let planned = planned_rows(shape, memory);
         let count = (rows as usize).div_ceil(planned).max(1);
         let mut homes = encoder.homes(sample, (sample.len() / (count * 512)).max(1));
 
@@ -57,11 +62,11 @@ impl<'a> Buckets<'a> {
         let buckets = (0..count).map(|at| {
             let mut held = huge_zeros(if fits { rows as usize / count * shape.size() * 9 / 8 } else { 0 });
             held.clear();
-            Bucket { path: folder.join(format!("spill-{at}")), spilled: 0, held }
+            Bucket { path: to.folder.join(Name::Spill(at).of(to.generation)), spilled: 0, held }
         });
         Self {
             shape,
-            folder,
+            to,
             memory,
             most_held: if fits { usize::MAX } else { (memory / 4).min(256 << 20) },
             most_rows: planned * 2,
@@ -104,12 +109,8 @@ impl<'a> Buckets<'a> {
     }
 
     /// Writes every bucket out, as many at once as memory allows.
-    pub(super) fn write_segments(
-        mut self,
-        renumber: &[Option<ListId>],
-        generation: u64,
-        monitor: &Monitor,
-    ) -> Result<Vec<FileRef>> {
+    pub(super) fn write_segments(mut self, renumber: &[Option<ListId>]) -> Result<Vec<FileRef>> {
+        let Destination { folder, generation, monitor, .. } = self.to;
         if self.most_held < usize::MAX {
             self.spill()?;
         }
@@ -124,7 +125,7 @@ impl<'a> Buckets<'a> {
             .collect();
         let write = |number: usize, records: &[u8]| {
             monitor.check()?;
-            write_segment(&self.folder.join(Manifest::segment_name(generation, number)), shape, records, renumber)
+            write_segment(&folder.join(Name::Segment(number).of(generation)), shape, records, renumber)
         };
         let write_bucket = |(first, bucket): (usize, Bucket)| -> Result<Vec<FileRef>> {
             if self.most_held == usize::MAX {

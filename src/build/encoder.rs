@@ -1,24 +1,27 @@
 //! Turns vectors into records: finds their lists, and codes their residuals.
 
+use rand::SeedableRng;
 use rayon::prelude::*;
 
-use super::options::{BuildOptions, Codes};
+use super::options::BuildOptions;
 use super::sizing::{Sizing, entries_per_row};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::{
-    Assigner, Centroids, Codec, CodecScratch, Entry, ListId, MAX_ENTRIES, Points, Random, Space, Start, Walker, choose,
-    train_centroids,
+    Assigner, Centroids, Codec, CodecScratch, Codes, Entry, ListId, MAX_ENTRIES, Points, Random, Space, Start, Walker,
+    choose, train_centroids,
 };
 use crate::simd::Scored;
-use crate::store::RecordShape;
+use crate::store::{Recipe, RecordShape, Snapshot, Version};
 use crate::vectors::{Metric, Vectors};
 
 /// Rows that are rotated together.
 const ROWS_AT_ONCE: usize = 32;
+/// Rows of a write that are encoded together.
+const CHUNK_ROWS: usize = 1 << 16;
 
 /// A trained model, with what it takes to enter vectors in it.
-pub(super) struct Encoder {
+pub(crate) struct Encoder {
     space: Space,
     assigner: Assigner,
     /// The codec, and every centroid as it projects them.
@@ -45,40 +48,79 @@ impl Encoder {
         random: &mut Random,
         monitor: &Monitor,
     ) -> Result<Self> {
-        let assigner =
-            train_centroids(sample, sizing.lists, space.metric == Metric::Cosine, options.effort, random, monitor)?;
+        let assigner = train_centroids(
+            sample,
+            sizing.lists,
+            space.metric == Metric::Cosine,
+            options.recipe.effort,
+            random,
+            monitor,
+        )?;
         let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
         let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
-        if options.codes == Codes::None {
+        if options.recipe.codes == Codes::None {
             return Ok(encoder);
         }
         monitor.report("training codes", 0, None)?;
         let count = sample.len().min(12_288).min(sizing.memory / 16 / (4 * sample.width));
         let rows: Vec<u32> = choose(random, sample.len() as u64, count).into_iter().map(|row| row as u32).collect();
         let mut residuals = sample.pick(&rows);
-        let each = residuals.values.par_chunks_mut(sample.width).with_min_len(256);
-        let losses: Vec<_> = (each.map_init(Walker::default, |walker, point| {
-            let mut entries = [Entry::default(); MAX_ENTRIES];
-            encoder.assigner.lists(point, Start::Anywhere, &mut entries, walker);
-            point
-                .iter_mut()
-                .zip(encoder.assigner.points.row(entries[0].list.index()))
-                .for_each(|(value, c)| *value -= c);
-            entries.map(|entry| entry.loss)
-        }))
-        .collect();
-        let codec =
-            Codec::train(space, residuals, sample.mean(&rows), options.codes != Codes::Pq8, options.code_bytes, random);
-
-        let entries = entries_per_row(space, codec.shape(), options);
-        encoder.shape = RecordShape { codes: Some(codec.shape()), entries: entries.ceil() as usize, ..shape };
-        if entries.fract() > 0.0 && !losses.is_empty() {
-            let mut last: Vec<f32> = losses.iter().map(|losses| losses[entries as usize]).collect();
-            encoder.loss_limit =
-                *last.select_nth_unstable_by((entries.fract() * losses.len() as f64) as usize, f32::total_cmp).1;
+        let entries = encoder.all_entries(&residuals);
+        for (point, entries) in residuals.values.chunks_mut(sample.width).zip(&entries) {
+            let centroid = encoder.assigner.points.row(entries[0].list.index());
+            point.iter_mut().zip(centroid).for_each(|(value, c)| *value -= c);
         }
-        let projected = codec.project_all(&encoder.assigner.points);
-        Ok(Self { coder: Some((codec, projected)), ..encoder })
+        let recipe = &options.recipe;
+        let codec =
+            Codec::train(space, residuals, sample.mean(&rows), recipe.codes != Codes::Pq8, recipe.code_bytes, random);
+        let most = entries_per_row(space, codec.shape(), recipe).ceil() as usize;
+        encoder.shape = RecordShape { codes: Some(codec.shape()), entries: most, ..shape };
+        Ok(encoder.with_codec(codec, recipe, &entries))
+    }
+
+    /// The encoder of a stored model.
+    pub(crate) fn resume(snapshot: &Snapshot) -> Self {
+        let (space, recipe) = (snapshot.manifest.space, &snapshot.manifest.training.recipe);
+        let (random, version) = (&mut Random::seed_from_u64(recipe.seed), Version::from(snapshot.clone()));
+        let mut draw = |count| space.points(&version.gather(snapshot.sample(count, random).into_iter()).0);
+        let (few, more) = (draw(256), draw(2048));
+        let assigner = Assigner::new(snapshot.model.centroids.clone(), &few, recipe.effort, random);
+        let encoder = Self { space, assigner, coder: None, shape: snapshot.record_shape(), loss_limit: f32::INFINITY };
+        let Some(codec) = snapshot.model.codec.clone() else { return encoder };
+        let entries = encoder.all_entries(&more);
+        encoder.with_codec(codec, recipe, &entries)
+    }
+
+    /// Every list that each of `points` could be entered in.
+    fn all_entries(&self, points: &Points) -> Vec<[Entry; MAX_ENTRIES]> {
+        let entries = |walker: &mut Walker, point: &[f32]| {
+            let mut entries = [Entry::default(); MAX_ENTRIES];
+            self.assigner.lists(point, Start::Anywhere, &mut entries, walker);
+            entries
+        };
+        points.values.par_chunks(points.width).with_min_len(256).map_init(Walker::default, entries).collect()
+    }
+
+    /// Takes on `codec`, and the loss at which rows like `sample` get as many entries as `recipe` allows.
+    fn with_codec(mut self, codec: Codec, recipe: &Recipe, sample: &[[Entry; MAX_ENTRIES]]) -> Self {
+        let (last, mean) = (self.shape.entries - 1, entries_per_row(self.space, codec.shape(), recipe));
+        if mean.fract() > 0.0 && mean as usize == last && !sample.is_empty() {
+            let mut losses: Vec<f32> = sample.iter().map(|entries| entries[last].loss).collect();
+            self.loss_limit =
+                *losses.select_nth_unstable_by((mean.fract() * sample.len() as f64) as usize, f32::total_cmp).1;
+        }
+        let projected = codec.project_all(&self.assigner.points);
+        Self { coder: Some((codec, projected)), ..self }
+    }
+
+    /// A record for each vector, in any order.
+    pub(crate) fn records(&self, vectors: &Vectors, ids: &[u64], monitor: &Monitor) -> Result<Vec<u8>> {
+        let (mut all, mut some) = (Vec::with_capacity(ids.len() * self.shape.size()), Vec::new());
+        for (ids, first) in ids.chunks(CHUNK_ROWS).zip((0..).step_by(CHUNK_ROWS)) {
+            self.encode(&vectors.slice(first..first + ids.len()), ids, &mut some, monitor)?;
+            all.extend_from_slice(&some);
+        }
+        Ok(all)
     }
 
     pub(super) fn shape(&self) -> RecordShape {

@@ -1,186 +1,30 @@
-//! What a build reads: vectors in memory or in a file, as chunks, as often as it needs.
+//! What a build reads, as chunks, as often as it needs.
 
 use std::fs::File;
-use std::io::{Read, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::io::{Seek, Write};
+use std::path::Path;
 
-use crate::error::{At, Result, refuse, shown};
-use crate::formats::{IdReader, ReadOptions, Role, VectorReader, stated_metric};
+use super::source::{Pass, Source, VectorCursor};
+use crate::error::{At, Result, refuse};
 use crate::monitor::Monitor;
 use crate::quantize::Space;
-use crate::vectors::{MAX_ID, Metric, Vectors};
-
-/// The vectors to index, and their ids. Without ids, a vector's id is its row number.
-///
-/// It is made from [`Vectors`], or from the path of a file in a format that `docs/files.md` lists.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct Source<'a> {
-    vectors: Origin<Vectors<'a>>,
-    ids: Option<Origin<&'a [u64]>>,
-    pub(crate) read: ReadOptions,
-}
-
-#[derive(Clone, Debug)]
-enum Origin<T> {
-    Memory(T),
-    File(PathBuf),
-}
-
-impl<'a> From<Vectors<'a>> for Source<'a> {
-    fn from(vectors: Vectors<'a>) -> Self {
-        Self { vectors: Origin::Memory(vectors), ids: None, read: ReadOptions::default() }
-    }
-}
-
-impl<'a> Source<'a> {
-    /// The vectors of a file, which is streamed, with its ids if it has them.
-    pub fn file(path: impl Into<PathBuf>) -> Self {
-        Self { vectors: Origin::File(path.into()), ids: None, read: ReadOptions::default() }
-    }
-
-    /// One id for each vector, each from 0 to 2^63 - 1 and all different.
-    pub fn ids(self, ids: &'a [u64]) -> Self {
-        Self { ids: Some(Origin::Memory(ids)), ..self }
-    }
-
-    /// Takes the ids from a file.
-    pub fn ids_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { ids: Some(Origin::File(path.into())), ..self }
-    }
-
-    /// Names the column, key or dataset of a file's vectors, where there is a choice.
-    pub fn column(mut self, name: impl Into<String>) -> Self {
-        self.read.column = Some(name.into());
-        self
-    }
-
-    /// Names the column or key of a file's ids, or `"none"`.
-    pub fn id_column(mut self, name: impl Into<String>) -> Self {
-        self.read.id_column = Some(name.into());
-        self
-    }
-
-    /// Reads only the first `rows` rows.
-    pub fn rows(mut self, rows: u64) -> Self {
-        self.read.rows = Some(rows);
-        self
-    }
-
-    /// Starts a pass, under `metric` or else the one that the file states.
-    pub(crate) fn open(&self, metric: Option<Metric>) -> Result<Pass<'_>> {
-        let (vectors, space, rows, has_ids) = match &self.vectors {
-            Origin::Memory(vectors) => {
-                let space = Space { dim: vectors.dim(), dtype: vectors.dtype(), metric: metric.unwrap_or_default() };
-                (
-                    VectorCursor::Memory(vectors),
-                    space,
-                    Some(self.read.rows.unwrap_or(u64::MAX).min(vectors.len() as u64)),
-                    false,
-                )
-            }
-            Origin::File(path) => {
-                let metric = metric.map_or_else(|| stated_metric(path).map(Option::unwrap_or_default), Ok)?;
-                let reader = VectorReader::open(path, Role::Base, metric, &self.read)?;
-                let (space, rows, has_ids) =
-                    (Space { dim: reader.dim(), dtype: reader.dtype(), metric }, reader.rows(), reader.has_ids());
-                (VectorCursor::File(reader), space, rows, has_ids)
-            }
-        };
-        let ids = match &self.ids {
-            None => None,
-            Some(Origin::Memory(ids)) => Some(IdCursor::Memory(ids)),
-            Some(Origin::File(path)) => Some(IdCursor::File(IdReader::open(path)?, path)),
-        };
-        let cut = self.read.rows.is_some();
-        Ok(Pass { space, rows, has_ids: has_ids || ids.is_some(), vectors, ids, cut, next_row: 0 })
-    }
-}
-
-enum VectorCursor<'a> {
-    Memory(&'a Vectors<'a>),
-    File(VectorReader),
-    /// Each row's id and vector, as [`Input::open`] wrote them.
-    Spool(&'a File, &'a Path),
-}
-
-enum IdCursor<'a> {
-    Memory(&'a [u64]),
-    File(IdReader, &'a Path),
-}
-
-/// One pass over a source, with every vector and id checked.
-pub(crate) struct Pass<'a> {
-    pub(crate) space: Space,
-    /// Known unless the source is text.
-    pub(crate) rows: Option<u64>,
-    has_ids: bool,
-    vectors: VectorCursor<'a>,
-    ids: Option<IdCursor<'a>>,
-    /// Whether the vectors end early by request, so that ids may be left over.
-    cut: bool,
-    next_row: u64,
-}
-
-impl<'a> Pass<'a> {
-    /// The next rows, at most `most`, and their ids.
-    pub(crate) fn next(&mut self, most: usize) -> Result<Option<(Vectors<'a>, Vec<u64>)>> {
-        let (first, space) = (self.next_row, self.space);
-        let left = self.rows.map_or(most, |rows| (rows.saturating_sub(first)).min(most as u64) as usize);
-        let chunk = match &mut self.vectors {
-            VectorCursor::File(reader) => reader.next_chunk(most)?.map(|chunk| (chunk.vectors, chunk.ids)),
-            _ if left == 0 => None,
-            VectorCursor::Memory(all) => {
-                let vectors = Vectors::slice(all, first as usize..first as usize + left);
-                if let Some((row, fault)) = vectors.first_fault(space.metric) {
-                    refuse!("row {} {fault}", first + row as u64);
-                }
-                Some((vectors, None))
-            }
-            VectorCursor::Spool(file, folder) => {
-                let mut bytes = vec![0; left * (8 + space.row_bytes())];
-                file.read_exact(&mut bytes).at(folder)?;
-                let rows = || bytes.chunks(8 + space.row_bytes());
-                let ids = rows().map(|row| bytemuck::pod_read_unaligned(&row[..8])).collect();
-                let vectors = rows().map(|row| &row[8..]).collect::<Vec<_>>().concat();
-                Some((Vectors::from_bytes(vectors, space.dtype, space.dim)?, Some(ids)))
-            }
-        };
-        let count = chunk.as_ref().map_or(0, |(vectors, _)| vectors.len());
-        self.next_row += count as u64;
-        let given = self.next_ids(first, count)?;
-        Ok(chunk.map(|(vectors, ids)| (vectors, given.or(ids).unwrap_or_else(|| (first..self.next_row).collect()))))
-    }
-
-    /// The ids given apart from the vectors, for `count` rows from `first` on. No rows means the end.
-    fn next_ids(&mut self, first: u64, count: usize) -> Result<Option<Vec<u64>>> {
-        let wanted = if count == 0 { usize::from(!self.cut) } else { count };
-        let (ids, origin) = match &mut self.ids {
-            None => return Ok(None),
-            Some(IdCursor::Memory(ids)) => {
-                (ids.split_off(..wanted.min(ids.len())).unwrap_or_default().to_vec(), "ids".to_owned())
-            }
-            Some(IdCursor::File(reader, path)) => (reader.next_chunk(wanted)?, shown(path)),
-        };
-        if ids.len() < count {
-            refuse!("{origin}: there are {} ids, fewer than the vectors; give one for each", first + ids.len() as u64);
-        } else if ids.len() > count {
-            refuse!("{origin}: there are more ids than the {first} vectors; give one for each");
-        } else if let Some(at) = ids.iter().position(|&id| id > MAX_ID) {
-            refuse!("{origin}: row {} has id {}, past the limit of {MAX_ID}", first + at as u64, ids[at]);
-        }
-        Ok(Some(ids))
-    }
-}
+use crate::store::Version;
+use crate::vectors::{Metric, Vectors};
 
 /// A source whose size is known, and which can be read again and again.
 pub(super) struct Input<'a> {
     pub(super) space: Space,
     pub(super) rows: u64,
-    source: &'a Source<'a>,
+    feed: Feed<'a>,
     has_ids: bool,
+}
+
+enum Feed<'a> {
+    Source(&'a Source<'a>),
     /// Text is parsed once, into an unnamed file of ids and vectors in this folder.
-    spool: Option<(File, &'a Path)>,
+    Spool(File, &'a Path),
+    /// The live rows, with those of these sorted ids last.
+    Stored(&'a Version, &'a [u64]),
 }
 
 impl<'a> Input<'a> {
@@ -193,7 +37,7 @@ impl<'a> Input<'a> {
         let mut pass = source.open(metric)?;
         let (space, has_ids) = (pass.space, pass.has_ids);
         if let Some(rows) = pass.rows {
-            return Ok(Self { space, rows, source, has_ids, spool: None });
+            return Ok(Self { space, rows, feed: Feed::Source(source), has_ids });
         }
         let (mut file, mut bytes) = (tempfile::tempfile_in(folder).at(folder)?, Vec::new());
         while let Some((vectors, ids)) = pass.next(1 + (1 << 20) / space.row_bytes())? {
@@ -202,7 +46,17 @@ impl<'a> Input<'a> {
             ids.iter().enumerate().for_each(|(row, id)| bytes.extend(id.to_le_bytes().iter().chain(vectors.row(row))));
             file.write_all(&bytes).at(folder)?;
         }
-        Ok(Self { space, rows: pass.next_row, source, has_ids, spool: Some((file, folder)) })
+        Ok(Self { space, rows: pass.next_row, feed: Feed::Spool(file, folder), has_ids })
+    }
+
+    /// The live rows of an index, of which those with the sorted ids `untrained` are not to be trained on.
+    pub(super) fn of_version(version: &'a Version, untrained: &'a [u64]) -> Self {
+        Self { space: version.space(), rows: version.rows, feed: Feed::Stored(version, untrained), has_ids: true }
+    }
+
+    /// How many rows, from the first on, may be trained on.
+    pub(super) fn trainable(&self) -> u64 {
+        self.rows - if let Feed::Stored(_, untrained) = self.feed { untrained.len() as u64 } else { 0 }
     }
 
     /// Whether ids are the user's, rather than row numbers.
@@ -219,19 +73,18 @@ impl<'a> Input<'a> {
         mut work: impl FnMut(u64, &Vectors, &[u64]) -> Result<()> + Send,
     ) -> Result<()> {
         let (space, rows) = (self.space, Some(self.rows));
-        let mut pass = match &self.spool {
-            None => self.source.open(Some(space.metric))?,
-            Some((file, folder)) => {
-                (&*file).rewind().at(folder)?;
-                Pass {
-                    space,
-                    rows,
-                    has_ids: true,
-                    vectors: VectorCursor::Spool(file, folder),
-                    ids: None,
-                    cut: false,
-                    next_row: 0,
-                }
+        let over = |vectors| Pass::over(space, self.rows, vectors);
+        let mut pass = match &self.feed {
+            Feed::Source(source) => source.open(Some(space.metric))?,
+            Feed::Spool(file, folder) => {
+                (&*file).rewind().at(folder).map(|()| over(VectorCursor::Spool(file, folder)))?
+            }
+            Feed::Stored(version, last) => {
+                let first = version.places(|_| true).filter(|&place| last.binary_search(&version.id(place)).is_err());
+                over(VectorCursor::Stored(
+                    version,
+                    Box::new(first.chain(last.iter().filter_map(|&id| version.find(id)))),
+                ))
             }
         };
         if (pass.space, pass.rows) != (space, rows) {

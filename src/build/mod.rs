@@ -5,11 +5,13 @@
 
 mod buckets;
 mod calibrate;
+mod compact;
 mod encoder;
 mod input;
 mod options;
 mod sample;
 mod sizing;
+mod source;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -17,41 +19,56 @@ use std::sync::Arc;
 use rand::SeedableRng;
 
 use self::buckets::Buckets;
-pub(crate) use self::calibrate::{LEAST_QUERIES, Setup, calibrate};
-use self::encoder::Encoder;
+pub(crate) use self::calibrate::LEAST_QUERIES;
+use self::calibrate::calibrate;
+pub(crate) use self::compact::{compact, is_due, is_outrun};
+pub(crate) use self::encoder::Encoder;
 use self::input::Input;
-pub use self::input::Source;
-pub use self::options::{BuildOptions, Codes};
+pub use self::options::BuildOptions;
 use self::sample::Sample;
 use self::sizing::Sizing;
+pub use self::source::Source;
 use crate::error::{Result, refuse};
 use crate::monitor::Monitor;
 use crate::quantize::{ListId, Random};
-use crate::store::{Calibration, Manifest, Model, Staging, Version, repeated_id};
+use crate::store::{Calibration, Log, Manifest, Model, Name, Snapshot, Staging, Training, repeated_id};
+use crate::vectors::Vectors;
+
+/// Where a snapshot is written, and for whom.
+#[derive(Clone, Copy)]
+struct Destination<'a> {
+    folder: &'a Path,
+    generation: u64,
+    /// The user's own queries, to calibrate on in place of rows.
+    queries: Option<&'a Vectors<'a>>,
+    /// The ids of some rows that were written lately, in order. Nothing is trained on them.
+    recent: &'a [u64],
+    monitor: &'a Arc<Monitor>,
+}
 
 /// Builds an index at `target` on the current pool, and leaves nothing behind if it fails.
 pub(crate) fn build(target: &Path, source: &Source, options: &BuildOptions, monitor: &Arc<Monitor>) -> Result<()> {
     options.check()?;
     let staging = Staging::begin(target, options.overwrite)?;
     let input = Input::open(source, options.metric, staging.folder(), monitor)?;
-    let manifest = write_snapshot(&input, options, staging.folder(), staging.generation(), monitor)?;
+    let to =
+        Destination { folder: staging.folder(), generation: staging.generation(), queries: None, recent: &[], monitor };
+    let mut manifest = write_snapshot(&input, options, to)?.manifest;
+    let checksums: Vec<u32> = manifest.files().map(|file| file.crc).collect();
+    manifest.lineage = to.generation << 32 | u64::from(crc32c::crc32c(bytemuck::cast_slice(&checksums)));
+    Log::create(to.folder, to.generation)?;
     monitor.check()?;
     staging.commit(&manifest)
 }
 
-/// Writes the files of a snapshot of `input` into `folder`, all but its manifest.
-fn write_snapshot(
-    input: &Input,
-    options: &BuildOptions,
-    folder: &Path,
-    generation: u64,
-    monitor: &Arc<Monitor>,
-) -> Result<Manifest> {
-    let (space, random) = (input.space, &mut Random::seed_from_u64(options.seed));
+/// Writes the files of a snapshot of `input`, all but its manifest and log.
+fn write_snapshot(input: &Input, options: &BuildOptions, to: Destination) -> Result<Snapshot> {
+    let Destination { folder, generation, monitor, .. } = to;
+    let (space, random) = (input.space, &mut Random::seed_from_u64(options.recipe.seed));
     let sizing = Sizing::new(space, input.rows, options)?;
-    let Sample { points, held_out } = Sample::draw(input, &sizing, random, monitor)?;
+    let Sample { points, held_out, held_out_ids } = Sample::draw(input, &sizing, random, monitor)?;
     let encoder = Encoder::train(space, &points, &sizing, options, random, monitor)?;
-    let mut buckets = Buckets::new(&encoder, &points, input.rows, sizing.memory, folder);
+    let mut buckets = Buckets::new(&encoder, &points, input.rows, sizing.memory, to);
     drop(points);
 
     // One chunk's records are dealt while the next chunk's are made.
@@ -80,22 +97,36 @@ fn write_snapshot(
         );
     }
 
-    let segments = buckets.write_segments(&renumber, generation, monitor)?;
-    let model = model.write(&folder.join(Manifest::model_name(generation)))?;
-    let manifest = Manifest { space, generation, most_entries, model, segments, calibration: Calibration::default() };
-    let version = Version::load(folder, manifest.clone())?;
+    let segments = buckets.write_segments(&renumber)?;
+    let manifest = Manifest {
+        space,
+        generation,
+        most_entries,
+        model: model.write(&folder.join(Name::Model.of(generation)))?,
+        segments,
+        calibration: Calibration::default(),
+        logged: true,
+        lineage: 0,
+        training: Training {
+            recipe: options.recipe(input.rows),
+            rows: input.rows,
+            held_out: held_out_ids,
+            ..Training::default()
+        },
+        queries: None,
+    };
+    let mut snapshot = Snapshot::load(folder, manifest, None)?;
     if input.has_ids()
-        && let Some(id) = repeated_id(&version, monitor)?
+        && let Some(id) = repeated_id(&snapshot, monitor)?
     {
         refuse!("id {id} is given to more than one vector; every id must be different");
     }
     // The disk works while the CPU calibrates.
     let (calibration, synced) = std::thread::scope(|scope| {
-        let syncing = scope.spawn(|| manifest.sync_files(folder));
-        (
-            calibrate(&version, &held_out, Setup { held_out: true, memory: sizing.memory, monitor }),
-            syncing.join().expect("syncing does not panic"),
-        )
+        let syncing = scope.spawn(|| snapshot.manifest.sync_files(folder));
+        (calibrate(&snapshot, &held_out, sizing.memory, to), syncing.join().expect("syncing does not panic"))
     });
-    synced.and(calibration).map(|calibration| Manifest { calibration, ..manifest })
+    snapshot.manifest.calibration = synced.and(calibration)?;
+    snapshot.manifest.training.cost = Some(compact::search_cost(&snapshot));
+    Ok(snapshot)
 }

@@ -14,23 +14,26 @@ pub(super) struct Sample {
     pub(super) points: Points,
     /// Rows that stand in for queries. They are indexed, but not trained on unless the lists need every row.
     pub(super) held_out: Vectors<'static>,
+    pub(super) held_out_ids: Vec<u64>,
 }
 
 impl Sample {
     pub(super) fn draw(input: &Input, sizing: &Sizing, random: &mut Random, monitor: &Monitor) -> Result<Self> {
         let space = input.space;
         let held = choose(random, input.rows, sizing.held_out);
-        let mut trained = choose(random, input.rows, sizing.sample);
+        let mut trained = choose(random, input.trainable(), sizing.sample.min(input.trainable() as usize));
         if trained.len() >= held.len() + sizing.lists {
             trained.retain(|row| held.binary_search(row).is_err());
         }
-        let (mut points, mut held_out) = (Points::zeros(trained.len(), space.width()), Vec::new());
+        let (mut points, mut held_out, mut held_out_ids) =
+            (Points::zeros(trained.len(), space.width()), Vec::new(), Vec::new());
         input.for_each_chunk("sampling", sizing.chunk_rows, monitor, |first, vectors, ids| {
             let within = |rows: &[u64]| {
                 rows.partition_point(|&row| row < first)..rows.partition_point(|&row| row < first + ids.len() as u64)
             };
             for &row in &held[within(&held)] {
                 held_out.extend_from_slice(vectors.row((row - first) as usize));
+                held_out_ids.push(ids[(row - first) as usize]);
             }
             let range = within(&trained);
             let each = points.values[range.start * space.width()..].par_chunks_mut(space.width()).zip(&trained[range]);
@@ -38,6 +41,6 @@ impl Sample {
                 .for_each(|(point, row)| space.embed(vectors.row((row - first) as usize), space.dtype, point));
             Ok(())
         })?;
-        Ok(Self { points, held_out: Vectors::from_bytes(held_out, space.dtype, space.dim)? })
+        Ok(Self { points, held_out: Vectors::from_bytes(held_out, space.dtype, space.dim)?, held_out_ids })
     }
 }

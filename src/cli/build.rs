@@ -9,6 +9,7 @@ use indicatif::HumanBytes;
 use super::common::{Machine, Reading, count, one_of};
 use super::terminal::{self, grouped};
 use crate::error::{Result, shown};
+use crate::store::Recipe;
 use crate::{BuildOptions, Codes, Effort, Index, Metric, Source};
 
 /// Build an index from a file of vectors
@@ -31,7 +32,29 @@ pub(super) struct Build {
     /// Replace an index that is already there, once the new one is whole
     #[arg(long)]
     overwrite: bool,
-    /// The most memory the build allocates, however large its input
+    /// IVF lists [default: from the number of vectors]
+    #[arg(long, value_name = "N", value_parser = count(usize::MAX), help_heading = "Layout")]
+    lists: Option<usize>,
+    #[command(flatten)]
+    layout: Layout,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+// What an index keeps to whenever it is trained. A doc comment here would become the command's help.
+#[derive(Args)]
+#[command(next_help_heading = "Layout")]
+pub(super) struct Layout {
+    /// Lists that hold a code for each vector [default: by the space it takes; 1 for pq8]
+    #[arg(long, value_name = "N", value_parser = count(crate::quantize::MAX_ENTRIES))]
+    lists_per_vector: Option<usize>,
+    /// The codes that prune a scan
+    #[arg(long, default_value = "auto", value_parser = one_of::<Codes>(Codes::NAMES))]
+    codes: Codes,
+    /// Bytes in each code [default: from the data]
+    #[arg(long, value_name = "M", value_parser = count(crate::vectors::MAX_DIM))]
+    code_bytes: Option<usize>,
+    /// The most memory that a build or compaction allocates, however large the data
     #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = bytes)]
     memory: u64,
     /// How hard to work at placing each vector; full is the slow, exact reference
@@ -40,20 +63,15 @@ pub(super) struct Build {
     /// The same input, options and seed give the same index
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// IVF lists [default: from the number of vectors]
-    #[arg(long, value_name = "N", value_parser = count(usize::MAX), help_heading = "Layout")]
-    lists: Option<usize>,
-    /// Lists that hold a code for each vector [default: by the space it takes; 1 for pq8]
-    #[arg(long, value_name = "N", value_parser = count(crate::quantize::MAX_ENTRIES), help_heading = "Layout")]
-    lists_per_vector: Option<usize>,
-    /// The codes that prune a scan
-    #[arg(long, default_value = "auto", value_parser = one_of::<Codes>(Codes::NAMES), help_heading = "Layout")]
-    codes: Codes,
-    /// Bytes in each code [default: from the data]
-    #[arg(long, value_name = "M", value_parser = count(crate::vectors::MAX_DIM), help_heading = "Layout")]
-    code_bytes: Option<usize>,
-    #[command(flatten)]
-    reading: Reading,
+}
+
+impl Layout {
+    pub(super) fn options(&self, machine: &Machine) -> BuildOptions {
+        let Self { lists_per_vector, codes, code_bytes, memory, effort, seed } = *self;
+        let recipe = Recipe { lists_per_root: None, lists_per_vector, codes, code_bytes, effort, memory, seed };
+        let (interrupt, progress) = (Some(terminal::catch_interrupt()), Some(terminal::progress()));
+        BuildOptions { threads: machine.threads, interrupt, progress, ..BuildOptions::following(recipe) }
+    }
 }
 
 /// A size such as `4GiB`, `500MB` or `1.5g`. A bare letter is binary.
@@ -72,23 +90,8 @@ pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
 
 impl Build {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let Self { metric, lists, lists_per_vector, codes, code_bytes, effort, memory, seed, overwrite, .. } = self;
-        let (threads, interrupt, progress) =
-            (machine.threads, Some(terminal::catch_interrupt()), Some(terminal::progress()));
-        let options = BuildOptions {
-            metric,
-            lists,
-            lists_per_vector,
-            codes,
-            code_bytes,
-            effort,
-            memory,
-            seed,
-            overwrite,
-            threads,
-            interrupt,
-            progress,
-        };
+        let Self { metric, lists, overwrite, .. } = self;
+        let options = BuildOptions { metric, lists, overwrite: Some(overwrite), ..self.layout.options(machine) };
         let mut source = self.ids.into_iter().fold(Source::file(self.vectors), Source::ids_file);
         source.read = self.reading.options();
         let start = Instant::now();

@@ -2,11 +2,13 @@
 
 use std::path::Path;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 
 use super::terminal;
+use crate::actors::Workers;
 use crate::error::{Error, Result, refuse};
 use crate::formats::{ReadOptions, Role, VectorReader};
 use crate::vectors::{MAX_K, Metric, Vectors};
@@ -41,10 +43,17 @@ impl Machine {
     }
 
     pub(super) fn open(&self, index: &Path) -> Result<Index> {
-        Index::open_with(
-            index,
-            &OpenOptions { threads: self.threads, interrupt: None, progress: Some(terminal::progress()) },
-        )
+        let options = OpenOptions { threads: self.threads, progress: Some(terminal::progress()), ..Default::default() };
+        Index::open_with(index, &options)
+    }
+
+    /// Opens an index for work that writes files. Ctrl-C lets it clean up, and as nothing else is
+    /// waiting for the threads, a compaction gets them all.
+    pub(super) fn open_to_write(&self, index: &Path) -> Result<Index> {
+        let mut workers = Workers::new(self.threads)?;
+        workers.background_threads = workers.threads();
+        let (interrupt, progress) = (Some(terminal::catch_interrupt()), Some(terminal::progress()));
+        Index::open_on(index, Arc::new(workers), &OpenOptions { interrupt, progress, ..Default::default() })
     }
 }
 

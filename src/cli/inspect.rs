@@ -45,6 +45,9 @@ impl Info {
             (queries, true) => say!("calibration  on {queries} of your queries")?,
             (rows, false) => say!("calibration  on {rows} held-out rows")?,
         }
+        if info.delta + info.tombstones > 0 {
+            say!("not folded   {} new rows, {} tombstones", grouped(info.delta), grouped(info.tombstones))?;
+        }
         say!("files        {} in format {}; segments: {}", HumanBytes(info.bytes), info.format, info.segments)
     }
 }
@@ -83,7 +86,7 @@ pub(super) struct Tune {
 
 impl Tune {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let index = machine.open(&self.index)?;
+        let index = machine.open_to_write(&self.index)?;
         index.tune(&read_queries(&self.queries, &index, &self.reading)?)?;
         say!("{}: calibrated on {} queries", shown(&self.index), grouped(index.info().calibration_queries as u64))
     }

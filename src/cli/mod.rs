@@ -3,6 +3,7 @@
 mod bench;
 mod build;
 mod common;
+mod copy;
 mod demo;
 mod doctor;
 mod inspect;
@@ -11,6 +12,7 @@ mod recall;
 mod search;
 mod terminal;
 mod truth;
+mod update;
 
 use std::ffi::OsString;
 
@@ -41,6 +43,13 @@ enum Command {
     Demo(demo::Demo),
     Build(build::Build),
     Search(search::Search),
+    Create(update::Create),
+    Upsert(update::Upsert),
+    Delete(update::Delete),
+    Get(update::Get),
+    Compact(update::Compact),
+    Export(copy::Export),
+    Backup(copy::Backup),
     Truth(truth::Truth),
     Bench(bench::Bench),
     Tune(inspect::Tune),
@@ -57,6 +66,13 @@ impl Cli {
             Command::Demo(command) => command.run(machine),
             Command::Build(command) => command.run(machine),
             Command::Search(command) => command.run(machine),
+            Command::Create(command) => command.run(machine),
+            Command::Upsert(command) => command.run(machine),
+            Command::Delete(command) => command.run(machine),
+            Command::Get(command) => command.run(machine),
+            Command::Compact(command) => command.run(machine),
+            Command::Export(command) => command.run(machine),
+            Command::Backup(command) => command.run(machine),
             Command::Truth(command) => command.run(machine),
             Command::Bench(command) => command.run(machine),
             Command::Tune(command) => command.run(machine),

@@ -93,7 +93,7 @@ pub(super) fn cropped_rows(path: &Path) -> Option<u64> {
     path.extension()?.to_str()?.strip_prefix("crop_nb_")?.parse().ok()
 }
 
-fn extension(path: &Path) -> String {
+pub(super) fn extension(path: &Path) -> String {
     let name = if cropped_rows(path).is_some() { path.with_extension("") } else { path.to_owned() };
     name.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase()
 }

@@ -5,6 +5,7 @@
 
 mod bigann;
 mod columns;
+mod draft;
 mod format;
 mod hdf5;
 mod ids;
@@ -20,8 +21,10 @@ mod source;
 mod tests;
 mod text;
 mod vecs;
+mod writer;
 
 pub(crate) use hdf5::stated_metric;
 pub(crate) use ids::IdReader;
 pub(crate) use neighbors::{NeighborTable, check_neighbors_path, read_neighbors, write_neighbors};
 pub(crate) use reader::{ReadOptions, Role, VectorReader};
+pub(crate) use writer::{VectorWriter, write_json_lines};

@@ -4,6 +4,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use super::columns::checked_id;
+use super::draft::Draft;
 use super::format::Format;
 use super::hdf5::Hdf5;
 use super::matrix::Matrix;
@@ -92,10 +93,10 @@ fn from_matrices(path: &Path, mut matrix: Matrix, distances: Option<Matrix>) -> 
     Ok(NeighborTable { k, ids, distances: Some(distances) })
 }
 
-type Writer = fn(&mut BufWriter<&std::fs::File>, &NeighborTable) -> io::Result<()>;
+type Writer = fn(&mut BufWriter<std::fs::File>, &NeighborTable) -> io::Result<()>;
 
 /// How to write the format that the extension names, the largest id it holds, and a temporary file beside `path`.
-fn prepare(path: &Path) -> Result<(Writer, i64, tempfile::NamedTempFile)> {
+fn prepare(path: &Path) -> Result<(Writer, i64, Draft)> {
     let (write, largest): (Writer, i64) = match Format::named(path) {
         Some(Format::BigAnn(None | Some(Number::I32))) => (|out, t| write_bigann(out, t), i64::from(u32::MAX) - 1),
         Some(Format::Vecs(Number::I32)) => (|out, t| write_ivecs(out, t), i32::MAX.into()),
@@ -103,9 +104,7 @@ fn prepare(path: &Path) -> Result<(Writer, i64, tempfile::NamedTempFile)> {
         Some(Format::Json) => (|out, t| write_json(out, t), i64::MAX),
         _ => reject!(path, "neighbors are written as .bin, .ibin, .ivecs, .npy or .jsonl; use one of these extensions"),
     };
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    // Opened here so that the result gets the usual permissions and not a temporary file's.
-    Ok((write, largest, tempfile::Builder::new().make_in(folder, |name| std::fs::File::create_new(name)).at(path)?))
+    Ok((write, largest, Draft::new(path)?))
 }
 
 /// Refuses a path that neighbors could not be written to, before work is spent on finding them.
@@ -121,10 +120,9 @@ pub(crate) fn write_neighbors(path: &Path, table: &NeighborTable) -> Result<()> 
     if let Some(id) = table.ids.iter().find(|&&id| id > largest) {
         reject!(path, "the id {id} is past {largest}, the largest this format holds; write .npy or .jsonl instead");
     }
-    let mut out = BufWriter::new(draft.as_file());
-    write(&mut out, table).and_then(|()| out.flush()).and_then(|()| draft.as_file().sync_all()).at(path)?;
-    drop(out);
-    draft.persist(path).map(drop).map_err(|failure| failure.error).at(path)
+    let mut out = BufWriter::new(draft.file()?);
+    write(&mut out, table).and_then(|()| out.flush()).at(path)?;
+    draft.keep()
 }
 
 fn count(value: usize) -> io::Result<[u8; 4]> {
@@ -145,7 +143,7 @@ fn write_ivecs(out: &mut impl Write, table: &NeighborTable) -> io::Result<()> {
 }
 
 fn write_npy(out: &mut impl Write, table: &NeighborTable) -> io::Result<()> {
-    npy::write_header(out, "<i8", table.row_count(), table.k)?;
+    npy::write_header(out, "<i8", &[table.row_count(), table.k])?;
     table.ids.iter().try_for_each(|id| out.write_all(&id.to_le_bytes()))
 }
 

@@ -115,8 +115,10 @@ impl Columns {
 }
 
 /// Writes a version 1 header, padded so that the values start at a multiple of 64 bytes.
-pub(super) fn write_header(out: &mut impl Write, descr: &str, rows: usize, columns: usize) -> io::Result<()> {
-    let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({rows}, {columns}), }}");
+pub(super) fn write_header(out: &mut impl Write, descr: &str, shape: &[usize]) -> io::Result<()> {
+    let axes =
+        shape.iter().map(usize::to_string).collect::<Vec<_>>().join(", ") + if shape.len() == 1 { "," } else { "" };
+    let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({axes}), }}");
     let len = (10 + text.len() + 1).next_multiple_of(64) - 10;
     out.write_all(&[MAGIC, &[1, 0], &(len as u16).to_le_bytes()].concat())?;
     writeln!(out, "{text:<0$}", len - 1)

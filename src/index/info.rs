@@ -2,10 +2,9 @@
 
 use serde::Serialize;
 
-use crate::build::Codes;
-use crate::quantize::ListId;
+use crate::quantize::{Codes, ListId};
 use crate::simd::kernels;
-use crate::store::{Manifest, Version};
+use crate::store::Version;
 use crate::vectors::{Dtype, Metric};
 
 /// What an index holds, and how it is laid out.
@@ -36,6 +35,12 @@ pub struct Info {
     pub segments: usize,
     /// Bytes on disk.
     pub bytes: u64,
+    /// Rows written since the last compaction.
+    pub delta: u64,
+    /// Rows deleted or replaced since the last compaction.
+    pub tombstones: u64,
+    /// Rises by one with every compaction.
+    pub generation: u64,
     /// The version of the file format.
     pub format: u32,
     /// The queries that the recall target was calibrated on. With none, every search is exact.
@@ -50,8 +55,9 @@ pub struct Info {
 
 impl Info {
     pub(super) fn of(version: &Version, threads: usize) -> Self {
-        let (space, shape, calibration) = (version.space(), version.model.code_shape(), &version.manifest.calibration);
-        let size = |list: usize| version.list_size(ListId(list as u32))[0];
+        let (space, shape, calibration) = (version.space(), version.model().code_shape(), version.calibration());
+        let manifest = &version.snapshot.manifest;
+        let size = |list: usize| version.list_size(ListId(list as u32)).homes;
         Self {
             count: version.rows,
             dim: space.dim,
@@ -60,12 +66,15 @@ impl Info {
             lists: version.lists(),
             smallest_list: (0..version.lists()).map(size).min().unwrap_or(0),
             largest_list: (0..version.lists()).map(size).max().unwrap_or(0),
-            lists_per_vector: version.entries.max(1) as f64 / version.rows.max(1) as f64,
-            codes: shape.map_or(Codes::None, |shape| if shape.nibbles { Codes::Pq4 } else { Codes::Pq8 }),
+            lists_per_vector: version.entries().max(1) as f64 / version.rows.max(1) as f64,
+            codes: version.snapshot.codes(),
             code_bytes: shape.map_or(0, |shape| shape.bytes),
-            segments: version.segments.len(),
-            bytes: version.manifest.files().map(|file| file.bytes).sum(),
-            format: Manifest::FORMAT,
+            segments: manifest.segments.len(),
+            bytes: manifest.files().map(|file| file.bytes).sum::<u64>() + version.backlog.bytes,
+            delta: version.backlog.added,
+            tombstones: version.backlog.dead,
+            generation: manifest.generation,
+            format: manifest.format(),
             calibration_queries: calibration.queries,
             tuned: calibration.tuned,
             threads,

@@ -10,6 +10,7 @@ use crate::search::{Mode, StageTimes, Wish};
 #[must_use]
 pub struct OpenOptions {
     pub(crate) threads: Option<usize>,
+    pub(crate) read_only: bool,
     pub(crate) interrupt: Option<Interrupt>,
     pub(crate) progress: Option<Progress>,
 }
@@ -18,6 +19,11 @@ impl OpenOptions {
     /// Threads to search with. The default is all that the process may use.
     pub fn threads(self, threads: usize) -> Self {
         Self { threads: Some(threads), ..self }
+    }
+
+    /// Whether to refuse writes, and touch nothing in the folder. Any handle may search beside a writer.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
     }
 
     /// Asked about 20 times a second on the calling thread during any long call; true abandons the call.

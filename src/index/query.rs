@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Index, Neighbors, SearchOptions};
+use super::live::Live;
+use super::{Neighbors, SearchOptions};
 use crate::error::{Result, refuse};
 use crate::monitor::Monitor;
+use crate::quantize::Space;
 use crate::search::{Batch, Hit};
 use crate::store::Version;
 use crate::vectors::Vectors;
@@ -19,8 +21,7 @@ const DEPTH: usize = 3;
 const FIRST_RADIUS_K: usize = 100;
 
 /// Refuses queries that the index cannot measure.
-pub(super) fn check(version: &Version, queries: &Vectors) -> Result<()> {
-    let space = version.space();
+pub(super) fn check(space: Space, queries: &Vectors) -> Result<()> {
     if queries.dim() != space.dim {
         refuse!("the queries have dimension {}, but the index has dimension {}", queries.dim(), space.dim);
     }
@@ -30,10 +31,10 @@ pub(super) fn check(version: &Version, queries: &Vectors) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn search(index: &Index, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
-    let version = index.version.load_full();
+pub(super) fn search(index: &Live, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
+    let version = index.version()?;
     options.wish.check(k)?;
-    check(&version, queries)?;
+    check(version.space(), queries)?;
     let mut neighbors = Neighbors::with_capacity(queries.len());
     match options.radius {
         None => nearest(index, &version, queries, k, options, |hits| neighbors.push(hits))?,
@@ -47,7 +48,7 @@ pub(super) fn search(index: &Index, queries: &Vectors, k: usize, options: &Searc
 
 /// Gives `take` the `k` nearest hits of each query in turn.
 fn nearest(
-    index: &Index,
+    index: &Live,
     version: &Arc<Version>,
     queries: &Vectors,
     k: usize,
@@ -58,7 +59,7 @@ fn nearest(
     let plan = options.wish.plan(version, k, options.pipeline.map_or(MOST_QUERIES, |forced| forced.0).min(count))?;
     let most = (MOST_BYTES / plan.bytes_a_query(version, index.workers.threads())).clamp(1, MOST_QUERIES);
     let (size, depth) = options.pipeline.unwrap_or((count.div_ceil(count.div_ceil(most).max(1)).max(1), DEPTH));
-    let (monitor, interrupt) = (Arc::new(Monitor::default()), index.interrupt.as_ref());
+    let (monitor, interrupt) = (Arc::new(Monitor::default()), index.options.interrupt.as_ref());
     let batch = |first: usize| Batch {
         version: version.clone(),
         queries: queries.slice(first..count.min(first + size)).into_owned(),
@@ -78,7 +79,7 @@ fn nearest(
 /// Asks for more and more neighbors of the queries whose hits are all within `radius`, so that the
 /// calibration for k nearest also serves here.
 fn within(
-    index: &Index,
+    index: &Live,
     version: &Arc<Version>,
     queries: &Vectors,
     k: usize,

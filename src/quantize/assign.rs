@@ -3,6 +3,7 @@
 use super::Random;
 use super::centroids::{Centroids, ListId, PanelScratch};
 use super::graph::Graph;
+use super::kmeans::nearest;
 use super::points::Points;
 use crate::simd::{Matrix, Scored, Shortlist, kernels};
 use crate::vectors::named_enum;
@@ -116,6 +117,20 @@ impl Assigner {
             walker.shortlist.reset(leads.len());
             kernels().offer_all(scores, &mut walker.shortlist);
             leads.copy_from_slice(walker.shortlist.sorted());
+        }
+    }
+
+    /// Moves each of `labels` to the centroid nearest its row of `points`. A label that names no
+    /// list says nothing of where to start.
+    pub(super) fn relabel(&self, points: &Points, rows: &[u32], labels: &mut [u32], walker: &mut Walker) {
+        if let Finder::Exact(matrix) = &self.finder {
+            return labels.copy_from_slice(&nearest(points, rows, matrix));
+        }
+        for (at, (label, &row)) in labels.iter_mut().zip(rows).enumerate() {
+            rows.get(at + 2).inspect(|&&ahead| points.prefetch(ahead));
+            let start =
+                if (*label as usize) < self.table.len() { Start::List(ListId(*label)) } else { Start::Anywhere };
+            *label = self.home(points.row(row as usize), start, walker).0;
         }
     }
 

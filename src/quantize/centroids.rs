@@ -23,6 +23,7 @@ impl ListId {
 }
 
 /// Every centroid of an index.
+#[derive(Clone)]
 pub(crate) struct Centroids {
     anchors: Points,
     matrix: Matrix,
@@ -96,6 +97,14 @@ impl Centroids {
     pub(crate) fn parts(&self) -> (&[f32], Vec<u32>, &[u8]) {
         let sizes = self.starts.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
         (&self.anchors.values, sizes, bytemuck::cast_slice(&self.blocks))
+    }
+
+    /// This table, and after its lists those of `more`.
+    pub(crate) fn joined(&self, more: &Self) -> Self {
+        let (first, second) = (self.parts(), more.parts());
+        let anchors = Points { values: [first.0, second.0].concat(), width: self.anchors.width };
+        Self::from_parts(anchors, &[first.1, second.1].concat(), &[first.2, second.2].concat())
+            .expect("whole tables fit together")
     }
 
     /// The table without the lists for which `keep` is false. The rest keep their values and order.

@@ -14,10 +14,26 @@ use super::points::{Points, Space, normalize};
 use super::spectrum::{Span, Spectrum};
 use super::{Random, choose};
 use crate::simd::{CodeShape, Matrix, Table, kernels};
-use crate::vectors::Metric;
+use crate::vectors::{Metric, named_enum};
 
 /// The share of a distance's squared error that codes of the default size may leave.
 const ERROR_LEFT: f64 = 0.025;
+
+named_enum!(
+    /// The compact codes that prune a scan before exact distances are computed.
+    #[derive(Default)]
+    Codes, "codes", {
+        /// The engine's choice, which is `Pq4`.
+        #[default]
+        Auto = "auto",
+        /// No codes: every probed vector is measured.
+        None = "none",
+        /// Two 4-bit subspaces a byte, looked up in registers.
+        Pq4 = "pq4",
+        /// One 8-bit subspace a byte, as in the InSituANN paper.
+        Pq8 = "pq8",
+    }
+);
 
 /// The stored form of a [`Codec`].
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,6 +50,7 @@ pub(crate) struct Codebook {
 }
 
 /// Turns residuals into entries, and queries into tables.
+#[derive(Clone)]
 pub(crate) struct Codec {
     book: Codebook,
     by_product: bool,

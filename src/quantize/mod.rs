@@ -16,6 +16,7 @@ mod train;
 pub use assign::Effort;
 pub(crate) use assign::{Assigner, Entry, MAX_ENTRIES, Start, Walker};
 pub(crate) use centroids::{Centroids, ListId, RouteScratch};
+pub use codec::Codes;
 pub(crate) use codec::{Codec, CodecScratch};
 pub(crate) use points::{Points, Space};
 pub(crate) use train::train_centroids;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::simd::{Matrix, huge_zeros, kernels, padded};
-use crate::vectors::{Dtype, Metric};
+use crate::vectors::{Dtype, Metric, Vectors};
 
 /// What an index holds, and how its vectors become points.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,6 +29,12 @@ impl Space {
         if self.metric == Metric::Cosine {
             normalize(point);
         }
+    }
+
+    pub(crate) fn points(self, vectors: &Vectors) -> Points {
+        let mut points = Points::zeros(vectors.len(), self.width());
+        (0..vectors.len()).for_each(|row| self.embed(vectors.row(row), vectors.dtype(), points.row_mut(row)));
+        points
     }
 }
 

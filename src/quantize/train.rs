@@ -6,9 +6,9 @@ use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
 use super::Random;
-use super::assign::{Assigner, Effort, Start, Walker};
-use super::centroids::{Centroids, ListId};
-use super::kmeans::{bisect, cluster, members, nearest, some_of};
+use super::assign::{Assigner, Effort, Walker};
+use super::centroids::Centroids;
+use super::kmeans::{bisect, cluster, members, some_of};
 use super::points::{Points, normalize};
 use crate::error::Result;
 use crate::monitor::Monitor;
@@ -58,24 +58,9 @@ pub(crate) fn train_centroids(
         let sizes = origins.iter().map(|&origin| clusters[origin as usize].len());
         let mut labels: Vec<u32> = sizes.zip(0..).flat_map(|(size, list)| std::iter::repeat_n(list, size)).collect();
         labels.resize(rows.len(), NO_LIST);
-        let matrix = (effort == Effort::Full).then(|| assigner.points.matrix());
         let tasks = labels.par_chunks_mut(1024).zip(rows.par_chunks(1024));
         tasks.try_for_each_init(Walker::default, |walker, (labels, rows)| {
-            match &matrix {
-                Some(matrix) => labels.copy_from_slice(&nearest(sample, rows, matrix)),
-                None => labels.iter_mut().zip(rows).enumerate().for_each(|(at, (label, &row))| {
-                    if let Some(&next) = rows.get(at + 2) {
-                        sample.prefetch(next);
-                    }
-                    *label = assigner
-                        .home(
-                            sample.row(row as usize),
-                            if *label == NO_LIST { Start::Anywhere } else { Start::List(ListId(*label)) },
-                            walker,
-                        )
-                        .0;
-                }),
-            }
+            assigner.relabel(sample, rows, labels, walker);
             monitor.check()
         })?;
         clusters = owned(&members(&rows, &labels, origins.len()));

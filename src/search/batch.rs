@@ -125,25 +125,16 @@ impl Batch {
         order.sort_by_cached_key(|&query| probes.row(query as usize).first().map(|probe| probe.list));
         self.each(Some(order), |query, scratch, candidates| {
             self.embed(query, &mut scratch.point);
-            self.filter_one(&scratch.point, probes.row(query), &mut scratch.filter, candidates)
+            filter(&self.version, &scratch.point, probes.row(query), &self.plan, &mut scratch.filter, candidates)
         })
     }
 
-    fn filter_one(
-        &self,
-        point: &[f32],
-        probes: &[Probe],
-        scratch: &mut FilterScratch,
-        candidates: &mut Vec<Place>,
-    ) -> Result<()> {
-        filter(&self.version, point, probes, self.plan.keep.unwrap_or(self.plan.k), scratch, candidates)
-    }
-
     /// Each query's nearest among its candidates.
-    pub(crate) fn verify(&self, candidates: &Ragged<Place>) -> Result<Ragged<Hit>> {
+    pub(crate) fn verify(&self, probes: &Ragged<Probe>, candidates: &Ragged<Place>) -> Result<Ragged<Hit>> {
         self.each(None, |query, scratch, hits| {
             let scan = self.alone(query, &mut scratch.scan);
-            verify(&self.version, &self.plan, scan.query(0), candidates.row(query), &mut scratch.verify, hits);
+            let found = (probes.row(query), candidates.row(query));
+            verify(&self.version, &self.plan, scan.query(0), found, &mut scratch.verify, hits);
             Ok(())
         })
     }
@@ -156,8 +147,10 @@ impl Batch {
 
     /// Takes one query through every stage on this thread.
     pub(crate) fn search_one(&self, query: usize, scratch: &mut Scratch, hits: &mut Vec<Hit>) -> Result<()> {
-        let (version, Scratch { point, probes, candidates, scanner, route: routing, filter, verify: verifying, scan }) =
-            (&*self.version, scratch);
+        let (
+            version,
+            Scratch { point, probes, candidates, scanner, route: routing, filter: filtering, verify: verifying, scan },
+        ) = (&*self.version, scratch);
         let exact = self.plan.is_exact(version);
         if !exact {
             self.timed(Stage::Route, || {
@@ -166,12 +159,12 @@ impl Batch {
             });
         }
         if self.plan.keep.is_some() {
-            self.timed(Stage::Filter, || self.filter_one(point, probes, filter, candidates))?;
+            self.timed(Stage::Filter, || filter(version, point, probes, &self.plan, filtering, candidates))?;
         }
         self.timed(Stage::Verify, || {
             let scan = self.alone(query, scan);
             if self.plan.keep.is_some() {
-                return verify(version, &self.plan, scan.query(0), candidates, verifying, hits);
+                return verify(version, &self.plan, scan.query(0), (probes, candidates), verifying, hits);
             }
             scanner.clear();
             if exact {

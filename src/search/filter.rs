@@ -1,5 +1,8 @@
 //! Scans the codes of a query's probes, and keeps the most promising vectors.
 
+use std::collections::BTreeSet;
+
+use super::plan::Plan;
 use super::route::Probe;
 use crate::error::{Error, Result};
 use crate::quantize::CodecScratch;
@@ -20,18 +23,18 @@ pub(super) struct FilterScratch {
     kept: Vec<(u32, u32)>,
 }
 
-/// Fills `candidates` with the vectors of the `keep` entries estimated nearest, best first.
+/// Fills `candidates` with the vectors of the plan's number of live entries estimated nearest, best first.
 /// A vector appears once for each of its entries among those.
 pub(super) fn filter(
     version: &Version,
     point: &[f32],
     probes: &[Probe],
-    keep: usize,
+    plan: &Plan,
     scratch: &mut FilterScratch,
     candidates: &mut Vec<Place>,
 ) -> Result<()> {
     let codec = version
-        .model
+        .model()
         .codec
         .as_ref()
         .ok_or_else(|| Error::Internal("a scan of codes was planned without codes".into()))?;
@@ -39,29 +42,61 @@ pub(super) fn filter(
     scratch.runs.clear();
     version.prefetch_runs(probes.iter().map(|probe| probe.list));
     for probe in probes {
-        for run in version.runs(probe.list) {
-            scans.push(CodeRun { blocks: version.blocks(run), base: probe.score });
-            scratch.runs.push((position, *run));
+        for run in version.runs(probe.list).filter(|run| run.entries > 0) {
+            scans.push(CodeRun { blocks: version.blocks(&run), base: probe.score });
+            scratch.runs.push((position, run));
             let too_many =
                 || Error::Invalid("a query may scan at most 2^32 codes; use fewer probes, or mode flat".into());
             position = position.checked_add((run.blocks() * BLOCK) as u32).ok_or_else(too_many)?;
         }
     }
     codec.table(point, &mut scratch.table, &mut scratch.codec);
-    scratch.best.reset(keep);
-    kernels().scan_codes(&scans, &scratch.table, &mut scratch.best);
-    scratch.scans = recycle(scans);
 
-    let FilterScratch { best, runs, kept, .. } = scratch;
-    kept.clear();
-    kept.extend(best.sorted().iter().map(|entry| {
-        let at = runs.partition_point(|run| run.0 <= entry.tag()) - 1;
-        version.prefetch_place(&runs[at].1, entry.tag() - runs[at].0);
-        (at as u32, entry.tag() - runs[at].0)
-    }));
-    candidates.clear();
-    kept.iter()
-        .try_for_each(|&(at, entry)| version.place(&runs[at as usize].1, entry).map(|place| candidates.push(place)))
+    // Tombstones are by row, and finding every entry's row would cost more than the scan. So it keeps
+    // as many more as are likely dead, and is done again in the rare place where far more are.
+    let keep = plan.keep.unwrap_or(plan.k);
+    let mut asked = (keep as f64 / version.live_share()).round() as usize;
+    loop {
+        scratch.best.reset(asked.min(position as usize));
+        kernels().scan_codes(&scans, &scratch.table, &mut scratch.best);
+        scratch.places(version, candidates)?;
+        let exhausted = candidates.len() < asked;
+        if version.backlog.dead == 0 {
+            break;
+        }
+        candidates.iter().for_each(|&place| version.prefetch_tombstone(place));
+        candidates.retain(|&place| version.is_live(place));
+        candidates.truncate(keep);
+        if exhausted || suffice(version, plan.k, keep, candidates) {
+            break;
+        }
+        asked = asked.saturating_mul((2 * keep / candidates.len().max(1)).min(16));
+    }
+    scratch.scans = recycle(scans);
+    Ok(())
+}
+
+/// Whether `candidates` are nearly the `keep` that were planned, and stand for at least `k` vectors.
+fn suffice(version: &Version, k: usize, keep: usize, candidates: &[Place]) -> bool {
+    let distinct = || candidates.iter().collect::<BTreeSet<_>>().len();
+    4 * candidates.len() >= 3 * keep
+        && (candidates.len() >= k * version.snapshot.manifest.most_entries || distinct() >= k)
+}
+
+impl FilterScratch {
+    /// The vectors of the entries that the scan kept.
+    fn places(&mut self, version: &Version, candidates: &mut Vec<Place>) -> Result<()> {
+        let Self { best, runs, kept, .. } = self;
+        kept.clear();
+        kept.extend(best.sorted().iter().map(|entry| {
+            let at = runs.partition_point(|run| run.0 <= entry.tag()) - 1;
+            version.prefetch_place(&runs[at].1, entry.tag() - runs[at].0);
+            (at as u32, entry.tag() - runs[at].0)
+        }));
+        candidates.clear();
+        kept.iter()
+            .try_for_each(|&(at, entry)| version.place(&runs[at as usize].1, entry).map(|place| candidates.push(place)))
+    }
 }
 
 /// Empties `scans` and frees its lifetime. Collecting in place keeps the allocation.

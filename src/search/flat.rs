@@ -31,12 +31,12 @@ fn tasks(segment: u32, rows: Range<u32>, members: &[u32]) -> impl Iterator<Item 
 
 /// The tasks that show `members` the vectors at home in `list`.
 pub(super) fn list_tasks<'a>(version: &'a Version, list: ListId, members: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
-    version.runs(list).iter().flat_map(move |run| tasks(run.segment, run.first_row..run.first_row + run.homes, members))
+    version.runs(list).flat_map(move |run| tasks(run.segment, run.rows(), members))
 }
 
 /// The tasks that show `members` every vector.
 pub(super) fn all_tasks<'a>(version: &'a Version, members: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
-    version.segments.iter().zip(0..).flat_map(move |(segment, number)| tasks(number, 0..segment.rows(), members))
+    version.extents().flat_map(move |(segment, rows)| tasks(segment, rows, members))
 }
 
 /// Runs `tasks` in turn on this thread.
@@ -46,13 +46,13 @@ pub(super) fn run<'a>(
     scanner: &mut Scanner,
     tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
 ) {
-    let vectors = |task: &Task| version.segment(task.segment).vectors_from(task.rows.start);
+    let vectors = |task: &Task| version.vectors_from(Place { segment: task.segment, row: task.rows.start });
     let mut tasks = tasks.peekable();
     while let Some(task) = tasks.next() {
         let (task, next) = (task.borrow(), tasks.peek().map_or(&[][..], |next| vectors(next.borrow())));
         scanner.scan(scan, task.members, (vectors(task), task.rows.len()), next, |row| {
             let place = Place { segment: task.segment, row: task.rows.start + row as u32 };
-            Some((version.segment(place.segment).id(place.row), place))
+            version.is_live(place).then(|| (version.id(place), place))
         });
     }
 }

@@ -77,25 +77,30 @@ impl Wish {
 
     /// The cheapest way to grant this wish for a batch of `queries`.
     pub(crate) fn plan(&self, version: &Version, k: usize, queries: usize) -> Result<Plan> {
-        let coded = version.model.codec.is_some();
+        let coded = version.model().codec.is_some();
         if self.mode == Mode::Pq && !coded {
             refuse!("mode is pq, but the index was built without codes; use mode flat or auto");
         }
-        let curves = &version.manifest.calibration.curves;
+        let curves = &version.calibration().curves;
         let everything = Setting { reach: f32::INFINITY, groups: f32::INFINITY, keep: (512.0 / k as f32).max(16.0) };
-        let flat = setting(curves, |curve| &curve.flat, k, self.recall).unwrap_or(everything);
+        if version.calibration().queries == 0 && version.backlog.added > 0 {
+            // A model made from next to nothing says nothing about the rows that came after.
+            return Ok(Plan::of(version, everything, k, false, queries));
+        }
+        // Among fewer rows than were measured, the k nearest lie as far as more did then.
+        let far = (k as f64 * version.snapshot.rows as f64 / version.rows.max(1) as f64).round() as usize;
+        let setting = |mode: fn(&Curve) -> &Vec<Setting>, recall: f64| {
+            let near = setting(curves, mode, k, recall)?;
+            Some(if far > k { Setting { keep: near.keep, ..setting(curves, mode, far, recall)? } } else { near })
+        };
+        let flat = setting(|curve| &curve.flat, self.recall).unwrap_or(everything);
         let flat = self.overridden(version, flat, k, false, queries);
         let every_list = self.probes.is_some_and(|probes| probes >= version.lists());
         if !coded || self.mode == Mode::Flat || (self.mode == Mode::Auto && every_list && self.rerank.is_none()) {
             return Ok(flat);
         }
         // With the probes given, the codes should lose next to nothing.
-        let found = setting(
-            curves,
-            |curve| &curve.pq,
-            k,
-            if self.probes.is_some() { self.recall.max(0.99) } else { self.recall },
-        );
+        let found = setting(|curve| &curve.pq, if self.probes.is_some() { self.recall.max(0.99) } else { self.recall });
         let pq = self.overridden(version, found.unwrap_or(everything), k, true, queries);
         let chosen = match (self.mode, self.probes, self.rerank) {
             (Mode::Pq, Some(_), _) | (Mode::Pq, _, Some(_)) | (_, Some(_), Some(_)) => true,
@@ -110,7 +115,7 @@ impl Wish {
         let rerank = self.rerank.map(|rerank| rerank.max(k));
         if let Some(rerank) = rerank {
             setting.keep =
-                (rerank as f64 * version.entries.max(1) as f64 / version.rows.max(1) as f64 / k as f64) as f32;
+                (rerank as f64 * version.entries().max(1) as f64 / version.rows.max(1) as f64 / k as f64) as f32;
         }
         let probes = self.probes.map(|probes| probes.min(version.lists()));
         if let Some(probes) = probes {
@@ -125,7 +130,7 @@ impl Plan {
     /// The plan that scans `setting.reach` times the mean list, codes or else vectors.
     pub(crate) fn of(version: &Version, setting: Setting, k: usize, coded: bool, queries: usize) -> Self {
         let everything = setting.reach >= version.lists() as f32;
-        let easing = if everything { Easing::default() } else { version.manifest.calibration.easing };
+        let easing = if everything { Easing::default() } else { version.calibration().easing };
         Self {
             k,
             probes: if everything {
@@ -139,9 +144,10 @@ impl Plan {
                 (f64::from(setting.reach) * mean_list(version, coded)).ceil() as u64
             },
             floor: easing.floor,
-            groups: (setting.groups.ceil() as usize).clamp(1, version.model.centroids.groups()),
+            groups: (setting.groups.ceil() as usize).clamp(1, version.model().centroids.groups()),
             // This many entries stand for at least k vectors.
-            keep: coded.then(|| ((setting.keep * k as f32).ceil() as usize).max(k * version.manifest.most_entries)),
+            keep: coded
+                .then(|| ((setting.keep * k as f32).ceil() as usize).max(k * version.snapshot.manifest.most_entries)),
             rerank: usize::MAX,
             cost: cost(version, setting, easing, k, (!coded).then_some(queries)),
         }
@@ -161,7 +167,7 @@ impl Plan {
 }
 
 fn mean_list(version: &Version, coded: bool) -> f64 {
-    (if coded { version.entries } else { version.rows }) as f64 / version.lists() as f64
+    (if coded { version.entries() } else { version.rows }) as f64 / version.lists() as f64
 }
 
 /// The least reach that probes the list at `rank` in a query's order, with `before` entries ahead of it.
@@ -172,7 +178,7 @@ pub(crate) fn least_reach(version: &Version, coded: bool, rank: usize, before: u
 /// The groups that were measured to hold nearly all of a query's nearest `probes` lists.
 fn groups_for(version: &Version, probes: usize) -> f32 {
     let (level, between) = (probes.ilog2() as usize, probes as f32 / (1 << probes.ilog2()) as f32 - 1.0);
-    match version.manifest.calibration.groups.get(level..level + 2) {
+    match version.calibration().groups.get(level..level + 2) {
         Some(&[low, high]) if probes < version.lists() => low as f32 + between * (high as f32 - low as f32),
         _ => f32::INFINITY,
     }
@@ -181,17 +187,17 @@ fn groups_for(version: &Version, probes: usize) -> f32 {
 /// Rough nanoseconds of one thread for one query: with codes, or Flat in a batch of so many queries.
 /// Only the ratios matter.
 pub(crate) fn cost(version: &Version, setting: Setting, easing: Easing, k: usize, flat_batch: Option<usize>) -> f64 {
-    let (space, lists, groups) = (version.space(), version.lists() as f64, version.model.centroids.groups() as f64);
+    let (space, lists, groups) = (version.space(), version.lists() as f64, version.model().centroids.groups() as f64);
     let (dim, row_bytes, reach) = (space.dim as f64, space.row_bytes() as f64, f64::from(setting.reach).min(lists));
     let routing = f64::from(setting.groups).min(groups) * (lists / groups + 16.0) * (dim * 0.03 + 0.6) + reach * 40.0;
     let reach = reach * f64::from(easing.mean);
     let routing = routing + reach * 60.0;
     let scanned = reach * mean_list(version, flat_batch.is_none());
     let Some(queries) = flat_batch else {
-        let shape = version.model.code_shape().unwrap_or_default();
+        let shape = version.model().code_shape().unwrap_or_default();
         let scan = scanned * (shape.bytes as f64 * if shape.nibbles { 0.09 } else { 0.3 } + 1.2);
         let kept = (f64::from(setting.keep) * k as f64).min(scanned);
-        let distinct = kept * (version.rows.max(1) as f64 / version.entries.max(1) as f64).powf(0.7);
+        let distinct = kept * (version.rows.max(1) as f64 / version.entries().max(1) as f64).powf(0.7);
         return routing
             + dim * shape.codewords() as f64 * 0.4
             + scan

@@ -25,7 +25,7 @@ pub(crate) fn hardness(nearest: &[Scored]) -> f32 {
     }
 }
 
-/// Fills `probes`, nearest first. They are home to at least `k` vectors, or to all there are.
+/// Fills `probes`, nearest first. They are home to at least `k` live vectors, or to all there are.
 pub(super) fn route(
     version: &Version,
     plan: &Plan,
@@ -38,17 +38,20 @@ pub(super) fn route(
     let (mut count, mut groups) = (plan.probes.max(if plan.floor < 1.0 { RIVAL } else { 0 }), plan.groups);
     loop {
         probes.clear();
-        let (mut homes, mut entries) = (0, 0);
-        let nearest = version.model.centroids.nearest(point, by_product, groups, count, scratch);
+        let (mut homes, mut entries, mut spent) = (0, 0, 0);
+        let nearest = version.model().centroids.nearest(point, by_product, groups, count, scratch);
         let share = f64::from(hardness(nearest).max(plan.floor));
         let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
         version.prefetch_runs(nearest.iter().take(most).map(|near| ListId(near.tag())));
         for near in nearest {
             let probe = Probe { list: ListId(near.tag()), score: near.score() };
             let size = version.list_size(probe.list);
-            (homes, entries) = (homes + size[0], entries + size[usize::from(plan.keep.is_some())]);
+            // Rows that pour into one list do not bring the query's other neighbors any nearer.
+            entries += (if plan.keep.is_some() { size.entries } else { size.homes }).min(2 * size.settled + 16);
+            spent += usize::from(!size.emptied || plan.budget == u64::MAX);
+            homes += size.homes;
             probes.push(probe);
-            if homes >= needed && (entries >= budget || probes.len() >= most) {
+            if homes >= needed && (entries >= budget || spent >= most) {
                 return;
             }
         }

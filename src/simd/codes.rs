@@ -85,6 +85,13 @@ impl CodeShape {
             .for_each(|(line, &byte)| line[byte_of_lane(lane)] = byte);
         factors[lane * 4..][..4].copy_from_slice(&entry[self.bytes..]);
     }
+
+    /// Reads back what [`CodeShape::put`] stored.
+    pub(crate) fn get(self, block: &[u8], lane: usize, entry: &mut [u8]) {
+        let (lines, factors) = block.split_at(self.bytes * BLOCK);
+        entry.iter_mut().zip(lines.as_chunks::<BLOCK>().0).for_each(|(byte, line)| *byte = line[byte_of_lane(lane)]);
+        entry[self.bytes..].copy_from_slice(&factors[lane * 4..][..4]);
+    }
 }
 
 /// One query's products with every codeword, rounded to bytes. It serves every list.

@@ -11,8 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{At, Error, Result, refuse, shown};
 
-/// The format this release writes.
-pub(super) const FORMAT: u32 = 1;
+/// The format this release writes. It reads all earlier ones.
+pub(super) const FORMAT: u32 = 2;
+/// Bytes of magic and format that every file starts with.
+pub(super) const PREAMBLE: usize = 12;
 const MAGIC: &[u8; 8] = b"INSITU\r\n";
 /// Sections start on cache lines.
 const ALIGN: usize = 64;
@@ -33,7 +35,7 @@ pub(crate) struct FileRef {
     pub(crate) name: String,
     pub(crate) bytes: u64,
     /// The checksum of the file's directory, and so of all its sections.
-    crc: u32,
+    pub(crate) crc: u32,
 }
 
 /// Writes a file section by section.
@@ -47,7 +49,7 @@ pub(super) struct FileWriter {
 
 impl FileWriter {
     pub(super) fn create(path: &Path) -> Result<Self> {
-        let (file, buffer) = (File::create(path).at(path)?, [&MAGIC[..], &FORMAT.to_le_bytes()].concat());
+        let (file, buffer) = (File::create(path).at(path)?, preamble());
         Ok(Self { file, path: path.to_owned(), buffer, flushed: 0, sections: Vec::new() })
     }
 
@@ -97,6 +99,25 @@ impl FileWriter {
     }
 }
 
+pub(super) fn preamble() -> Vec<u8> {
+    [&MAGIC[..], &FORMAT.to_le_bytes()].concat()
+}
+
+/// Checks that `bytes` start as a file that this release can read, and go on for at least `more`.
+pub(super) fn check_preamble(bytes: &[u8], more: usize, path: &Path) -> Result<()> {
+    if bytes.len() < PREAMBLE + more || !bytes.starts_with(MAGIC) {
+        return Err(Error::damaged(path, "it does not start as an insitu file"));
+    }
+    let format: u32 = bytemuck::pod_read_unaligned(&bytes[MAGIC.len()..PREAMBLE]);
+    if !(1..=FORMAT).contains(&format) {
+        refuse!(
+            "{}: it is damaged, or its format, {format}, needs a newer insitu; this one reads up to {FORMAT}",
+            shown(path)
+        );
+    }
+    Ok(())
+}
+
 /// Whether the file at `path` starts as one of an index does.
 pub(super) fn is_ours(path: &Path) -> bool {
     let mut start = [0; MAGIC.len()];
@@ -141,16 +162,7 @@ impl MappedFile {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let map = map(&File::open(path).at(path)?).at(path)?;
         let word = |at: usize| bytemuck::pod_read_unaligned::<u32>(&map[at..at + 4]);
-        if map.len() < 20 || !map.starts_with(MAGIC) {
-            return Err(Error::damaged(path, "it does not start as an insitu file"));
-        }
-        if word(8) != FORMAT {
-            refuse!(
-                "{}: it is damaged, or its format, {}, needs a newer insitu; this one reads {FORMAT}",
-                shown(path),
-                word(8)
-            );
-        }
+        check_preamble(&map, 8, path)?;
         let (end, crc) = (map.len() - 8, word(map.len() - 4));
         let start = end.checked_sub(word(end) as usize).filter(|&start| crc32c::crc32c(&map[start..end]) == crc);
         let start = start.ok_or_else(|| Error::damaged(path, "its directory fails its checksum"))?;
@@ -213,7 +225,7 @@ impl MappedFile {
 
     /// Checks every byte: each section's checksum, and that the gaps between them are zero.
     pub(super) fn verify(&self) -> Result<()> {
-        let mut end = MAGIC.len() + 4;
+        let mut end = PREAMBLE;
         for section in &self.sections {
             let gap = self.map.get(end..section.range().start);
             self.require(

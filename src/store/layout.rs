@@ -6,62 +6,12 @@ use rayon::prelude::*;
 
 use super::file::{FileRef, FileWriter};
 use super::packed::pack;
+use super::record::{NO_LIST, RecordShape};
 use super::segment::StoredRun;
 use crate::error::Result;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
-use crate::simd::{BLOCK, CodeShape, SLACK, prefetch};
-
-const NO_LIST: u32 = u32::MAX;
-
-/// The layout of a record, which is a row ready to be stored: its id, the list and the code of each
-/// of its entries (its home first), and its vector.
-#[derive(Clone, Copy)]
-pub(crate) struct RecordShape {
-    pub(crate) row_bytes: usize,
-    pub(crate) codes: Option<CodeShape>,
-    /// The most entries a row has.
-    pub(crate) entries: usize,
-}
-
-impl RecordShape {
-    fn code_at(self, entry: usize) -> usize {
-        8 + 4 * self.entries + entry * self.codes.map_or(0, CodeShape::entry_bytes)
-    }
-
-    pub(crate) fn size(self) -> usize {
-        self.code_at(self.entries) + self.row_bytes
-    }
-
-    /// Fills in a record's id and vector, and leaves it in no list.
-    pub(crate) fn start(self, record: &mut [u8], id: u64, vector: &[u8]) {
-        record[..8].copy_from_slice(&id.to_le_bytes());
-        record[8..self.code_at(0)].as_chunks_mut().0.fill(NO_LIST.to_le_bytes());
-        record[self.code_at(self.entries)..].copy_from_slice(vector);
-    }
-
-    /// Enters a record in a list, and gives the room for that entry's code.
-    pub(crate) fn enter(self, record: &mut [u8], entry: usize, list: ListId) -> &mut [u8] {
-        record[8 + 4 * entry..][..4].copy_from_slice(&list.0.to_le_bytes());
-        &mut record[self.code_at(entry)..self.code_at(entry + 1)]
-    }
-
-    pub(crate) fn list(self, record: &[u8], entry: usize) -> Option<ListId> {
-        Some(ListId(bytemuck::pod_read_unaligned(&record[8 + 4 * entry..][..4]))).filter(|list| list.0 != NO_LIST)
-    }
-
-    pub(crate) fn home(self, record: &[u8]) -> ListId {
-        self.list(record, 0).expect("every record has a home")
-    }
-
-    fn code(self, record: &[u8], entry: usize) -> &[u8] {
-        &record[self.code_at(entry)..self.code_at(entry + 1)]
-    }
-
-    fn id(record: &[u8]) -> u64 {
-        bytemuck::pod_read_unaligned(&record[..8])
-    }
-}
+use crate::simd::{BLOCK, SLACK, prefetch};
 
 /// Writes `records` as a segment. `renumber` gives the final number of each list that they name, in
 /// the same order; guests of a list without one are left out. Rows keep their order within a list.
@@ -124,7 +74,7 @@ pub(crate) fn write_segment(
         "codes",
         held.chunks(held.len().div_ceil(16)).flat_map(|lists| lists.par_iter().map(blocks).collect::<Vec<_>>()),
     )?;
-    let vector = |at: u32| &record(at)[shape.code_at(shape.entries)..];
+    let vector = |at: u32| shape.vector(record(at));
     let vectors = order.iter().enumerate().map(|(row, &at)| {
         order.get(row + 8).inspect(|&&ahead| prefetch(vector(ahead)));
         vector(at)

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::calibration::Calibration;
 use super::file::{FORMAT, FileRef, FileWriter, MappedFile, is_ours};
+use super::training::Training;
 use crate::error::{At, Result, refuse, shown};
 use crate::quantize::{MAX_ENTRIES, Space};
 use crate::vectors::MAX_DIM;
@@ -14,7 +15,37 @@ use crate::vectors::MAX_DIM;
 pub(super) const MANIFEST: &str = "manifest";
 pub(super) const NEXT: &str = "manifest-next";
 
-/// A snapshot of an index.
+/// The files that are named by the generation that wrote them.
+#[derive(Clone, Copy)]
+pub(crate) enum Name {
+    Model,
+    Log,
+    Queries,
+    Segment(usize),
+    /// Records on their way to a segment, which no manifest ever names.
+    Spill(usize),
+}
+
+impl Name {
+    pub(crate) fn of(self, generation: u64) -> String {
+        match self {
+            Self::Model => format!("model-{generation}"),
+            Self::Log => format!("log-{generation}"),
+            Self::Queries => format!("queries-{generation}"),
+            Self::Segment(number) => format!("segment-{generation}-{number}"),
+            Self::Spill(number) => format!("spill-{generation}-{number}"),
+        }
+    }
+
+    pub(super) fn generation_in(name: &str) -> Option<u64> {
+        let (kind, numbers) = name.split_once('-')?;
+        let mut numbers = numbers.split('-').map(|number| number.parse::<u64>().ok());
+        let known = ["model", "log", "queries", "segment", "spill"].contains(&kind);
+        numbers.next()?.filter(|_| known && numbers.all(|number| number.is_some()))
+    }
+}
+
+/// A snapshot of an index. The fields with defaults are absent from format 1.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub(crate) space: Space,
@@ -25,31 +56,40 @@ pub(crate) struct Manifest {
     pub(crate) model: FileRef,
     pub(crate) segments: Vec<FileRef>,
     pub(crate) calibration: Calibration,
+    /// Whether the log of this generation holds the writes since.
+    #[serde(default)]
+    pub(crate) logged: bool,
+    /// Tells an index from one that was built in its place. Compaction keeps it.
+    #[serde(default)]
+    pub(crate) lineage: u64,
+    #[serde(default)]
+    pub(crate) training: Training,
+    /// The queries that it was tuned on.
+    #[serde(default)]
+    pub(crate) queries: Option<FileRef>,
 }
 
 impl Manifest {
-    pub(crate) const FORMAT: u32 = FORMAT;
-
-    pub(crate) fn model_name(generation: u64) -> String {
-        format!("model-{generation}")
+    pub(crate) fn format(&self) -> u32 {
+        if self.logged { FORMAT } else { 1 }
     }
 
-    pub(crate) fn segment_name(generation: u64, number: usize) -> String {
-        format!("segment-{generation}-{number}")
-    }
-
-    /// The generation in the name of a model or segment file.
-    pub(super) fn generation_of(name: &str) -> Option<u64> {
-        let numbers = name.strip_prefix("model-").or(name.strip_prefix("segment-"))?;
-        let mut numbers = numbers.split('-').map(|number| number.parse::<u64>().ok());
-        numbers.next()?.filter(|_| numbers.all(|number| number.is_some()))
-    }
-
+    /// The files that never change.
     pub(crate) fn files(&self) -> impl Iterator<Item = &FileRef> {
-        self.segments.iter().chain([&self.model])
+        self.segments.iter().chain([&self.model]).chain(&self.queries)
     }
 
-    pub(crate) fn read(folder: &Path) -> Result<Self> {
+    /// Those, and the log.
+    pub(super) fn names(&self) -> impl Iterator<Item = String> {
+        self.files().map(|file| file.name.clone()).chain(self.logged.then(|| Name::Log.of(self.generation)))
+    }
+
+    /// Whether both are states of one index.
+    pub(super) fn is_kin(&self, other: &Self) -> bool {
+        (self.lineage, self.space) == (other.lineage, other.space)
+    }
+
+    pub(super) fn read(folder: &Path) -> Result<Self> {
         if !fs::metadata(folder).at(folder)?.is_dir() || !folder.join(MANIFEST).try_exists().at(folder)? {
             refuse!(
                 "{}: this is not an index, which is a folder with a manifest; make one with `insitu build`",
@@ -64,38 +104,55 @@ impl Manifest {
         Ok(manifest)
     }
 
-    /// Makes the files it names durable.
+    /// Makes the unchanging files that it names durable.
     pub(crate) fn sync_files(&self, folder: &Path) -> Result<()> {
         self.files().try_for_each(|file| sync(&folder.join(&file.name)))
     }
 
-    /// Replaces the manifest of `folder` atomically and durably.
-    pub(crate) fn commit(&self, folder: &Path) -> Result<()> {
+    /// Replaces the manifest of `folder` atomically, or not at all. That is durable once the folder is synced.
+    pub(super) fn put(&self, folder: &Path) -> Result<()> {
         let mut file = FileWriter::create(&folder.join(NEXT))?;
         file.value(MANIFEST, self)?;
         file.finish()?;
         // The files it names must be in the folder for good before it is.
-        self.sync_files(folder)?;
-        sync(&folder.join(NEXT))?;
+        self.names().chain([NEXT.to_owned()]).try_for_each(|name| sync(&folder.join(name)))?;
         sync(folder)?;
-        fs::rename(folder.join(NEXT), folder.join(MANIFEST)).at(folder)?;
-        sync(folder)
+        fs::rename(folder.join(NEXT), folder.join(MANIFEST)).at(folder)
     }
 
-    /// Removes the index files of `folder` that this manifest does not name.
-    pub(super) fn sweep(&self, folder: &Path) -> Result<()> {
+    /// The files of `folder` that an earlier snapshot had, or that a later one was to have.
+    pub(super) fn leftovers(&self, folder: &Path) -> Result<Vec<String>> {
+        let (named, mut found) = (self.names().collect::<std::collections::HashSet<_>>(), Vec::new());
         for entry in fs::read_dir(folder).at(folder)? {
             let name = entry.at(folder)?.file_name().to_string_lossy().into_owned();
-            let stale = Self::generation_of(&name).is_some() && self.files().all(|file| file.name != name);
-            if name == NEXT || (stale && is_ours(&folder.join(&name))) {
-                fs::remove_file(folder.join(name)).at(folder)?;
+            // A file cut off by a crash may lack even its first bytes.
+            let ours = |generation: u64| generation == self.generation.wrapping_add(1) || is_ours(&folder.join(&name));
+            if name == NEXT || (!named.contains(&name) && Name::generation_in(&name).is_some_and(ours)) {
+                found.push(name);
             }
         }
-        Ok(())
+        Ok(found)
+    }
+
+    /// Removes the leftovers. This must be the manifest in `folder`, and the caller must hold the folder's lock.
+    pub(crate) fn sweep(&self, folder: &Path) -> Result<()> {
+        let leftovers = self.leftovers(folder)?;
+        if !leftovers.is_empty() {
+            // Until then a crash could bring back the manifest that named them.
+            sync(folder)?;
+        }
+        leftovers.iter().try_for_each(|name| remove(&folder.join(name)))
     }
 }
 
 /// Makes a file's contents, or a folder's entries, durable.
 pub(super) fn sync(path: &Path) -> Result<()> {
     fs::File::open(path).and_then(|file| file.sync_all()).at(path)
+}
+
+/// Removes a file, if it is there.
+pub(super) fn remove(path: &Path) -> Result<()> {
+    fs::remove_file(path)
+        .or_else(|error| if error.kind() == std::io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+        .at(path)
 }

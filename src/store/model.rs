@@ -29,8 +29,7 @@ impl Model {
         file.finish()
     }
 
-    pub(super) fn read(folder: &Path, name: &FileRef, space: Space) -> Result<Self> {
-        let file = MappedFile::open_named(folder, name)?;
+    pub(super) fn read(file: &MappedFile, space: Space) -> Result<Self> {
         let unfit = |what: &str| Error::damaged(file.path(), format!("its {what} do not fit the manifest"));
         let anchors = Points { values: file.array("anchors")?.to_vec(), width: space.width() };
         let centroids = Centroids::from_parts(anchors, file.array("groups")?, file.checked("centroids")?);

@@ -6,12 +6,13 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use super::file::{FileRef, MappedFile};
 use super::packed::Packed;
 use crate::error::{Error, Result};
-use crate::quantize::Space;
-use crate::simd::{BLOCK, CodeShape, SLACK, prefetch};
+use crate::quantize::{ListId, Space};
+use crate::simd::{BLOCK, CodeShape, SLACK};
 
 /// The entries that a segment holds for one list: first those of its home rows, then guests.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
@@ -40,6 +41,10 @@ pub(crate) struct Segment {
     ids: Packed,
     by_id: Packed,
     guests: Packed,
+    /// The lowest id and the highest.
+    id_range: [u64; 2],
+    /// For each list with rows here, the row after its last. Made when a row first dies.
+    list_ends: OnceLock<Vec<(u32, ListId)>>,
 }
 
 impl Segment {
@@ -72,7 +77,7 @@ impl Segment {
         };
         let (ids, by_id, guests, runs) =
             (packed("ids", rows)?, packed("by-id", rows)?, packed("guests", guests)?, file.range("runs")?);
-        Ok(Self {
+        let mut segment = Self {
             file,
             rows: rows as u32,
             row_bytes: space.row_bytes(),
@@ -83,7 +88,11 @@ impl Segment {
             ids,
             by_id,
             guests,
-        })
+            id_range: [0; 2],
+            list_ends: OnceLock::new(),
+        };
+        segment.id_range = [0, segment.rows - 1].map(|rank| segment.id_by_rank(rank).unwrap_or(0));
+        Ok(segment)
     }
 
     pub(crate) fn rows(&self) -> u32 {
@@ -101,19 +110,12 @@ impl Segment {
     }
 
     #[inline]
-    pub(crate) fn vector(&self, row: u32) -> &[u8] {
-        &self.vectors_from(row)[..self.row_bytes]
-    }
-
-    #[inline]
     pub(crate) fn id(&self, row: u32) -> u64 {
         self.ids.get(self.file.bytes(), row as usize)
     }
 
-    /// Starts loading a row's vector and id.
     #[inline]
-    pub(crate) fn prefetch_row(&self, row: u32) {
-        prefetch(self.vector(row));
+    pub(super) fn prefetch_id(&self, row: u32) {
         self.ids.prefetch(self.file.bytes(), row as usize);
     }
 
@@ -133,9 +135,40 @@ impl Segment {
         self.row_in(self.guests, guest)
     }
 
-    /// The `rank`-th lowest id, if there are that many and the segment is sound.
+    /// The row with the `rank`-th lowest id, if there are that many and the segment is sound.
+    pub(super) fn row_by_rank(&self, rank: u32) -> Option<u32> {
+        (rank < self.rows).then(|| self.row_in(self.by_id, rank))?
+    }
+
     pub(super) fn id_by_rank(&self, rank: u32) -> Option<u64> {
-        (rank < self.rows).then(|| self.row_in(self.by_id, rank))?.map(|row| self.id(row))
+        self.row_by_rank(rank).map(|row| self.id(row))
+    }
+
+    pub(super) fn find(&self, id: u64) -> Option<u32> {
+        let inside = (self.id_range[0]..=self.id_range[1]).contains(&id);
+        inside.then(|| self.row_by_rank(self.rank_of(id)))?.filter(|&row| self.id(row) == id)
+    }
+
+    pub(super) fn home_of(&self, row: u32) -> ListId {
+        let ends = self.list_ends.get_or_init(|| {
+            let homes = self.runs().iter().filter(|run| run.homes > 0);
+            let mut end = 0;
+            let ends = homes.map(|run| {
+                end += run.homes;
+                (end, ListId(run.list))
+            });
+            ends.collect()
+        });
+        ends[ends.partition_point(|end| end.0 <= row)].1
+    }
+
+    /// Checks every byte, and that its rows and ids add up.
+    pub(crate) fn verify(&self) -> Result<()> {
+        self.file.verify()?;
+        let guests: u32 = self.runs().iter().map(|run| run.guests).sum();
+        self.file.require((0..guests).all(|guest| self.guest_row(guest).is_some()), "a code points at no vector")?;
+        let ids = (0..self.rows).map(|rank| self.id_by_rank(rank));
+        self.file.require(ids.is_sorted_by(|a, b| a.is_some() && a < b), "its ids are out of order")
     }
 
     #[inline]

@@ -1,32 +1,15 @@
 //! Where a build writes until it is whole, so that a failure leaves nothing and harms nothing.
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::file::{FileRef, is_ours};
-use super::manifest::{MANIFEST, Manifest, NEXT, sync};
-use crate::error::{At, Result, refuse, shown};
+use super::file::is_ours;
+use super::lock::FolderLock;
+use super::manifest::{MANIFEST, Manifest, NEXT, Name, sync};
+use crate::error::{At, Result, folder_of, refuse, shown};
 
 /// The staging folder's name inside an existing folder.
 const INSIDE: &str = ".building";
-
-/// The right to write in a folder. The system releases it however the process ends.
-pub(crate) struct FolderLock {
-    _folder: File,
-}
-
-impl FolderLock {
-    pub(crate) fn take(folder: &Path) -> Result<Self> {
-        let file = File::open(folder).at(folder)?;
-        match file.try_lock() {
-            Ok(()) => Ok(Self { _folder: file }),
-            Err(TryLockError::WouldBlock) => {
-                refuse!("{}: another writer has this index; an index takes one at a time", shown(folder))
-            }
-            Err(TryLockError::Error(error)) => Err(error).at(folder),
-        }
-    }
-}
 
 /// A hidden folder that is removed unless it is committed. One left by a killed build is cleared
 /// by the next build of the same index.
@@ -42,7 +25,8 @@ pub(crate) struct Staging {
 
 impl Staging {
     /// Prepares to make an index at `target`, which may hold one already only with `overwrite`.
-    pub(crate) fn begin(target: &Path, overwrite: bool) -> Result<Self> {
+    /// That is `None` where the user is offered no such choice.
+    pub(crate) fn begin(target: &Path, overwrite: Option<bool>) -> Result<Self> {
         let inside = target.try_exists().at(target)?;
         let (folder, lock, generation) = if inside {
             let lock = FolderLock::take(target)?;
@@ -73,28 +57,20 @@ impl Staging {
 
     /// Makes the staged files the index, in one rename.
     pub(crate) fn commit(mut self, manifest: &Manifest) -> Result<()> {
-        if self.inside {
-            let move_in = |file: &FileRef| {
-                fs::rename(self.folder.join(&file.name), self.target.join(&file.name)).at(&self.target)
-            };
-            let committed = manifest.files().try_for_each(move_in).and_then(|()| manifest.commit(&self.target));
-            if committed.is_err() && Manifest::read(&self.target).is_ok_and(|found| found.generation == self.generation)
-            {
-                return committed;
-            } else if committed.is_err() {
-                // The first error is the one to report; whatever stays is swept by the next build.
-                manifest
-                    .files()
-                    .map(|file| &*file.name)
-                    .chain([NEXT])
-                    .for_each(|name| _ = fs::remove_file(self.target.join(name)));
-            }
-            return committed.and_then(|()| manifest.sweep(&self.target));
+        if !self.inside {
+            manifest.put(&self.folder)?;
+            sync(&self.folder)?;
+            fs::rename(&self.folder, &self.target).at(&self.target)?;
+            self.committed = true;
+            return sync(folder_of(&self.target));
         }
-        manifest.commit(&self.folder)?;
-        fs::rename(&self.folder, &self.target).at(&self.target)?;
-        self.committed = true;
-        sync(self.target.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+        let move_in = |name: String| fs::rename(self.folder.join(&name), self.target.join(&name)).at(&self.target);
+        if let Err(error) = manifest.names().try_for_each(move_in).and_then(|()| manifest.put(&self.target)) {
+            // The first error is the one to report; whatever stays is swept by the next writer.
+            manifest.names().chain([NEXT.to_owned()]).for_each(|name| _ = fs::remove_file(self.target.join(name)));
+            return Err(error);
+        }
+        sync(&self.target).and_then(|()| manifest.sweep(&self.target))
     }
 }
 
@@ -109,18 +85,19 @@ impl Drop for Staging {
 }
 
 /// Checks that an index may be made in the existing `target`, and picks a generation unused there.
-fn next_generation(target: &Path, overwrite: bool) -> Result<u64> {
+fn next_generation(target: &Path, overwrite: Option<bool>) -> Result<u64> {
     if !target.is_dir() {
         refuse!("{}: this is a file; an index is a folder", shown(target));
     }
     let names = fs::read_dir(target).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
     let names: Vec<std::ffi::OsString> = names.at(target)?;
-    let generation_of = |name: &std::ffi::OsString| Manifest::generation_of(name.to_str()?);
+    let generation_of = |name: &std::ffi::OsString| Name::generation_in(name.to_str()?);
     let ours =
         |name: &std::ffi::OsString| (name == MANIFEST || generation_of(name).is_some()) && is_ours(&target.join(name));
     let is_index = names.iter().any(|name| name == MANIFEST) && names.iter().any(ours);
-    if is_index && !overwrite {
-        refuse!("{}: an index is already there; pass --overwrite to replace it", shown(target));
+    if is_index && overwrite != Some(true) {
+        let remedy = if overwrite.is_some() { "pass --overwrite to replace it" } else { "name a new or empty folder" };
+        refuse!("{}: an index is already there; {remedy}", shown(target));
     }
     // A build killed while it moved its files in leaves them beside its staging folder.
     let killed = names.iter().any(|name| name == INSIDE);

@@ -13,7 +13,7 @@ fn the_same_seed_gives_the_same_files_on_any_number_of_threads() {
         files(&built(&base, 70, &options().seed(seed).threads(threads).memory(32 << 20)).0.path().join("index"))
     };
     let first = build(5, 1);
-    assert!(first.len() > 3 && first == build(5, 3) && first != build(6, 3));
+    assert!(first.len() > 4 && first == build(5, 3) && first != build(6, 3));
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn an_existing_index_is_replaced_only_on_request_and_only_by_a_whole_one() {
     assert!(files(&path) == before);
 
     assert_eq!(Index::build(&path, vectors(&new, 8), &options().overwrite(true)).unwrap().len(), 60_000);
-    assert_eq!(files(&path).into_keys().collect::<Vec<_>>(), ["manifest", "model-2", "segment-2-0"]);
+    assert_eq!(files(&path).into_keys().collect::<Vec<_>>(), ["log-2", "manifest", "model-2", "segment-2-0"]);
     // Whoever had the old one open keeps it.
     assert_eq!(index.search(&vectors(&old[8..16], 8), 1, &target(1.0)).unwrap().ids(0), [1]);
     assert_refused(index.tune(&vectors(&old, 8)), "replaced");
@@ -83,7 +83,7 @@ fn only_an_empty_folder_or_an_index_is_built_into() {
     assert_refused(Index::build(folder.path(), vectors(&base, 1), &options().overwrite(true)), "other files");
     ["manifest", "model-1"].iter().for_each(|name| std::fs::remove_file(folder.path().join(name)).unwrap());
     assert_eq!(Index::build(folder.path(), vectors(&base, 1), &options()).unwrap().len(), 2);
-    assert_eq!(files(folder.path()).len(), 3);
+    assert_eq!(files(folder.path()).len(), 4);
 }
 
 #[test]

@@ -126,7 +126,9 @@ fn failures_exit_1_and_wrong_usage_2() {
 #[test]
 fn every_command_has_an_example_and_the_demo_and_doctor_run() {
     let here = Path::new("/");
-    for name in ["demo", "build", "search", "truth", "bench", "tune", "info", "verify", "doctor"] {
+    for name in "demo build search create upsert delete get compact export backup truth bench tune info verify doctor"
+        .split(' ')
+    {
         assert!(
             run(here, &format!("{name} --help")).split_once("Example").unwrap().1.contains(&format!("insitu {name}"))
         );
@@ -190,5 +192,43 @@ fn a_signalled_or_killed_build_harms_nothing() {
     stop_midway("index/.building", "KILL");
     assert!(run(here, "verify index").contains("10 vectors"));
     run(here, "build small.fbin index --overwrite");
-    assert_eq!(files(&here.join("index")).len(), 3);
+    assert_eq!(files(&here.join("index")).len(), 4);
+}
+
+#[test]
+fn from_empty_through_writes_to_a_backup() {
+    let (folder, base) = (tempfile::tempdir().unwrap(), clustered(3000, 4, 5, 1.0, 3));
+    let here = folder.path();
+    let info = |name: &str| serde_json::from_str::<Value>(&run(here, &format!("info {name} --json"))).unwrap();
+    write_fbin(&here.join("base.fbin"), &base, 4);
+    std::fs::write(here.join("ids.txt"), (0..3000).map(|id| format!("{}\n", id * 2)).collect::<String>()).unwrap();
+    std::fs::write(here.join("short.txt"), "1\n2\n").unwrap();
+    std::fs::write(here.join("late.csv"), "id,x0,x1,x2,x3\n1,1,2,3,4\n3,1,2,3,4\n5,1,2,3,4\n7,1,2,3,nan\n").unwrap();
+    run(here, "create index --dim 4 --metric cosine");
+    for (line, words) in [
+        ("create index --dim 4", "already there"),
+        ("upsert index base.fbin", "pass --ids"),
+        ("upsert index base.fbin --ids short.txt --batch 1", "fewer than the vectors"),
+        ("upsert index late.csv --batch 1", "row 3"),
+        ("get index --id 4", "no vector with id 4"),
+        ("backup index .", "other files"),
+    ] {
+        assert!(expect(&mut command(here, line), 1).1.contains(words), "{line}");
+    }
+    assert_eq!(info("index")["count"], 0);
+
+    run(here, "upsert index base.fbin --ids ids.txt --batch 1100");
+    assert!(info("index")["count"] == 3000 && info("index")["lists"].as_u64() > Some(20));
+    assert!(expect(&mut command(here, "delete index --ids short.txt --id 4,6"), 0).1.contains("deleted 3 of 4"));
+    run(here, "backup index copy");
+    run(here, "compact index");
+    assert_eq!((&info("index")["tombstones"], &info("copy")["tombstones"]), (&json!(0), &json!(3)));
+    let row: Value = serde_json::from_str(&run(here, "get copy --id 8")).unwrap();
+    assert_eq!(
+        (&row["id"], serde_json::from_value(row["vector"].clone()).unwrap()),
+        (&json!(8), base[16..20].to_vec())
+    );
+    assert!(expect(&mut command(here, "export index a.fbin"), 0).1.contains("a.ids.npy"));
+    run(here, "export copy b.fbin");
+    assert!(files(here)["a.fbin"] == files(here)["b.fbin"] && files(here)["a.fbin"].len() == 8 + 2997 * 16);
 }

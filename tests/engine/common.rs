@@ -106,3 +106,13 @@ pub fn assert_refused<T: std::fmt::Debug>(result: insitu::Result<T>, words: &str
         "{error:?} lacks {words:?}"
     );
 }
+
+pub fn numbers(range: std::ops::Range<usize>) -> Vec<u64> {
+    range.map(|number| number as u64).collect()
+}
+
+pub fn copy_of(folder: &Path) -> TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    files(folder).iter().for_each(|(name, bytes)| std::fs::write(copy.path().join(name), bytes).unwrap());
+    copy
+}

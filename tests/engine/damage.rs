@@ -22,7 +22,8 @@ fn any_changed_cut_or_missing_file_is_noticed() {
     let base = clustered(600, 12, 5, 1.0, 1);
     let (folder, _) = built(&base, 12, &options().lists_per_vector(2));
     let (path, random) = (folder.path().join("index"), &mut random(1));
-    for (name, sound) in files(&path) {
+    // What may befall the end of a log is in `tests/crash`.
+    for (name, sound) in files(&path).into_iter().filter(|file| file.0 != "log-1") {
         let put = |bytes: &[u8], what: String| {
             std::fs::write(path.join(&name), bytes).unwrap();
             assert_noticed(&path, &base[..5 * 12], &format!("{name} {what}"));
@@ -43,6 +44,10 @@ fn any_changed_cut_or_missing_file_is_noticed() {
         std::fs::write(path.join(&name), &sound).unwrap();
     }
     Index::open(&path).unwrap().verify().unwrap();
+    std::fs::write(path.join("log-1"), "").unwrap();
+    assert_noticed(&path, &base[..12], "the log emptied");
+    std::fs::remove_file(path.join("log-1")).unwrap();
+    assert_noticed(&path, &base[..12], "the log missing");
 }
 
 #[test]

@@ -6,5 +6,8 @@ mod cli;
 mod common;
 mod damage;
 mod exact;
+mod growth;
+mod model;
 mod recall;
 mod released;
+mod updates;

@@ -28,3 +28,19 @@ fn format_1() {
         assert!((0.85..0.99).contains(&recall(&search(target(0.9).mode(Mode::Pq)), &truth, 10)));
     }
 }
+
+#[test]
+fn format_1_becomes_the_current_one_at_its_first_write() {
+    let folder = copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/pq4"));
+    let (index, follower) = (Index::open(folder.path()).unwrap(), Index::open(folder.path()).unwrap());
+    let (before, ids) = (index.info(), numbers(0..index.len() as usize));
+    let values = index.get(&ids).unwrap().to_vec::<f32>().unwrap();
+    index.upsert(&[1 << 40], &vectors(&[0.5f32; 8], 8)).unwrap();
+    assert_eq!((before.format, follower.info().format, follower.len()), (1, 2, before.count + 1));
+    // Writing every row again makes it train, as it was first built.
+    index.upsert(&ids, &vectors(&values, 8)).unwrap();
+    index.compact().unwrap();
+    assert!(follower.get(&ids).unwrap().to_vec::<f32>().unwrap() == values);
+    assert_eq!((follower.info().code_bytes, follower.info().lists_per_vector), (before.code_bytes, 2.0));
+    follower.verify().unwrap();
+}

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::survey::{Ranks, Survey, Ways};
+use super::survey::{Crowd, Ranks, Survey, Ways};
 use crate::search::cost;
 use crate::store::{Easing, Setting, TARGETS};
 
@@ -51,7 +51,7 @@ fn reach_at(level: f64) -> f32 {
 }
 
 /// The share of the nearest `k` that is probed at each reach, looking in `groups` groups.
-fn probed(survey: &Survey, k: usize, coded: bool, groups: u32, floor: f32) -> Vec<Tally> {
+fn probed(survey: &Survey, crowd: &Crowd, k: usize, coded: bool, groups: u32, floor: f32) -> Vec<Tally> {
     let level_of = |reach: f32| ((reach / FIRST_REACH).ln() / STEP.ln()).ceil() as usize;
     let needed = |ways: &Ways| {
         let open = if coded { &ways.coded[..] } else { std::slice::from_ref(&ways.flat) };
@@ -60,7 +60,7 @@ fn probed(survey: &Survey, k: usize, coded: bool, groups: u32, floor: f32) -> Ve
     };
     let mut tallies = vec![Tally::default(); level_of(survey.version.lists() as f32) + 1];
     let mut first_found = vec![0; tallies.len()];
-    for ways in survey.ways.rows().map(|ways| &ways[..k.min(ways.len())]) {
+    for ways in crowd.queries.clone().map(|query| survey.ways.row(query)).map(|ways| &ways[..k.min(ways.len())]) {
         first_found.fill(0);
         ways.iter()
             .for_each(|ways| first_found.get_mut(level_of(needed(ways))).into_iter().for_each(|count| *count += 1));
@@ -74,12 +74,14 @@ fn probed(survey: &Survey, k: usize, coded: bool, groups: u32, floor: f32) -> Ve
 
 /// The reach at which codes come across most true neighbors.
 pub(super) fn typical_reach(survey: &Survey) -> f32 {
-    let enough = |k: usize, share: f64| {
-        let tallies = probed(survey, k, true, u32::MAX, 1.0);
+    let enough = |crowd: &Crowd, k: usize, share: f64| {
+        let tallies = probed(survey, crowd, k, true, u32::MAX, 1.0);
         let most = tallies[tallies.len() - 1].mean();
         tallies.iter().position(|tally| tally.mean() >= share * most).unwrap_or(0)
     };
-    reach_at(enough(10, 0.96).max(enough(100, 0.9)) as f64)
+    reach_at(
+        survey.crowds().map(|crowd| enough(&crowd, 10, 0.96).max(enough(&crowd, 100, 0.9))).max().unwrap_or(0) as f64
+    )
 }
 
 /// The easing under which the usual search is cheapest. On some data hardness says nothing, and it is none.
@@ -115,39 +117,53 @@ fn ladder(step: f64, last: usize) -> impl Iterator<Item = usize> {
 /// The cheapest setting for each target that can be reached: with codes if there are `ranks`, else Flat.
 pub(super) fn settings(survey: &Survey, k: usize, easing: Easing, ranks: Option<&Ranks>) -> Vec<Setting> {
     let version = &*survey.version;
-    let routings: Vec<_> = ladder(1.2, version.model.centroids.groups()).collect();
-    let routings: Vec<_> = routings
-        .par_iter()
-        .map(|&groups| (groups, probed(survey, k, ranks.is_some(), groups as u32, easing.floor)))
-        .collect();
-    let kept = |ranks: &Ranks, keep: usize| {
+    let crowds: Vec<Crowd> = survey.crowds().collect();
+    let routings: Vec<_> = ladder(1.2, version.model().centroids.groups()).collect();
+    let probed = |groups: usize| {
+        crowds.iter().map(|crowd| probed(survey, crowd, k, ranks.is_some(), groups as u32, easing.floor)).collect()
+    };
+    let routings: Vec<(usize, Vec<_>)> = routings.par_iter().map(|&groups| (groups, probed(groups))).collect();
+    let kept = |ranks: &Ranks, crowd: &Crowd, keep: usize| {
         let mut tally = Tally::default();
-        for ranks in ranks.ranks.rows().map(|ranks| ranks.iter().take(k).flatten()) {
+        for ranks in crowd.queries.clone().map(|query| ranks.ranks.row(query).iter().take(k).flatten()) {
             tally.add(ranks.clone().filter(|&&rank| (rank as usize) < keep).count(), ranks.count());
         }
+        tally
+    };
+    let prunings: Vec<(f32, Vec<_>)> = match ranks {
         // A longer reach than was measured brings a few more rivals.
-        (keep as f32 * 1.1 / k as f32, tally)
+        Some(ranks) => (ladder(1.2, ranks.most).filter(|&keep| keep >= k))
+            .map(|keep| (keep as f32 * 1.1 / k as f32, crowds.iter().map(|crowd| kept(ranks, crowd, keep)).collect()))
+            .collect(),
+        None => vec![(1.0, vec![Tally { sum: 1.0, squares: 1.0, count: 1.0 }; crowds.len()])],
     };
-    let prunings: Vec<_> = match ranks {
-        Some(ranks) => ladder(1.2, ranks.most).filter(|&keep| keep >= k).map(|keep| kept(ranks, keep)).collect(),
-        None => vec![(1.0, Tally { sum: 1.0, squares: 1.0, count: 1.0 })],
-    };
-    // Having seen no miss does not show that there are none.
-    let unseen = 1.0 / (survey.ways.len() as f64 * (k as f64).sqrt());
     let cheapest = |&target: &f64| {
         let choices = routings.iter().flat_map(|routing| prunings.iter().map(move |pruning| (routing, pruning)));
-        let enough = choices.filter_map(|((groups, probed), &(keep, kept))| {
-            let recall = |probed: &Tally| {
-                probed.mean() * kept.mean() - caution((probed.variance() + kept.variance()).sqrt()) - unseen
-            };
-            let above = probed.iter().position(|probed| recall(probed) >= target)?;
-            let short = above.checked_sub(1).map_or(0.0, |below| {
-                (recall(&probed[above]) - target) / (recall(&probed[above]) - recall(&probed[below]))
-            });
-            let setting = Setting { reach: reach_at(above as f64 - short), groups: *groups as f32, keep };
+        let enough = choices.filter_map(|((groups, probed), (keep, kept))| {
+            let mut levels = crowds
+                .iter()
+                .zip(probed)
+                .zip(kept)
+                .map(|((crowd, probed), kept)| level_for(target, crowd, k, probed, kept));
+            let reach = reach_at(levels.try_fold(0.0, |most: f64, level| Some(most.max(level?)))?);
+            let setting = Setting { reach, groups: *groups as f32, keep: *keep };
             Some((cost(version, setting, easing, k, ranks.is_none().then_some(FLAT_BATCH)), setting))
         });
         enough.min_by(|a, b| a.0.total_cmp(&b.0)).map(|cheapest| cheapest.1)
     };
     TARGETS.iter().map_while(cheapest).collect()
+}
+
+/// The level of reach at which a crowd gets its `target`, given what is probed at each level and what the codes keep.
+fn level_for(target: f64, crowd: &Crowd, k: usize, probed: &[Tally], kept: &Tally) -> Option<f64> {
+    // Having seen no miss does not show that there are none.
+    let unseen = 1.0 / (crowd.queries.len() as f64 * (k as f64).sqrt());
+    let recall = |probed: &Tally| {
+        let error = (probed.variance() + kept.variance()).sqrt();
+        // The latest rows are mostly like the rest, and their luck should then not raise the cost.
+        probed.mean() * kept.mean() + if crowd.is_recent { error } else { -caution(error) - unseen }
+    };
+    let above = probed.iter().position(|probed| recall(probed) >= target)?;
+    let short = |below: usize| (recall(&probed[above]) - target) / (recall(&probed[above]) - recall(&probed[below]));
+    Some(above as f64 - above.checked_sub(1).map_or(0.0, short))
 }

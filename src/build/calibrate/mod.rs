@@ -10,10 +10,10 @@ mod survey;
 use std::sync::Arc;
 
 use self::survey::Survey;
+use super::Destination;
 use crate::error::Result;
 use crate::monitor::Monitor;
-use crate::quantize::Points;
-use crate::store::{CALIBRATED_KS, Calibration, Curve, Version};
+use crate::store::{CALIBRATED_KS, Calibration, Curve, Snapshot, Version};
 use crate::vectors::{Metric, Vectors};
 
 /// With fewer queries than this nothing is measured, and search stays exact.
@@ -21,32 +21,47 @@ pub(crate) const LEAST_QUERIES: usize = 100;
 
 /// How to calibrate.
 #[derive(Clone, Copy)]
-pub(crate) struct Setup<'a> {
+struct Setup<'a> {
     /// Whether the queries are rows of the index.
-    pub(crate) held_out: bool,
+    held_out: bool,
+    /// How many of them, the last, are rows that were written lately.
+    recent: usize,
     /// Bytes that it may use.
-    pub(crate) memory: usize,
-    pub(crate) monitor: &'a Arc<Monitor>,
+    memory: usize,
+    monitor: &'a Arc<Monitor>,
 }
 
-/// Calibrates `version` on `queries`.
-pub(crate) fn calibrate(version: &Version, queries: &Vectors, setup: Setup) -> Result<Calibration> {
+/// Calibrates `snapshot` on the user's own queries, or else on `rows` of it and on its latest rows.
+pub(super) fn calibrate(snapshot: &Snapshot, rows: &Vectors, memory: usize, to: Destination) -> Result<Calibration> {
+    let setup = Setup { held_out: to.queries.is_none(), recent: 0, memory, monitor: to.monitor };
+    if to.queries.is_some() || to.recent.len().min(rows.len()) < LEAST_QUERIES {
+        return calibrate_on(snapshot, to.queries.unwrap_or(rows), setup);
+    }
+    // Where the data is heading, queries tend to follow, and there they can be harder than on average.
+    let version = Version::from(snapshot.clone());
+    let recent = version.gather(to.recent.iter().filter_map(|&id| version.find(id))).0;
+    let queries = Vectors::from_bytes([rows.bytes(), recent.bytes()].concat(), rows.dtype(), rows.dim())?;
+    calibrate_on(snapshot, &queries, Setup { recent: recent.len(), ..setup })
+}
+
+fn calibrate_on(snapshot: &Snapshot, queries: &Vectors, setup: Setup) -> Result<Calibration> {
     let monitor = setup.monitor;
-    if queries.len() < LEAST_QUERIES || version.rows < 2 {
+    if queries.len() < LEAST_QUERIES || snapshot.rows < 2 {
         return Ok(Calibration::default());
     }
     monitor.report("calibrating", 0, Some(3))?;
-    let mut version = version.clone();
-    let groups = measure_groups(&version, queries);
+    let groups = measure_groups(snapshot, queries);
     let mut calibration =
         Calibration { queries: queries.len(), tuned: !setup.held_out, groups, ..Calibration::default() };
-    version.manifest.calibration = calibration.clone();
-    let survey = Survey::take(&Arc::new(version), queries, setup)?;
+    // The survey must see no easing, which an earlier calibration would have.
+    let mut plain = snapshot.clone();
+    plain.manifest.calibration = calibration.clone();
+    let survey = Survey::take(&Arc::new(plain.into()), queries, setup)?;
 
     monitor.report("calibrating", 2, Some(3))?;
     let version = &*survey.version;
     // Codes are ranked against about as many rivals as in a real search.
-    let ranks = version.model.codec.is_some().then(|| survey.rank_codes(fit::typical_reach(&survey))).transpose()?;
+    let ranks = version.model().codec.is_some().then(|| survey.rank_codes(fit::typical_reach(&survey))).transpose()?;
     let easing = fit::easing(&survey, ranks.as_ref());
     calibration.easing = easing;
     calibration.curves = CALIBRATED_KS.map(|k| Curve {
@@ -58,9 +73,8 @@ pub(crate) fn calibrate(version: &Version, queries: &Vectors, setup: Setup) -> R
 }
 
 /// The groups to look in when the caller fixes the number of probes.
-fn measure_groups(version: &Version, queries: &Vectors) -> Vec<u32> {
-    let (space, count) = (version.space(), queries.len().min(128));
-    let mut points = Points::zeros(count, space.width());
-    (0..count).for_each(|at| space.embed(queries.row(at * queries.len() / count), queries.dtype(), points.row_mut(at)));
-    version.model.centroids.groups_needed(&points, space.metric == Metric::Ip, 2048, 0.99)
+fn measure_groups(snapshot: &Snapshot, queries: &Vectors) -> Vec<u32> {
+    let (space, count) = (snapshot.manifest.space, queries.len().min(128));
+    let points = space.points(&queries.pick((0..count).map(|at| at * queries.len() / count)));
+    snapshot.model.centroids.groups_needed(&points, space.metric == Metric::Ip, 2048, 0.99)
 }

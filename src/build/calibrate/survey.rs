@@ -1,6 +1,7 @@
 //! Finds each query's true neighbors, and what it takes for a search to come across each of them.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -46,6 +47,12 @@ pub(super) struct Ranks {
     pub(super) most: usize,
 }
 
+/// Some of the queries, which must reach the target on their own.
+pub(super) struct Crowd {
+    pub(super) queries: Range<usize>,
+    pub(super) is_recent: bool,
+}
+
 pub(super) struct Survey<'a> {
     pub(super) version: Arc<Version>,
     /// For each query, its true neighbors, nearest first.
@@ -74,6 +81,13 @@ impl<'a> Survey<'a> {
         Self::within(version, queries, if enough { wide } else { f32::INFINITY }, setup)
     }
 
+    pub(super) fn crowds(&self) -> impl Iterator<Item = Crowd> {
+        let (first, end) = (self.queries.len() - self.setup.recent, self.queries.len());
+        [Crowd { queries: 0..first, is_recent: false }, Crowd { queries: first..end, is_recent: true }]
+            .into_iter()
+            .filter(|crowd| !crowd.queries.is_empty())
+    }
+
     /// Takes the nearest that Flat finds at `reach` for the truth.
     fn within(version: &Arc<Version>, queries: &'a Vectors, reach: f32, setup: Setup<'a>) -> Result<Self> {
         let (ways, truth, selves) = Default::default();
@@ -81,9 +95,7 @@ impl<'a> Survey<'a> {
         let plan = Plan::of(version, Setting { reach, groups: f32::INFINITY, keep: 1.0 }, MOST_K + 1, false, 1);
         let found = survey.in_batches(plan, |_, batch| batch.scan(batch.route()?.as_ref()))?;
         for (query, hits) in found.rows().enumerate() {
-            let is_self = |place: &Place| {
-                setup.held_out && version.segment(place.segment).vector(place.row) == queries.row(query)
-            };
+            let is_self = |place: &Place| setup.held_out && version.vector(*place) == queries.row(query);
             let (mut selves, truth): (Vec<_>, Vec<_>) = hits.iter().map(|hit| hit.place).partition(is_self);
             selves.sort_unstable();
             survey.selves.push(selves);
@@ -117,7 +129,8 @@ impl<'a> Survey<'a> {
         places.par_sort_unstable();
         places.dedup();
         let lists = version.lists_of(&places);
-        let sizes: Vec<[u64; 2]> = (0..version.lists() as u32).map(|list| version.list_size(ListId(list))).collect();
+        let sizes = (0..version.lists() as u32).map(|list| version.list_size(ListId(list)));
+        let sizes: Vec<[u64; 2]> = sizes.map(|size| [size.homes, size.entries]).collect();
         let ways_of = |scratch: &mut RouteScratch, query: usize| {
             self.setup.monitor.check()?;
             let lists: Vec<_> = self
@@ -155,7 +168,7 @@ impl<'a> Survey<'a> {
         sizes: &[[u64; 2]],
         scratch: &mut RouteScratch,
     ) -> (HashMap<ListId, [Way; 2]>, f32) {
-        let (version, space, centroids) = (&*self.version, self.version.space(), &self.version.model.centroids);
+        let (version, space, centroids) = (&*self.version, self.version.space(), &self.version.model().centroids);
         let mut point = vec![0.0; space.width()];
         space.embed(self.queries.row(query), self.queries.dtype(), &mut point);
         let mut is_wanted = vec![false; sizes.len()];
@@ -185,7 +198,7 @@ impl<'a> Survey<'a> {
 
     /// Runs the real filter at `reach`, to see where it ranks the true neighbors that it comes across.
     pub(super) fn rank_codes(&self, reach: f32) -> Result<Ranks> {
-        let most = (MOST_CANDIDATES as u64 * self.version.entries / self.version.rows) as usize;
+        let most = (MOST_CANDIDATES as u64 * self.version.entries() / self.version.rows) as usize;
         let setting = Setting { reach, groups: f32::INFINITY, keep: (most + MAX_ENTRIES) as f32 };
         let ranks = self.in_batches(Plan::of(&self.version, setting, 1, true, 1), |first, batch| {
             let candidates = batch.filter(&batch.route()?.unwrap_or_default())?;

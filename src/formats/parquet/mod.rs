@@ -2,11 +2,13 @@
 
 mod column;
 mod files;
+mod write;
 
 use std::path::Path;
 
 use self::column::{Column, Leaf};
 use self::files::Files;
+pub(super) use self::write::TableWriter;
 use super::columns::{WITHOUT_IDS, checked_id, parse_id, pick_ids, pick_only_ids, pick_vectors};
 use super::message::{invalid, listed, quoted, reject};
 use super::source::{Batch, IdSource, Shape, Source};

@@ -80,7 +80,7 @@ fn vecs(dim: usize, size: usize, data: &[u8]) -> Vec<u8> {
 
 fn npy(descr: &str, rows: usize, dim: usize, data: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    super::npy::write_header(&mut bytes, descr, rows, dim).unwrap();
+    super::npy::write_header(&mut bytes, descr, &[rows, dim]).unwrap();
     [&bytes, data].concat()
 }
 

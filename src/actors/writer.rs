@@ -1,0 +1,121 @@
+//! The writer of an index: encodes each batch, commits it, and keeps the compactor in step.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::channel;
+
+use ractor::{Actor, ActorRef};
+
+use super::compactor::{Compactor, Order, Signals, Task};
+use super::desk::Desk;
+use super::workers::Workers;
+use crate::build::{self, Encoder};
+use crate::error::{Error, Result};
+use crate::monitor::{Interrupt, Monitor, Progress, wait_or_leave};
+use crate::store::{Change, Snapshot, Version};
+use crate::vectors::Vectors;
+
+/// A batch that has been checked against the index.
+pub(crate) enum Write<'a> {
+    /// Vectors of the index's own element type, with distinct ids.
+    Upsert(Vectors<'a>, &'a [u64]),
+    Delete(&'a [u64]),
+}
+
+/// Holds an index's folder until it is dropped, which abandons any compaction.
+pub(crate) struct Writer {
+    desk: Arc<Desk>,
+    signals: Arc<Signals>,
+    compactor: ActorRef<Order>,
+    workers: Arc<Workers>,
+    interrupt: Option<Interrupt>,
+    progress: Option<Progress>,
+}
+
+impl Writer {
+    /// Takes the folder of the index that `known` is a snapshot of.
+    pub(crate) fn open(
+        folder: &Path,
+        known: &Snapshot,
+        workers: Arc<Workers>,
+        (interrupt, progress): (Option<Interrupt>, Option<Progress>),
+    ) -> Result<Self> {
+        let desk = Arc::new(workers.run_beside(&Monitor::default(), None, || Desk::open(folder, known))?);
+        let (signals, (report, started)) = (Arc::new(Signals::default()), channel());
+        let actor = Compactor { desk: desk.clone(), signals: signals.clone(), background: workers.background() };
+        workers.coordinator()?.runtime.spawn(async move {
+            let failed = |error| Error::Internal(format!("the compactor did not start: {error}"));
+            drop(report.send(Actor::spawn(None, actor, ()).await.map(|started| started.0).map_err(failed)));
+        });
+        Ok(Self { desk, signals, compactor: wait_or_leave(&started, None)?, workers, interrupt, progress })
+    }
+
+    pub(crate) fn version(&self) -> Arc<Version> {
+        self.desk.current.load_full()
+    }
+
+    /// Makes `write` durable and visible, once the compactor has left room for it. Says how many rows it deleted.
+    pub(crate) fn write(&self, write: &Write, interrupt: Option<&Interrupt>) -> Result<u64> {
+        self.workers.check_process()?;
+        while build::is_outrun(&self.version()) {
+            self.order(Task::If(build::is_outrun), interrupt)?;
+        }
+        loop {
+            let (snapshot, monitor) = (self.version().snapshot.clone(), Monitor::default());
+            let change = match write {
+                Write::Delete(ids) => Change { deletes: ids.to_vec(), ..Change::default() },
+                Write::Upsert(vectors, ids) => {
+                    let make = || self.workers.run_beside(&monitor, None, || Ok(Encoder::resume(&snapshot)));
+                    let encoder = self.desk.encoder(&snapshot, make)?;
+                    let records =
+                        self.workers.run_beside(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))?;
+                    Change { records, ..Change::default() }
+                }
+            };
+            monitor.check()?;
+            if let Some(deleted) = self.desk.commit(change, snapshot.manifest.model.clone())? {
+                self.nudge();
+                return Ok(deleted);
+            }
+        }
+    }
+
+    /// Has the compactor start, if a compaction is due.
+    pub(crate) fn nudge(&self) {
+        if build::is_due(&self.version()) && !self.signals.nudged.swap(true, SeqCst) {
+            let _ = self.compactor.send_message(Order::Nudge);
+        }
+    }
+
+    /// Waits until the compactor has no need to compact by `rule`, or has done so.
+    pub(crate) fn compact_if(&self, rule: fn(&Version) -> bool) -> Result<()> {
+        if rule(&self.version()) { self.order(Task::If(rule), self.interrupt.as_ref()) } else { Ok(()) }
+    }
+
+    /// Compacts, and calibrates on `queries` now and from now on.
+    pub(crate) fn tune(&self, queries: Vectors<'static>) -> Result<()> {
+        self.order(Task::Tune(queries), self.interrupt.as_ref())
+    }
+
+    fn order(&self, task: Task, interrupt: Option<&Interrupt>) -> Result<()> {
+        self.workers.check_process()?;
+        let (monitor, (reply, done)) = (Arc::new(Monitor::new(self.progress.clone())), channel());
+        // If the actor is gone, so is the reply, which reports it.
+        let _ = self.compactor.send_message(Order::Do(task, monitor.clone(), reply));
+        wait_or_leave(&done, interrupt).inspect_err(|_| monitor.stop())
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        // A forked child has none of the threads that this would wait for.
+        if self.workers.check_process().is_ok() {
+            let (reply, stopped) = channel();
+            self.signals.close();
+            let _ = self.compactor.send_message(Order::Stop(reply));
+            let _ = stopped.recv();
+            self.desk.close();
+        }
+    }
+}

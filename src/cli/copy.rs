@@ -1,0 +1,53 @@
+//! `insitu export` and `backup`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::common::Machine;
+use super::terminal;
+use crate::error::{Result, shown};
+
+/// Write every vector and its id to a file, in order of id
+#[derive(Args)]
+#[command(after_help = "Where the format has no room for ids and they are not row numbers, they go to NAME.ids.npy.
+
+Example:
+  insitu export docs docs.parquet")]
+pub(super) struct Export {
+    /// The index's folder
+    index: PathBuf,
+    /// .parquet .npy .fbin .f16bin .u8bin .i8bin .fvecs .bvecs .csv .tsv or .jsonl
+    file: PathBuf,
+}
+
+impl Export {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        let ids = machine.open_to_write(&self.index)?.export(&self.file)?;
+        let ids = ids.map_or(String::new(), |ids| format!(", and the ids to {}", shown(&ids)));
+        terminal::note(format_args!("wrote the vectors to {}{ids}", shown(&self.file)));
+        Ok(())
+    }
+}
+
+/// Copy an index as it is at one moment, while writes go on
+#[derive(Args)]
+#[command(after_help = "The copy is an index: to restore it, open it or move it into place.
+
+Example:
+  insitu backup docs backups/docs-monday")]
+pub(super) struct Backup {
+    /// The index's folder
+    index: PathBuf,
+    /// A new or empty folder
+    #[arg(value_name = "DIR")]
+    target: PathBuf,
+}
+
+impl Backup {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        machine.open_to_write(&self.index)?.backup(&self.target)?;
+        terminal::note(format_args!("copied {} to {}", shown(&self.index), shown(&self.target)));
+        Ok(())
+    }
+}

@@ -1,0 +1,237 @@
+//! `insitu create`, `upsert`, `delete`, `get` and `compact`.
+
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::build::Layout;
+use super::common::{Machine, Reading, count, one_of};
+use super::terminal::{self, grouped};
+use crate::error::{At, Error, Result, refuse, shown};
+use crate::formats::{IdReader, write_json_lines};
+use crate::index::batch::{check_count, stored};
+use crate::quantize::Space;
+use crate::vectors::{MAX_DIM, MAX_ID};
+use crate::{BuildOptions, Dtype, Index, Metric, Source, Vectors};
+
+/// Bytes of ids and vectors in a batch, unless the user says otherwise.
+const BATCH_BYTES: usize = 256 << 20;
+
+/// Make an empty index, which trains itself as it grows
+#[derive(Args)]
+#[command(after_help = "Example:
+  insitu create docs --dim 768 --metric cosine")]
+pub(super) struct Create {
+    /// The folder to make
+    index: PathBuf,
+    /// Elements in each vector
+    #[arg(long, value_name = "N", value_parser = count(MAX_DIM))]
+    dim: usize,
+    /// The type of the elements
+    #[arg(long, default_value = "f32", value_parser = one_of::<Dtype>(Dtype::NAMES))]
+    dtype: Dtype,
+    /// How distance is measured
+    #[arg(long, default_value = "l2", value_parser = one_of::<Metric>(Metric::NAMES))]
+    metric: Metric,
+    #[command(flatten)]
+    layout: Layout,
+}
+
+impl Create {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        let options = BuildOptions { metric: Some(self.metric), overwrite: None, ..self.layout.options(machine) };
+        Index::create(&self.index, self.dim, self.dtype, &options)?;
+        terminal::note(format_args!("created {}: {} x {}, {}", shown(&self.index), self.dim, self.dtype, self.metric));
+        Ok(())
+    }
+}
+
+/// Store vectors, in place of any with the same ids
+#[derive(Args)]
+#[command(after_help = "A batch is stored whole or not at all. A file of several batches is checked whole first.
+
+Examples:
+  insitu upsert docs new.npy --ids new-ids.txt
+  insitu upsert docs changed.parquet")]
+pub(super) struct Upsert {
+    /// The index's folder
+    index: PathBuf,
+    /// A file of vectors, in any format that build reads
+    vectors: PathBuf,
+    /// One id for each vector [default: the file's own ids]
+    #[arg(long, value_name = "FILE")]
+    ids: Option<PathBuf>,
+    /// Rows in each batch [default: 256 MiB of them]
+    #[arg(long, value_name = "N", value_parser = count(usize::MAX))]
+    batch: Option<usize>,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+impl Upsert {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        let index = machine.open_to_write(&self.index)?;
+        let info = index.info();
+        let space = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
+        let mut done = 0;
+        let written = self.each_batch(space, BATCH_BYTES, |ids, vectors| {
+            index.upsert(ids, vectors)?;
+            done += ids.len() as u64;
+            Ok(())
+        });
+        if written.is_err() && done > 0 {
+            terminal::note(format_args!("the first {} rows were stored", grouped(done)));
+        }
+        written?;
+        terminal::note(format_args!(
+            "stored {} vectors; {} holds {}",
+            grouped(done),
+            shown(&self.index),
+            grouped(index.len())
+        ));
+        settle(&index)
+    }
+
+    /// Gives `store` the file in batches, but only once all of it is known to be good.
+    fn each_batch(
+        &self,
+        space: Space,
+        bytes: usize,
+        mut store: impl FnMut(&[u64], &Vectors) -> Result<()>,
+    ) -> Result<()> {
+        let mut source = self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file);
+        source.read = self.reading.options();
+        let mut pass = source.open(Some(space.metric))?;
+        if !pass.has_ids {
+            refuse!(
+                "{}: the file has no ids, and row numbers would replace other vectors; pass --ids",
+                shown(&self.vectors)
+            );
+        }
+        let rows = self.batch.unwrap_or(bytes / (8 + space.row_bytes().max(pass.space.row_bytes())));
+        let Some(first) = pass.next(rows)? else { return Ok(()) };
+        let check = |vectors: &Vectors, first: usize| {
+            let place = if first == 0 { String::new() } else { format!("in the batch from row {first}, ") };
+            stored(space, vectors)
+                .map(drop)
+                .map_err(|fault| Error::Invalid(format!("{}: {place}{fault}", shown(&self.vectors))))
+        };
+        check(&first.0, 0)?;
+        // A pipe cannot be read twice, so its batches are checked only as they come.
+        if [Some(&self.vectors), self.ids.as_ref()].into_iter().flatten().all(|path| path.is_file() || path.is_dir()) {
+            let mut seen = first.1.len();
+            while let Some((vectors, _)) = pass.next(rows)? {
+                check(&vectors, seen)?;
+                seen += vectors.len();
+            }
+            if seen > first.1.len() {
+                pass = source.open(Some(space.metric))?;
+                pass.next(rows)?;
+            }
+        }
+        let mut batch = Some(first);
+        while let Some((vectors, ids)) = batch {
+            // Reading on first shows whether ids are left over.
+            batch = pass.next(rows)?;
+            store(&ids, &vectors)?;
+        }
+        Ok(())
+    }
+}
+
+/// Finishes the compaction that a write made due, since nothing will after this process.
+fn settle(index: &Index) -> Result<()> {
+    if let Err(error) = index.settle() {
+        tracing::warn!("the write is stored, but the compaction after it was not finished: {error}");
+    }
+    Ok(())
+}
+
+#[derive(Args)]
+#[group(required = true)]
+struct Ids {
+    /// A file of ids
+    #[arg(long, value_name = "FILE")]
+    ids: Option<PathBuf>,
+    /// Ids, with commas between
+    #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(..=MAX_ID))]
+    id: Vec<u64>,
+}
+
+impl Ids {
+    fn read(mut self) -> Result<Vec<u64>> {
+        if let Some(mut reader) = self.ids.as_deref().map(IdReader::open).transpose()? {
+            while let more = reader.next_chunk(1 << 16)?
+                && !more.is_empty()
+            {
+                self.id.extend(more);
+                check_count(self.id.len(), 0)?;
+            }
+        }
+        Ok(self.id)
+    }
+}
+
+/// Remove vectors by id, as one batch
+#[derive(Args)]
+#[command(after_help = "Examples:
+  insitu delete docs --ids stale.txt
+  insitu delete docs --id 7,42")]
+pub(super) struct Delete {
+    /// The index's folder
+    index: PathBuf,
+    #[command(flatten)]
+    ids: Ids,
+}
+
+impl Delete {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        let (index, ids) = (machine.open_to_write(&self.index)?, self.ids.read()?);
+        let [deleted, asked, left] = [index.delete(&ids)?, ids.len() as u64, index.len()].map(grouped);
+        terminal::note(format_args!("deleted {deleted} of {asked} ids; {} holds {left}", shown(&self.index)));
+        settle(&index)
+    }
+}
+
+/// Print vectors by id, as one JSON line each
+#[derive(Args)]
+#[command(after_help = "Example:
+  insitu get docs --id 7,42")]
+pub(super) struct Get {
+    /// The index's folder
+    index: PathBuf,
+    #[command(flatten)]
+    ids: Ids,
+}
+
+impl Get {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        let (index, ids) = (machine.open(&self.index)?, self.ids.read()?);
+        let mut out = BufWriter::new(std::io::stdout().lock());
+        for ids in ids.chunks(256) {
+            write_json_lines(&mut out, ids, &index.get(ids)?).at(Path::new("stdout"))?;
+        }
+        out.flush().at(Path::new("stdout"))
+    }
+}
+
+/// Fold all writes into the index's files now
+#[derive(Args)]
+#[command(after_help = "Writers also compact by themselves, as often as speed, recall and memory need.
+
+Example:
+  insitu compact docs")]
+pub(super) struct Compact {
+    /// The index's folder
+    index: PathBuf,
+}
+
+impl Compact {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        let index = machine.open_to_write(&self.index)?;
+        index.compact()?;
+        terminal::note(format_args!("compacted {}: {} vectors", shown(&self.index), grouped(index.len())));
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! The files that one manifest names, opened.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::file::{FileRef, MappedFile};
+use super::manifest::Manifest;
+use super::model::Model;
+use super::record::RecordShape;
+use super::segment::Segment;
+use super::training::read_queries;
+use crate::error::Result;
+use crate::quantize::{Codes, ListId, Random, choose};
+use crate::ragged::Ragged;
+use crate::simd::BLOCK;
+use crate::vectors::Vectors;
+
+/// Where a vector lies within a version: in a segment, or in a piece of the delta numbered after those.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub(crate) struct Place {
+    pub(crate) segment: u32,
+    pub(crate) row: u32,
+}
+
+/// The part of one list that lies in one segment or piece.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Run {
+    pub(crate) segment: u32,
+    pub(crate) first_row: u32,
+    /// Rows whose vectors lie here, from `first_row` on. In a segment, their entries come first.
+    pub(crate) homes: u32,
+    pub(crate) entries: u32,
+    pub(super) first_guest: u32,
+    pub(super) first_block: u32,
+}
+
+impl Run {
+    pub(crate) fn blocks(&self) -> usize {
+        (self.entries as usize).div_ceil(BLOCK)
+    }
+
+    pub(crate) fn rows(&self) -> Range<u32> {
+        self.first_row..self.first_row + self.homes
+    }
+}
+
+/// The part of a version that is in files.
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    pub(crate) manifest: Manifest,
+    pub(crate) model: Arc<Model>,
+    pub(crate) segments: Vec<Arc<Segment>>,
+    /// These stay mapped so that a backup can copy them even once a compaction has unlinked them.
+    model_file: Arc<MappedFile>,
+    queries_file: Option<Arc<MappedFile>>,
+    runs: Arc<Ragged<Run>>,
+    /// For each segment and then for the end, its first word of tombstones.
+    first_words: Vec<usize>,
+    pub(crate) rows: u64,
+    /// Rows and their guest entries.
+    pub(crate) entries: u64,
+}
+
+impl Snapshot {
+    /// Opens the files in `folder` that `manifest` names, but for those that `earlier` has open.
+    pub(crate) fn load(folder: &Path, manifest: Manifest, earlier: Option<&Self>) -> Result<Self> {
+        let earlier = earlier.filter(|earlier| earlier.manifest.is_kin(&manifest));
+        let (model_file, model) = match earlier.filter(|earlier| earlier.manifest.model == manifest.model) {
+            Some(earlier) => (earlier.model_file.clone(), earlier.model.clone()),
+            None => {
+                let file = MappedFile::open_named(folder, &manifest.model)?;
+                let model = Model::read(&file, manifest.space)?;
+                (Arc::new(file), Arc::new(model))
+            }
+        };
+        let open = |name: &FileRef| {
+            let known = earlier.and_then(|earlier| {
+                earlier.manifest.segments.iter().zip(&earlier.segments).find(|(other, _)| *other == name)
+            });
+            match known {
+                Some((_, segment)) => Ok(segment.clone()),
+                None => {
+                    Segment::open(folder, name, manifest.space, model.centroids.len(), model.code_shape()).map(Arc::new)
+                }
+            }
+        };
+        let segments: Vec<_> = manifest.segments.par_iter().map(open).collect::<Result<_>>()?;
+        let queries_file = manifest.queries.as_ref().map(|name| MappedFile::open_named(folder, name)).transpose()?;
+        let runs = segments.iter().zip(0..).flat_map(|(segment, number)| runs_in(segment, number));
+        let entries = runs.clone().map(|(_, run)| u64::from(run.entries)).sum();
+        let runs = Arc::new(Ragged::grouped(model.centroids.len(), runs.map(|(list, run)| (list.index(), run))));
+        let rows = segments.iter().map(|segment| u64::from(segment.rows())).sum();
+        let mut first_words = vec![0];
+        for segment in &segments {
+            first_words.push(first_words[first_words.len() - 1] + (segment.rows() as usize).div_ceil(64));
+        }
+        let queries_file = queries_file.map(Arc::new);
+        let mut snapshot =
+            Self { manifest, model, segments, model_file, queries_file, runs, first_words, rows, entries };
+        if !snapshot.manifest.logged {
+            snapshot.infer_training();
+        }
+        Ok(snapshot)
+    }
+
+    /// Format 1 kept no recipe, but most of it shows in what was built.
+    fn infer_training(&mut self) {
+        let (codes, each) = (self.codes(), self.entries as f64 / self.rows.max(1) as f64);
+        let (trained, training) = (self.manifest.calibration.queries > 0, &mut self.manifest.training);
+        (training.rows, training.recipe.codes) = (self.rows, codes);
+        if let Some(shape) = self.model.code_shape().filter(|_| trained) {
+            training.recipe.code_bytes = Some(shape.bytes);
+            training.recipe.lists_per_vector = ((each - each.round()).abs() < 0.02).then_some(each.round() as usize);
+        }
+    }
+
+    pub(crate) fn codes(&self) -> Codes {
+        self.model.code_shape().map_or(Codes::None, |shape| if shape.nibbles { Codes::Pq4 } else { Codes::Pq8 })
+    }
+
+    pub(crate) fn record_shape(&self) -> RecordShape {
+        let Manifest { space, most_entries, .. } = self.manifest;
+        RecordShape { row_bytes: space.row_bytes(), codes: self.model.code_shape(), entries: most_entries }
+    }
+
+    pub(crate) fn lists(&self) -> usize {
+        self.runs.len()
+    }
+
+    #[inline]
+    pub(crate) fn runs(&self, list: ListId) -> &[Run] {
+        self.runs.row(list.index())
+    }
+
+    /// The queries that the index was tuned on, if it keeps them.
+    pub(crate) fn queries(&self) -> Result<Option<Vectors<'_>>> {
+        self.queries_file.as_ref().map(|file| read_queries(file, self.manifest.space.dim)).transpose()
+    }
+
+    /// In the order of [`Manifest::files`].
+    pub(super) fn files(&self) -> impl Iterator<Item = &MappedFile> {
+        let others = [Some(&self.model_file), self.queries_file.as_ref()].into_iter().flatten();
+        self.segments.iter().map(|segment| &segment.file).chain(others.map(|file| &**file))
+    }
+
+    /// The word that holds a row's tombstone. Each piece of the delta has one, after the segments'.
+    #[inline]
+    pub(super) fn word_of(&self, place: Place) -> usize {
+        let (at, last) = (place.segment as usize, self.segments.len());
+        self.first_words[at.min(last)] + at.saturating_sub(last) + place.row as usize / 64
+    }
+
+    /// At most `count` rows, chosen at random.
+    pub(crate) fn sample(&self, count: usize, random: &mut Random) -> Vec<Place> {
+        let (mut segment, mut first) = (0, 0);
+        let place = |row: u64| {
+            while let end = first + u64::from(self.segments[segment].rows())
+                && row >= end
+            {
+                (segment, first) = (segment + 1, end);
+            }
+            Place { segment: segment as u32, row: (row - first) as u32 }
+        };
+        choose(random, self.rows, count.min(self.rows as usize)).into_iter().map(place).collect()
+    }
+
+    /// The rows whose ids are among `ids`, in order of id.
+    pub(super) fn by_id(&self, ids: Range<u64>) -> impl Iterator<Item = (u64, Place)> {
+        let head = move |number: u32, rank: u32| {
+            let segment = &self.segments[number as usize];
+            let row = segment.row_by_rank(rank).filter(|&row| segment.id(row) < ids.end)?;
+            Some(Reverse((segment.id(row), Place { segment: number, row }, rank)))
+        };
+        let firsts = self.segments.iter().zip(0..).filter_map(|(segment, at)| head(at, segment.rank_of(ids.start)));
+        let mut heads: BinaryHeap<_> = firsts.collect();
+        std::iter::from_fn(move || {
+            let Reverse((id, place, rank)) = heads.pop()?;
+            heads.extend(head(place.segment, rank + 1));
+            Some((id, place))
+        })
+    }
+}
+
+/// The runs of `segment`, which has the given number, in order of list.
+pub(super) fn runs_in(segment: &Segment, number: u32) -> impl Iterator<Item = (ListId, Run)> + Clone {
+    segment.runs().iter().scan(Run { segment: number, ..Run::default() }, |run, stored| {
+        run.first_row += run.homes;
+        run.first_guest += run.entries - run.homes;
+        run.first_block += run.blocks() as u32;
+        (run.homes, run.entries) = (stored.homes, stored.homes + stored.guests);
+        Some((ListId(stored.list), *run))
+    })
+}

@@ -1,0 +1,81 @@
+//! A real writer, killed with SIGKILL at random moments. `CRASH_ROUNDS` sets how often.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use rand::RngExt;
+
+use crate::script::*;
+
+/// The `number`-th write. Together they make compactions due, and now and then a training.
+fn step(number: u64) -> Step {
+    let random = &mut random(number);
+    let (first, count) = (random.random_range(0..4000), 1 << random.random_range(0..9));
+    if random.random_bool(0.7) {
+        Step::Upsert(first..first + count, number)
+    } else {
+        Step::Delete(first..first + count)
+    }
+}
+
+fn write_until_killed(folder: &Path, first: u64) {
+    let index = open(folder);
+    std::thread::scope(|scope| {
+        scope.spawn(|| (0..first % 3).for_each(|_| index.compact().unwrap()));
+        for number in first.. {
+            step(number).run(&index).unwrap();
+            println!("\nacknowledged {number}");
+        }
+    });
+}
+
+#[test]
+fn a_killed_writer_loses_no_acknowledged_write() {
+    if let Ok(first) = std::env::var("CRASH_WRITER_FROM") {
+        return write_until_killed(&std::env::current_dir().unwrap(), first.parse().unwrap());
+    }
+    let rounds = std::env::var("CRASH_ROUNDS").map_or(30, |rounds| rounds.parse().unwrap());
+    let (folder, random) = (tempfile::tempdir().unwrap(), &mut random(0));
+    let (mut rows, mut next) = (build(folder.path(), 2000), 0);
+    let (follower, mut unacknowledged, mut leftovers) = (open(folder.path()), 0, 0);
+    for round in 0..rounds {
+        let mut writer = Command::new(std::env::current_exe().unwrap())
+            .args(["--exact", "kill::a_killed_writer_loses_no_acknowledged_write", "--nocapture"])
+            .env("CRASH_WRITER_FROM", next.to_string())
+            .current_dir(folder.path())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(writer.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let mut acknowledged = lines.filter(|line| line.starts_with("acknowledged"));
+        // Some rounds end before the first write, and some only once a compaction has.
+        let (mut count, generation) =
+            (acknowledged.by_ref().take(random.random_range(0..12)).count(), follower.info().generation);
+        while round % 10 == 9 && follower.info().generation == generation {
+            count += acknowledged.next().map(|_| 1).unwrap();
+        }
+        std::thread::sleep(Duration::from_micros(random.random_range(0..20_000)));
+        writer.kill().unwrap();
+        assert_eq!(writer.wait().unwrap().code(), None, "the writer ended by itself");
+        for _ in 0..count + acknowledged.count() {
+            (rows, next) = (step(next).after(&rows), next + 1);
+        }
+
+        let files = image(folder.path()).len();
+        let index = open(folder.path());
+        let found = contents(&index);
+        if found != rows {
+            (rows, next, unacknowledged) = (step(next).after(&rows), next + 1, unacknowledged + 1);
+        }
+        assert!(found == rows && contents(&follower) == rows, "round {round}, before write {next}");
+        leftovers += usize::from(image(folder.path()).len() < files);
+        assert_tidy(&index, folder.path());
+        index.verify().unwrap();
+    }
+    let compactions = follower.info().generation - 1;
+    println!("{rounds} kills, {next} writes, {compactions} compactions");
+    println!("{unacknowledged} kills left a whole write unacknowledged, and {leftovers} the files of a compaction");
+    assert!(next > rounds && compactions >= rounds / 10);
+}

@@ -1,0 +1,8 @@
+//! No acknowledged write is lost, whatever befalls the process or the disk.
+#![cfg(target_os = "linux")]
+
+mod full_disk;
+mod kill;
+mod power;
+mod script;
+mod syscalls;
