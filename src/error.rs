@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::vectors::named_enum;
+
 /// The result of anything that can fail here.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -38,9 +40,68 @@ pub enum Error {
     /// A fault in the engine. Only the call that reports it is affected.
     #[error("internal error: {0}")]
     Internal(String),
+    /// A server refused a call, or could not be reached.
+    #[error("{message}")]
+    Service {
+        /// The kind of failure.
+        code: Code,
+        /// Its cause.
+        message: String,
+    },
 }
 
+named_enum!(
+    /// The kind of an error, as a server names it.
+    Code, "error code", {
+        /// The request is not acceptable, and never will be.
+        InvalidArgument = "invalid_argument",
+        /// The key is missing or wrong.
+        Unauthenticated = "unauthenticated",
+        /// The key or the server does not allow it.
+        PermissionDenied = "permission_denied",
+        /// There is no such index, id or route.
+        NotFound = "not_found",
+        /// The route takes another HTTP method.
+        MethodNotAllowed = "method_not_allowed",
+        /// A different index has that name.
+        AlreadyExists = "already_exists",
+        /// The request is past a limit, and must be sent in parts.
+        TooLarge = "too_large",
+        /// The request came too slowly.
+        TooSlow = "too_slow",
+        /// The server has too much to do. Nothing was applied, and it is safe to try again.
+        Overloaded = "overloaded",
+        /// Something that the call needs is out of reach. Nothing was applied, and it is safe to try again.
+        Unavailable = "unavailable",
+        /// The deadline passed.
+        DeadlineExceeded = "deadline_exceeded",
+        /// The caller went away.
+        Cancelled = "cancelled",
+        /// A write was applied whole or not at all, and it is not known which.
+        OutcomeUnknown = "outcome_unknown",
+        /// A file could not be read or written, as when the disk is full.
+        Storage = "storage",
+        /// A file of the index is damaged.
+        Damaged = "damaged",
+        /// A fault in the engine.
+        Internal = "internal",
+    }
+);
+
 impl Error {
+    /// The kind of the error, whether it arose here or on a server.
+    pub fn code(&self) -> Code {
+        match self {
+            Self::Invalid(_) => Code::InvalidArgument,
+            Self::Io { .. } => Code::Storage,
+            Self::Damaged { .. } => Code::Damaged,
+            Self::Absent(_) => Code::NotFound,
+            Self::Interrupted => Code::Unavailable,
+            Self::Internal(_) => Code::Internal,
+            Self::Service { code, .. } => *code,
+        }
+    }
+
     pub(crate) fn damaged(path: &Path, reason: impl ToString) -> Self {
         Self::Damaged { path: path.to_owned(), reason: reason.to_string() }
     }
@@ -60,6 +121,7 @@ impl Error {
             Self::Absent(id) => Self::Absent(*id),
             Self::Interrupted => Self::Interrupted,
             Self::Internal(message) => Self::Internal(message.clone()),
+            Self::Service { code, message } => Self::Service { code: *code, message: message.clone() },
         }
     }
 }
@@ -69,6 +131,12 @@ macro_rules! refuse {
     ($($message:tt)*) => { return Err($crate::error::Error::Invalid(format!($($message)*))) };
 }
 pub(crate) use refuse;
+
+/// Returns early with [`Error::Service`], of a code and a formatted message.
+macro_rules! fail {
+    ($code:expr, $($message:tt)*) => { return Err($crate::error::Error::Service { code: $code, message: format!($($message)*) }) };
+}
+pub(crate) use fail;
 
 /// Names the file that an I/O error came from.
 pub(crate) trait At<T> {

@@ -15,12 +15,13 @@ pub use self::info::Info;
 use self::live::Live;
 pub use self::neighbors::Neighbors;
 pub use self::options::{OpenOptions, SearchOptions};
+pub(crate) use self::query::check_search;
 use crate::actors::Workers;
 use crate::build::{self, BuildOptions, Source};
 use crate::error::{Error, Result};
 use crate::formats::VectorWriter;
 use crate::monitor::Monitor;
-use crate::store;
+use crate::store::{self, Version};
 use crate::vectors::{Dtype, Vectors};
 
 /// An open index. Any number of threads may use it at once.
@@ -60,6 +61,16 @@ impl Index {
 
     pub(crate) fn open_on(path: &Path, workers: Arc<Workers>, options: &OpenOptions) -> Result<Self> {
         Live::open(path, workers, options).map(|live| Self { live })
+    }
+
+    /// The current version, as far as is known without looking at the folder.
+    pub(crate) fn last_seen(&self) -> Arc<Version> {
+        self.live.last_seen()
+    }
+
+    /// Whether its folder is gone, or now holds another index.
+    pub(crate) fn is_orphaned(&self) -> bool {
+        self.live.is_orphaned()
     }
 
     /// The number of vectors.

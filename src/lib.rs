@@ -32,14 +32,17 @@ mod index;
 mod monitor;
 mod quantize;
 mod ragged;
+mod rpc;
 mod search;
+mod server;
 mod simd;
 mod store;
 mod vectors;
 
 pub use build::{BuildOptions, Source};
-pub use error::{Error, Result};
+pub use error::{Code, Error, Result};
 pub use index::{Index, Info, Neighbors, OpenOptions, SearchOptions};
 pub use quantize::{Codes, Effort};
+pub use rpc::{Client, ConnectOptions};
 pub use search::Mode;
 pub use vectors::{Dtype, Element, Metric, Vectors};

@@ -26,11 +26,15 @@ macro_rules! named_enum {
 
         impl $name {
             pub(crate) const NAMES: &[&str] = &[$($text),+];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self { $(Self::$variant => $text,)+ }
+            }
         }
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.pad(match self { $(Self::$variant => $text,)+ })
+                f.pad(self.name())
             }
         }
 
@@ -216,6 +220,10 @@ impl<'a> Vectors<'a> {
             dtype: self.dtype,
             dim: self.dim,
         }
+    }
+
+    pub(crate) fn into_bytes(self) -> Vec<u8> {
+        self.bytes.into_owned()
     }
 
     pub(crate) fn into_owned(self) -> Vectors<'static> {

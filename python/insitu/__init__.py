@@ -14,11 +14,23 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from insitu import _insitu
-from insitu._arguments import as_count, as_ids, as_optional_count, as_settings, as_vectors
-from insitu._index import Index
-from insitu._insitu import DamagedIndexError, __version__
+from insitu._arguments import as_count, as_folder, as_ids, as_optional_count, as_settings, as_vectors
+from insitu._connect import Server, connect
+from insitu._index import Index, PartialResultWarning
+from insitu._insitu import DamagedIndexError, OutcomeUnknownError, __version__
 
-__all__ = ["DamagedIndexError", "Index", "__version__", "build", "create", "open"]
+__all__ = [
+    "DamagedIndexError",
+    "Index",
+    "OutcomeUnknownError",
+    "PartialResultWarning",
+    "Server",
+    "__version__",
+    "build",
+    "connect",
+    "create",
+    "open",
+]
 
 _Path = str | os.PathLike[str]
 
@@ -55,7 +67,7 @@ def build(
     )
     vectors = os.fspath(array_or_file) if isinstance(array_or_file, str | os.PathLike) else as_vectors(array_or_file)
     given = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
-    index = Index(_insitu.build(os.fspath(path), vectors, given, settings))
+    index = Index(_insitu.build(as_folder(path), vectors, given, settings))
     if lists is not None and (made := index.info()["lists"]) < lists:
         warnings.warn(f"made {made} lists, fewer than the {lists} asked for: too few distinct vectors", stacklevel=2)
     return index
@@ -75,7 +87,7 @@ def create(
     """Make an empty index in the folder `path`, and open it. It is exact while small, and trains itself as it grows."""
     names = {"metric": metric, "codes": codes, "effort": "fast"}
     settings = as_settings(names, {"threads": threads, "memory": memory, "seed": 0}, overwrite)
-    return Index(_insitu.create(os.fspath(path), as_count("dim", dim), dtype, settings))
+    return Index(_insitu.create(as_folder(path), as_count("dim", dim), dtype, settings))
 
 
 def open(path: _Path, threads: int | None = None, *, read_only: bool = False) -> Index:
@@ -83,4 +95,4 @@ def open(path: _Path, threads: int | None = None, *, read_only: bool = False) ->
 
     Any number of handles may search, and all see every write. The first to write holds the folder until it closes.
     """
-    return Index(_insitu.open(os.fspath(path), as_optional_count("threads", threads), bool(read_only)))
+    return Index(_insitu.open(as_folder(path), as_optional_count("threads", threads), bool(read_only)))

@@ -1,6 +1,7 @@
 """Turns what callers pass into what the native module takes, copying only where it must."""
 
 import operator
+import os
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, SupportsIndex
@@ -39,6 +40,13 @@ def as_ids(values: ArrayLike) -> NDArray[np.uint64]:
         row = int(array.argmin() if array.min() < 0 else array.argmax())
         raise ValueError(f"row {row} has id {array[row]}; ids must be from 0 to {MAX_ID}")
     return np.require(array.view(np.uint64) if array.dtype == np.int64 else array, np.uint64, ["C", "A"])
+
+
+def as_folder(path: str | os.PathLike[str]) -> str:
+    folder = os.fspath(path)
+    if folder.startswith(("http://", "https://")):
+        raise ValueError("this takes a folder; reach an index on a server with insitu.connect or insitu.Server")
+    return folder
 
 
 def as_count(name: str, value: SupportsIndex) -> int:

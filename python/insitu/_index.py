@@ -15,9 +15,17 @@ from insitu._arguments import as_count, as_ids, as_optional_count, as_vectors
 MAX_K = 16_384
 
 
+class PartialResultWarning(UserWarning):
+    """A search could reach only the share `coverage` of the index."""
+
+    def __init__(self, coverage: float) -> None:
+        super().__init__(f"the results are partial: {coverage:.1%} of the index was within reach")
+        self.coverage = coverage
+
+
 @final
 class Index:
-    """An open index, from `build`, `create` or `open`. Any number of threads may use it at once."""
+    """An open index, from `build`, `create`, `open` or `connect`. Any number of threads may use it at once."""
 
     def __init__(self, native: _insitu.Index) -> None:
         self._native = native
@@ -32,15 +40,20 @@ class Index:
         probes: int | None = None,
         rerank: int | None = None,
         radius: float | None = None,
+        allow_partial: bool = False,
+        allow_stale: bool = False,
     ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
         """The ids and exact distances of each query's `k` nearest vectors (10 by default), each of shape (n, k).
 
         A missing hit has id -1 and distance infinity. `recall` is the share of the true neighbors to find, and 1
         is exact search; `mode`, `probes` and `rerank` override what the engine would pick for it. With `radius`,
         only hits at that distance or less are returned: without `k`, up to 16,384, in arrays as wide as they need.
+
+        In a cluster, `allow_partial` answers even if some lists have no live replica, with a `PartialResultWarning`,
+        and `allow_stale` answers from the last known version, as while etcd is down.
         """
         trim = k is None and radius is not None
-        found = self._native.search(
+        found, coverage = self._native.search(
             as_vectors(queries),
             (MAX_K if trim else 10) if k is None else as_count("k", k),
             trim,
@@ -49,7 +62,11 @@ class Index:
             as_optional_count("probes", probes),
             as_optional_count("rerank", rerank),
             radius,
+            allow_partial,
+            allow_stale,
         )
+        if coverage < 1:
+            warnings.warn(PartialResultWarning(coverage), stacklevel=2)
         if trim and found[0].shape[1] == MAX_K:
             warnings.warn(f"some queries reached the limit of {MAX_K} hits; more may lie within radius", stacklevel=2)
         return found

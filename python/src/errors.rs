@@ -2,11 +2,20 @@
 
 use std::cell::Cell;
 
-use insitu::Error;
-use pyo3::exceptions::{PyKeyError, PyKeyboardInterrupt, PyOSError, PyRuntimeError, PyValueError};
+use insitu::{Code, Error};
+use pyo3::exceptions::{
+    PyConnectionError, PyFileExistsError, PyFileNotFoundError, PyKeyError, PyKeyboardInterrupt, PyOSError,
+    PyPermissionError, PyRuntimeError, PyTimeoutError, PyValueError,
+};
 use pyo3::prelude::*;
 
 pyo3::create_exception!(insitu, DamagedIndexError, PyValueError, "A file of an index is not what was written.");
+pyo3::create_exception!(
+    insitu,
+    OutcomeUnknownError,
+    PyOSError,
+    "A write was applied whole or not at all, and it is not known which."
+);
 
 thread_local! {
     /// What a signal handler raised while this thread waited for the engine.
@@ -38,6 +47,17 @@ pub(crate) fn raise(error: Error) -> PyErr {
         },
         Error::Absent(id) => PyKeyError::new_err(id),
         Error::Interrupted => PyKeyboardInterrupt::new_err(()),
-        _ => PyRuntimeError::new_err(message),
+        other => match other.code() {
+            Code::TooLarge => PyValueError::new_err(message),
+            Code::Damaged => DamagedIndexError::new_err(message),
+            Code::Unauthenticated | Code::PermissionDenied => PyPermissionError::new_err(message),
+            Code::NotFound => PyFileNotFoundError::new_err(message),
+            Code::AlreadyExists => PyFileExistsError::new_err(message),
+            Code::Overloaded | Code::Unavailable => PyConnectionError::new_err(message),
+            Code::DeadlineExceeded | Code::TooSlow => PyTimeoutError::new_err(message),
+            Code::OutcomeUnknown => OutcomeUnknownError::new_err(message),
+            Code::Storage => PyOSError::new_err(message),
+            _ => PyRuntimeError::new_err(message),
+        },
     }
 }

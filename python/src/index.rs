@@ -17,10 +17,43 @@ const MOST_CELLS: usize = 1 << 30;
 
 /// An index until it is closed. Calls under way keep it open until they end.
 #[pyclass(frozen, module = "insitu._insitu")]
-pub(crate) struct Index(RwLock<Option<Arc<insitu::Index>>>);
+pub(crate) struct Index(RwLock<Option<Arc<Target>>>);
+
+pub(crate) enum Target {
+    Embedded(insitu::Index),
+    Served(insitu::Client),
+}
+
+/// Makes a call that both kinds have.
+macro_rules! either {
+    ($target:expr, $($call:tt)+) => {
+        match &*$target {
+            Target::Embedded(index) => index.$($call)+,
+            Target::Served(client) => client.$($call)+,
+        }
+    };
+}
+
+impl Target {
+    fn embedded(&self) -> insitu::Result<&insitu::Index> {
+        match self {
+            Self::Embedded(index) => Ok(index),
+            Self::Served(_) => {
+                Err(insitu::Error::Invalid("this call needs the index's folder; open that instead".into()))
+            }
+        }
+    }
+
+    fn info(&self) -> insitu::Result<insitu::Info> {
+        match self {
+            Self::Embedded(index) => Ok(index.info()),
+            Self::Served(client) => client.info(),
+        }
+    }
+}
 
 /// Applies `set` to `options` if there is a value.
-fn given<O, V>(options: O, value: Option<V>, set: impl FnOnce(O, V) -> O) -> O {
+pub(crate) fn given<O, V>(options: O, value: Option<V>, set: impl FnOnce(O, V) -> O) -> O {
     match value {
         Some(value) => set(options, value),
         None => options,
@@ -123,10 +156,14 @@ fn tables<'py>(py: Python<'py>, found: &Neighbors, columns: usize) -> Tables<'py
 
 impl Index {
     fn new(index: insitu::Index) -> Self {
-        Self(RwLock::new(Some(Arc::new(index))))
+        Self::of(Target::Embedded(index))
     }
 
-    fn index(&self) -> PyResult<Arc<insitu::Index>> {
+    pub(crate) fn of(target: Target) -> Self {
+        Self(RwLock::new(Some(Arc::new(target))))
+    }
+
+    fn index(&self) -> PyResult<Arc<Target>> {
         self.0
             .read()
             .unwrap_or_else(PoisonError::into_inner)
@@ -137,7 +174,7 @@ impl Index {
 
 #[pymethods]
 impl Index {
-    /// With `trim`, the arrays are only as wide as the query with the most hits needs.
+    /// With `trim`, the arrays are only as wide as the query with the most hits needs. The coverage comes with them.
     #[expect(clippy::too_many_arguments, reason = "a positional call is the cheapest from Python")]
     fn search<'py>(
         &self,
@@ -149,72 +186,79 @@ impl Index {
         probes: Option<usize>,
         rerank: Option<usize>,
         radius: Option<f32>,
-    ) -> PyResult<Tables<'py>> {
+        allow_partial: bool,
+        allow_stale: bool,
+    ) -> PyResult<(Tables<'py>, f64)> {
         let (py, index) = (queries.py(), self.index()?);
         let options = SearchOptions::default().recall(recall).mode(mode.parse().map_err(raise)?);
         let options = given(given(options, probes, SearchOptions::probes), rerank, SearchOptions::rerank);
-        let options = given(options, radius, SearchOptions::radius);
+        let options =
+            given(options, radius, SearchOptions::radius).allow_partial(allow_partial).allow_stale(allow_stale);
         let found = with_vectors(queries, |queries| {
             check_cells(queries.len(), if trim { 1 } else { k.min(1 << 14) })?;
-            released(py, || index.search(&queries, k, &options))
+            released(py, || either!(index, search(&queries, k, &options)))
         })?;
         let columns = if trim { (0..found.len()).map(|query| found.ids(query).len()).max().unwrap_or(0) } else { k };
         check_cells(found.len(), columns)?;
-        Ok(tables(py, &found, columns))
+        Ok((tables(py, &found, columns), found.coverage()))
     }
 
     fn upsert(&self, ids: PyReadonlyArray1<u64>, vectors: &Bound<PyAny>) -> PyResult<()> {
         let (py, index, ids) = (vectors.py(), self.index()?, ids.as_slice()?);
-        with_vectors(vectors, |vectors| released(py, || index.upsert(ids, &vectors)))
+        with_vectors(vectors, |vectors| released(py, || either!(index, upsert(ids, &vectors))))
     }
 
     fn delete(&self, py: Python, ids: PyReadonlyArray1<u64>) -> PyResult<u64> {
         let (index, ids) = (self.index()?, ids.as_slice()?);
-        released(py, || index.delete(ids))
+        released(py, || either!(index, delete(ids)))
     }
 
     fn get<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<u64>) -> PyResult<Bound<'py, PyAny>> {
         let (index, ids) = (self.index()?, ids.as_slice()?);
-        to_array(py, &released(py, || index.get(ids))?)
+        to_array(py, &released(py, || either!(index, get(ids)))?)
     }
 
     fn compact(&self, py: Python) -> PyResult<()> {
         let index = self.index()?;
-        released(py, || index.compact())
+        released(py, || either!(index, compact()))
     }
 
     fn export(&self, py: Python, file: PathBuf) -> PyResult<Option<PathBuf>> {
         let index = self.index()?;
-        released(py, || index.export(file))
+        released(py, || index.embedded()?.export(file))
     }
 
     fn backup(&self, py: Python, folder: PathBuf) -> PyResult<()> {
         let index = self.index()?;
-        released(py, || index.backup(folder))
+        released(py, || index.embedded()?.backup(folder))
     }
 
     fn tune(&self, queries: &Bound<PyAny>) -> PyResult<()> {
         let index = self.index()?;
-        with_vectors(queries, |vectors| released(queries.py(), || index.tune(&vectors)))
+        with_vectors(queries, |vectors| released(queries.py(), || index.embedded()?.tune(&vectors)))
     }
 
     fn verify(&self, py: Python) -> PyResult<()> {
         let index = self.index()?;
-        released(py, || index.verify())
+        released(py, || index.embedded()?.verify())
     }
 
     /// The facts, as JSON.
-    fn info(&self) -> PyResult<String> {
-        Ok(serde_json::to_string(&self.index()?.info()).expect("plain data always encodes"))
+    fn info(&self, py: Python) -> PyResult<String> {
+        let index = self.index()?;
+        Ok(serde_json::to_string(&released(py, || index.info())?).expect("plain data always encodes"))
     }
 
-    fn count(&self) -> PyResult<u64> {
-        Ok(self.index()?.len())
+    fn count(&self, py: Python) -> PyResult<u64> {
+        let index = self.index()?;
+        released(py, || index.embedded().map_or_else(|_| index.info().map(|info| info.count), |index| Ok(index.len())))
     }
 
     /// The index is closed even if the compaction that it would `wait` for fails.
     fn close(&self, py: Python, wait: bool) -> PyResult<()> {
         let index = self.0.write().unwrap_or_else(PoisonError::into_inner).take();
-        released(py, || index.filter(|_| wait).map_or(Ok(()), |index| index.settle()))
+        released(py, || {
+            index.filter(|_| wait).map_or(Ok(()), |index| index.embedded().map_or(Ok(()), insitu::Index::settle))
+        })
     }
 }

@@ -1,6 +1,7 @@
 //! The native half of the `insitu` Python module. `insitu/__init__.py` prepares arguments and is the public face.
 
 mod arrays;
+mod connect;
 mod errors;
 mod index;
 
@@ -18,9 +19,13 @@ fn main(py: Python, arguments: Vec<OsString>) -> u8 {
 fn _insitu(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("DamagedIndexError", module.py().get_type::<errors::DamagedIndexError>())?;
+    module.add("OutcomeUnknownError", module.py().get_type::<errors::OutcomeUnknownError>())?;
     module.add_class::<index::Index>()?;
     module.add_function(wrap_pyfunction!(index::build, module)?)?;
     module.add_function(wrap_pyfunction!(index::create, module)?)?;
     module.add_function(wrap_pyfunction!(index::open, module)?)?;
+    module.add_function(wrap_pyfunction!(connect::connect, module)?)?;
+    module.add_function(wrap_pyfunction!(connect::indexes, module)?)?;
+    module.add_function(wrap_pyfunction!(connect::drop_index, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

@@ -31,6 +31,8 @@ pub(crate) struct Workers {
     coordinator: OnceLock<Coordinator>,
     /// For writes, checks and copies. Started by the first.
     beside: OnceLock<ThreadPool>,
+    /// For searches that are only checks.
+    aside: OnceLock<ThreadPool>,
     /// Threads that a compaction gets, and how many compactions are under way.
     pub(crate) background_threads: usize,
     background: Arc<AtomicUsize>,
@@ -52,6 +54,7 @@ impl Workers {
             pool: Arc::new(pool(threads, "insitu")?),
             coordinator: OnceLock::new(),
             beside: OnceLock::new(),
+            aside: OnceLock::new(),
             background_threads: threads.div_ceil(2),
             background: Arc::default(),
             busy: AtomicUsize::new(0),
@@ -95,10 +98,14 @@ impl Workers {
         work: impl FnOnce() -> Result<T> + Send,
     ) -> Result<T> {
         self.check_process()?;
-        if self.beside.get().is_none() {
-            let _ = self.beside.set(pool(self.threads(), "insitu-write")?);
-        }
-        run_on(self.beside.get().unwrap_or(&self.pool), monitor, interrupt, work)
+        run_on(started(&self.beside, self.threads(), "insitu-write")?, monitor, interrupt, work)
+    }
+
+    /// Answers a Flat batch on one thread, which other searches do not wait for.
+    pub(crate) fn search_aside(&self, batch: &Batch, interrupt: Option<&Interrupt>) -> Answer {
+        run_on(started(&self.aside, 1, "insitu-audit")?, &batch.monitor, interrupt, || {
+            batch.scan(batch.route()?.as_ref())
+        })
     }
 
     pub(super) fn background(&self) -> Background {
@@ -172,6 +179,10 @@ impl Background {
 fn pool(threads: usize, name: &'static str) -> Result<ThreadPool> {
     let pool = ThreadPoolBuilder::new().num_threads(threads).thread_name(move |at| format!("{name}-{at}")).build();
     pool.map_err(|error| Error::Internal(format!("{threads} threads did not start: {error}")))
+}
+
+fn started<'a>(slot: &'a OnceLock<ThreadPool>, threads: usize, name: &'static str) -> Result<&'a ThreadPool> {
+    slot.get().map_or_else(|| pool(threads, name).map(|made| slot.get_or_init(|| made)), Ok)
 }
 
 fn run_on<T: Send>(

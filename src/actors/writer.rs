@@ -105,10 +105,9 @@ impl Writer {
         let _ = self.compactor.send_message(Order::Do(task, monitor.clone(), reply));
         wait_or_leave(&done, interrupt).inspect_err(|_| monitor.stop())
     }
-}
 
-impl Drop for Writer {
-    fn drop(&mut self) {
+    /// Abandons any compaction and releases the folder. Writes fail from here on.
+    pub(crate) fn close(&self) {
         // A forked child has none of the threads that this would wait for.
         if self.workers.check_process().is_ok() {
             let (reply, stopped) = channel();
@@ -117,5 +116,11 @@ impl Drop for Writer {
             let _ = stopped.recv();
             self.desk.close();
         }
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.close();
     }
 }

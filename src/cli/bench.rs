@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use serde::Serialize;
 
-use super::common::{Machine, Overrides, Reading, count, neighbors, read_queries, recall};
+use super::common::{Machine, Overrides, Reading, count, neighbors, read_queries, recall, seconds};
 use super::plot;
 use super::recall::{as_truth, score};
+use super::target::{Place, Target};
 use super::terminal::{self, grouped, say};
 use crate::error::{Result, refuse, shown};
 use crate::formats::{NeighborTable, read_neighbors};
 use crate::search::StageTimes;
-use crate::{Index, SearchOptions, Vectors};
+use crate::{SearchOptions, Vectors};
 
 /// Sweep recall against queries a second, by batch size
 #[derive(Args)]
@@ -22,8 +23,8 @@ use crate::{Index, SearchOptions, Vectors};
   insitu bench sift queries.u8bin --truth truth.bin --plot curve.svg
   insitu bench sift queries.u8bin --batch 2048 --recall 0.95 --mode flat --json")]
 pub(super) struct Bench {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     /// A file of queries
     queries: PathBuf,
     /// Their exact neighbors [default: found by exact search]
@@ -44,6 +45,9 @@ pub(super) struct Bench {
     /// Send every batch through the actors, N in flight at once; latencies are then of all the queries
     #[arg(long, value_name = "N", value_parser = count(64))]
     in_flight: Option<usize>,
+    /// Callers at once, each waiting for its answer before it calls again
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = count(4096))]
+    clients: usize,
     /// Draw the curves
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
@@ -54,10 +58,6 @@ pub(super) struct Bench {
     overrides: Overrides,
     #[command(flatten)]
     reading: Reading,
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).ok_or("use a number of seconds")
 }
 
 /// One batch size at one target.
@@ -71,7 +71,7 @@ pub(super) struct Point {
     p50_ms: f64,
     p90_ms: f64,
     p99_ms: f64,
-    /// Each stage's share of the time that a query takes.
+    /// Each stage's share of the time that a query takes. A server reports these in its metrics instead.
     route_us: f64,
     filter_us: f64,
     verify_us: f64,
@@ -90,10 +90,12 @@ impl std::fmt::Display for Point {
 
 /// An index, queries for it and their exact neighbors.
 pub(super) struct Course<'a> {
-    pub(super) index: &'a Index,
+    pub(super) index: &'a Target,
     pub(super) queries: &'a Vectors<'a>,
     pub(super) truth: NeighborTable,
     pub(super) k: usize,
+    /// Threads that call at once.
+    pub(super) clients: usize,
 }
 
 impl Course<'_> {
@@ -111,15 +113,29 @@ impl Course<'_> {
             (right, wanted) = (right + scored.0, wanted + scored.1);
         }
 
-        let (mut latencies, start) = (Vec::new(), Instant::now());
-        for first in (0..=count - size).step_by(size).cycle() {
-            let call = Instant::now();
-            search(first, options)?;
-            latencies.push(call.elapsed());
-            if start.elapsed() >= duration {
-                break;
+        let start = Instant::now();
+        let client = |number: usize| {
+            let mut latencies = Vec::new();
+            for first in (0..=count - size).step_by(size).cycle().skip(number * (count / size) / self.clients) {
+                let call = Instant::now();
+                search(first, options)?;
+                latencies.push(call.elapsed());
+                if start.elapsed() >= duration {
+                    break;
+                }
             }
-        }
+            Ok(latencies)
+        };
+        let mut latencies = std::thread::scope(|scope| {
+            let others: Vec<_> = (1..self.clients).map(|number| scope.spawn(move || client(number))).collect();
+            let own = client(0);
+            others
+                .into_iter()
+                .map(|other| other.join().expect("a search does not panic"))
+                .chain([own])
+                .collect::<Result<Vec<_>>>()
+        })?
+        .concat();
         let qps = (latencies.len() * size) as f64 / start.elapsed().as_secs_f64();
         latencies.sort_unstable();
         let [p50_ms, p90_ms, p99_ms] =
@@ -144,12 +160,18 @@ impl Course<'_> {
 
 impl Bench {
     pub(super) fn run(mut self, machine: &Machine) -> Result<()> {
-        let index = machine.open(&self.index)?;
-        let queries = read_queries(&self.queries, &index, &self.reading)?;
+        let index = self.place.open(machine)?;
+        let queries = read_queries(&self.queries, &index.info()?, &self.reading)?;
         if queries.is_empty() {
             refuse!("{}: there are no queries to time", shown(&self.queries));
         }
-        let course = Course { truth: self.truth(&index, &queries)?, index: &index, queries: &queries, k: self.k };
+        let course = Course {
+            truth: self.truth(&index, &queries)?,
+            index: &index,
+            queries: &queries,
+            k: self.k,
+            clients: self.clients,
+        };
         if self.overrides.probes.is_some() {
             self.recall.drain(..self.recall.len() - 1);
         }
@@ -172,11 +194,11 @@ impl Bench {
         if self.json {
             terminal::print_json(&points)?;
         }
-        let title = shown(self.index.file_name().unwrap_or_default().as_ref());
+        let title = shown(self.place.index.file_name().unwrap_or_default().as_ref());
         self.plot.map_or(Ok(()), |path| plot::draw(&path, &title, self.k, &points))
     }
 
-    fn truth(&self, index: &Index, queries: &Vectors) -> Result<NeighborTable> {
+    fn truth(&self, index: &Target, queries: &Vectors) -> Result<NeighborTable> {
         let Some(path) = &self.truth else {
             terminal::note(format_args!("finding the exact neighbors of {} queries", grouped(queries.len() as u64)));
             return Ok(as_truth(&index.search(queries, self.k, &SearchOptions::default().recall(1.0))?, self.k));

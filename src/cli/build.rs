@@ -6,9 +6,10 @@ use std::time::Instant;
 use clap::Args;
 use indicatif::HumanBytes;
 
-use super::common::{Machine, Reading, count, one_of};
+use super::common::{Machine, Reading, check_folder, count, one_of};
 use super::terminal::{self, grouped};
 use crate::error::{Result, shown};
+use crate::server::size;
 use crate::store::Recipe;
 use crate::{BuildOptions, Codes, Effort, Index, Metric, Source};
 
@@ -55,7 +56,7 @@ pub(super) struct Layout {
     #[arg(long, value_name = "M", value_parser = count(crate::vectors::MAX_DIM))]
     code_bytes: Option<usize>,
     /// The most memory that a build or compaction allocates, however large the data
-    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = bytes)]
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = size)]
     memory: u64,
     /// How hard to work at placing each vector; full is the slow, exact reference
     #[arg(long, default_value = "fast", value_parser = one_of::<Effort>(Effort::NAMES))]
@@ -74,22 +75,9 @@ impl Layout {
     }
 }
 
-/// A size such as `4GiB`, `500MB` or `1.5g`. A bare letter is binary.
-pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
-    let lower = text.trim().to_ascii_lowercase();
-    let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));
-    let power = unit.chars().next().and_then(|letter| "kmgt".find(letter)).map_or(0, |at| at + 1);
-    let base: Option<f64> = match (power, &unit[power.min(1)..]) {
-        (0, "" | "b") | (1.., "" | "i" | "ib") => Some(1024.0),
-        (1.., "b") => Some(1000.0),
-        _ => None,
-    };
-    let size = number.trim().parse::<f64>().ok().zip(base).map(|(number, base)| number * base.powi(power as i32));
-    size.filter(|&size| size >= 1.0).map(|size| size as u64).ok_or("use a size such as 512MiB or 4GiB")
-}
-
 impl Build {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
+        check_folder(&self.index)?;
         let Self { metric, lists, overwrite, .. } = self;
         let options = BuildOptions { metric, lists, overwrite: Some(overwrite), ..self.layout.options(machine) };
         let mut source = self.ids.into_iter().fold(Source::file(self.vectors), Source::ids_file);
@@ -108,18 +96,5 @@ impl Build {
             HumanBytes(info.bytes),
         ));
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn sizes_are_read_as_people_write_them() {
-        for (text, size) in [("4GiB", 4 << 30), ("4 g", 4 << 30), ("500MB", 500_000_000), ("1.5Ki", 1536), ("77", 77)] {
-            assert_eq!(super::bytes(text), Ok(size), "{text}");
-        }
-        for text in ["", "GiB", "-1G", "0", "4 gigs", "4x", "nan", "4é"] {
-            assert!(super::bytes(text).is_err(), "{text}");
-        }
     }
 }

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
@@ -11,14 +12,15 @@ use super::terminal;
 use crate::actors::Workers;
 use crate::error::{Error, Result, refuse};
 use crate::formats::{ReadOptions, Role, VectorReader};
+use crate::rpc::Address;
 use crate::vectors::{MAX_K, Metric, Vectors};
-use crate::{Index, Mode, OpenOptions, SearchOptions};
+use crate::{Index, Info, Mode, OpenOptions, SearchOptions};
 
 #[derive(Args)]
 #[command(next_help_heading = "Machine")]
 pub(super) struct Machine {
     /// Threads to compute with [default: all that the process may use]
-    #[arg(long, global = true, value_name = "N", value_parser = count(1024))]
+    #[arg(long, global = true, env = "INSITU_THREADS", value_name = "N", value_parser = count(1024))]
     pub(super) threads: Option<usize>,
     /// Where to route and prune: auto, cpu or cuda[:N]
     #[arg(long, global = true, default_value = "auto", value_parser = device)]
@@ -43,6 +45,7 @@ impl Machine {
     }
 
     pub(super) fn open(&self, index: &Path) -> Result<Index> {
+        check_folder(index)?;
         let options = OpenOptions { threads: self.threads, progress: Some(terminal::progress()), ..Default::default() };
         Index::open_with(index, &options)
     }
@@ -50,11 +53,23 @@ impl Machine {
     /// Opens an index for work that writes files. Ctrl-C lets it clean up, and as nothing else is
     /// waiting for the threads, a compaction gets them all.
     pub(super) fn open_to_write(&self, index: &Path) -> Result<Index> {
+        check_folder(index)?;
         let mut workers = Workers::new(self.threads)?;
         workers.background_threads = workers.threads();
         let (interrupt, progress) = (Some(terminal::catch_interrupt()), Some(terminal::progress()));
         Index::open_on(index, Arc::new(workers), &OpenOptions { interrupt, progress, ..Default::default() })
     }
+}
+
+pub(super) fn check_folder(index: &Path) -> Result<()> {
+    if index.to_str().is_some_and(Address::is_url) {
+        refuse!("this command takes an index's folder, not a URL; run it where the index is");
+    }
+    Ok(())
+}
+
+pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).ok_or("use a number of seconds")
 }
 
 /// A whole number from 1 to `most`.
@@ -110,9 +125,8 @@ pub(super) fn open_queries(path: &Path, dim: usize, metric: Metric, options: &Re
     Ok(reader)
 }
 
-/// Reads a whole file of queries for `index`.
-pub(super) fn read_queries(path: &Path, index: &Index, reading: &Reading) -> Result<Vectors<'static>> {
-    let info = index.info();
+/// Reads a whole file of queries for an index.
+pub(super) fn read_queries(path: &Path, info: &Info, reading: &Reading) -> Result<Vectors<'static>> {
     Ok(open_queries(path, info.dim, info.metric, &reading.options())?.read_all()?.vectors)
 }
 

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 use super::bench::{Course, HEADER};
 use super::common::{Machine, count};
 use super::recall::as_truth;
+use super::target::Target;
 use super::terminal::{self, grouped, say};
 use crate::error::{At, Result};
 use crate::quantize::Random;
@@ -60,7 +61,7 @@ impl Demo {
         let truth = as_truth(&index.search(&queries, 10, &SearchOptions::default().recall(1.0))?, 10);
         let exact = grouped((QUERIES as f64 / start.elapsed().as_secs_f64()) as u64);
         say!("Exact search answers {exact} queries a second. Recall@10 is measured against it:\n\n{HEADER}")?;
-        let course = Course { index: &index, queries: &queries, truth, k: 10 };
+        let course = Course { index: &Target::Folder(index), queries: &queries, truth, k: 10, clients: 1 };
         for (batch, target) in [(1, 0.95), (8, 0.95), (QUERIES, 0.9), (QUERIES, 0.95), (QUERIES, 0.99)] {
             if interrupt() {
                 return Err(crate::Error::Interrupted);

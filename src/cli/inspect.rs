@@ -6,6 +6,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::common::{Machine, Reading, read_queries};
+use super::target::Place;
 use super::terminal::{self, grouped, say};
 use crate::error::{Result, shown};
 
@@ -14,8 +15,8 @@ use crate::error::{Result, shown};
 #[command(after_help = "Example:
   insitu info sift --json")]
 pub(super) struct Info {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -23,7 +24,7 @@ pub(super) struct Info {
 
 impl Info {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let info = machine.open(&self.index)?.info();
+        let info = self.place.open(machine)?.info()?;
         if self.json {
             return terminal::print_json(&info);
         }
@@ -44,6 +45,9 @@ impl Info {
             _ if info.calibration_queries == 0 => say!("calibration  none: with so few vectors, search is exact")?,
             (queries, true) => say!("calibration  on {queries} of your queries")?,
             (rows, false) => say!("calibration  on {rows} held-out rows")?,
+        }
+        if let Some(recall) = info.observed_recall {
+            say!("recall       {recall:.3} over the last {} audited queries", grouped(info.observed_queries as u64))?;
         }
         if info.delta + info.tombstones > 0 {
             say!("not folded   {} new rows, {} tombstones", grouped(info.delta), grouped(info.tombstones))?;
@@ -87,7 +91,7 @@ pub(super) struct Tune {
 impl Tune {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
         let index = machine.open_to_write(&self.index)?;
-        index.tune(&read_queries(&self.queries, &index, &self.reading)?)?;
+        index.tune(&read_queries(&self.queries, &index.info(), &self.reading)?)?;
         say!("{}: calibrated on {} queries", shown(&self.index), grouped(index.info().calibration_queries as u64))
     }
 }

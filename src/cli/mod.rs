@@ -10,6 +10,8 @@ mod inspect;
 mod plot;
 mod recall;
 mod search;
+mod serve;
+mod target;
 mod terminal;
 mod truth;
 mod update;
@@ -50,6 +52,9 @@ enum Command {
     Compact(update::Compact),
     Export(copy::Export),
     Backup(copy::Backup),
+    Serve(serve::Serve),
+    List(serve::List),
+    Drop(serve::Drop),
     Truth(truth::Truth),
     Bench(bench::Bench),
     Tune(inspect::Tune),
@@ -73,6 +78,9 @@ impl Cli {
             Command::Compact(command) => command.run(machine),
             Command::Export(command) => command.run(machine),
             Command::Backup(command) => command.run(machine),
+            Command::Serve(command) => command.run(machine),
+            Command::List(command) => command.run(),
+            Command::Drop(command) => command.run(),
             Command::Truth(command) => command.run(machine),
             Command::Bench(command) => command.run(machine),
             Command::Tune(command) => command.run(machine),
@@ -92,7 +100,10 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    terminal::start_logging();
+    // A server's settings say how it logs.
+    if !matches!(cli.command, Command::Serve(_)) {
+        terminal::start_logging();
+    }
     let result = cli.run();
     terminal::clear_progress();
     match result {

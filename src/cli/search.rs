@@ -7,6 +7,7 @@ use clap::Args;
 use serde::Serialize;
 
 use super::common::{Machine, Overrides, Reading, neighbors, open_queries, recall};
+use super::target::Place;
 use crate::Neighbors;
 use crate::error::{At, Result};
 use crate::formats::{NeighborTable, check_neighbors_path, write_neighbors};
@@ -19,8 +20,8 @@ use crate::vectors::MAX_K;
   insitu search docs queries.npy --radius 0.2
   insitu search sift queries.u8bin --mode pq --probes 64 --rerank 100 --out found.bin")]
 pub(super) struct Search {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     /// A file of queries, in any format that build reads
     queries: PathBuf,
     /// Neighbors for each query [default: 10, or with --radius 16384]
@@ -35,6 +36,12 @@ pub(super) struct Search {
     /// Write to a file instead: .bin (the big-ann-benchmarks layout), .ivecs, .npy or .jsonl
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
+    /// In a cluster, answer even if some lists have no live replica
+    #[arg(long)]
+    allow_partial: bool,
+    /// In a cluster, answer from the last known version, as while etcd is down
+    #[arg(long)]
+    allow_stale: bool,
     #[command(flatten)]
     overrides: Overrides,
     #[command(flatten)]
@@ -45,19 +52,29 @@ pub(super) struct Search {
 struct Line<'a> {
     ids: &'a [u64],
     distances: &'a [f32],
+    /// Only where it is below 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    coverage: Option<f64>,
 }
 
 impl Search {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
         self.out.as_deref().map(check_neighbors_path).transpose()?;
-        let index = machine.open(&self.index)?;
-        let (info, k) = (index.info(), self.k.unwrap_or(if self.radius.is_some() { MAX_K } else { 10 }));
+        let index = self.place.open(machine)?;
+        let (info, k) = (index.info()?, self.k.unwrap_or(if self.radius.is_some() { MAX_K } else { 10 }));
         let options = self.radius.into_iter().fold(self.overrides.options(self.recall), crate::SearchOptions::radius);
+        let options = options.allow_partial(self.allow_partial).allow_stale(self.allow_stale);
         let mut reader = open_queries(&self.queries, info.dim, info.metric, &self.reading.options())?;
         let (mut kept, mut cut) = (Vec::new(), 0);
         while let Some(chunk) = reader.next_chunk(((1 << 24) / (k + info.dim)).min(16_384))? {
             let found = index.search(&chunk.vectors, k, &options)?;
             cut += (0..found.len()).filter(|&query| self.k.is_none() && found.ids(query).len() == MAX_K).count();
+            if found.coverage() < 1.0 {
+                tracing::warn!(
+                    "these results are partial: {:.1}% of the index was within reach",
+                    100.0 * found.coverage()
+                );
+            }
             match self.out {
                 Some(_) => kept.push(found),
                 None => print(&found).at(Path::new("stdout"))?,
@@ -74,8 +91,9 @@ impl Search {
 
 fn print(found: &Neighbors) -> std::io::Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
+    let coverage = Some(found.coverage()).filter(|&coverage| coverage < 1.0);
     for query in 0..found.len() {
-        serde_json::to_writer(&mut out, &Line { ids: found.ids(query), distances: found.distances(query) })?;
+        serde_json::to_writer(&mut out, &Line { ids: found.ids(query), distances: found.distances(query), coverage })?;
         out.write_all(b"\n")?;
     }
     out.flush()

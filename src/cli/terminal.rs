@@ -9,9 +9,13 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{fmt, registry};
 
-use crate::error::{At, Result};
+use crate::error::{At, Result, refuse};
 use crate::monitor::{Interrupt, Progress};
+use crate::server::LogFormat;
 
 /// Draws only if stderr is a terminal.
 static BAR: LazyLock<ProgressBar> = LazyLock::new(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr()));
@@ -44,12 +48,26 @@ pub(super) fn start_logging() {
         clear_progress();
         std::io::stderr()
     };
-    let _ = tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_writer(stderr)
-        .with_target(false)
-        .without_time()
-        .try_init();
+    let lines = fmt::layer().with_writer(stderr).with_target(false).without_time();
+    let _ = registry().with(own(level)).with(lines).try_init();
+}
+
+/// Logs with times, as a process that runs for long should.
+pub(super) fn start_service_log(level: Option<&str>, format: Option<LogFormat>) -> Result<()> {
+    let Ok(level) = level.unwrap_or("info").parse() else {
+        refuse!("the log level must be error, warn, info or debug")
+    };
+    let (logs, lines) = (registry().with(own(level)), fmt::layer().with_writer(std::io::stderr).with_target(false));
+    let _ = match format {
+        Some(LogFormat::Json) => logs.with(lines.json().flatten_event(true).with_span_list(false)).try_init(),
+        _ => logs.with(lines).try_init(),
+    };
+    Ok(())
+}
+
+/// Libraries say only what is wrong: what they say in detail can show a request's headers.
+fn own(level: Level) -> Targets {
+    Targets::new().with_target("insitu", level).with_default(level.min(Level::WARN))
 }
 
 /// Shows each stage as a bar, and logs when it starts.

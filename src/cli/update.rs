@@ -7,24 +7,27 @@ use clap::Args;
 
 use super::build::Layout;
 use super::common::{Machine, Reading, count, one_of};
+use super::target::Place;
 use super::terminal::{self, grouped};
 use crate::error::{At, Error, Result, refuse, shown};
 use crate::formats::{IdReader, write_json_lines};
 use crate::index::batch::{check_count, stored};
 use crate::quantize::Space;
+use crate::store::Recipe;
 use crate::vectors::{MAX_DIM, MAX_ID};
-use crate::{BuildOptions, Dtype, Index, Metric, Source, Vectors};
+use crate::{BuildOptions, Client, Dtype, Index, Metric, Source, Vectors};
 
 /// Bytes of ids and vectors in a batch, unless the user says otherwise.
 const BATCH_BYTES: usize = 256 << 20;
+const REQUEST_BYTES: usize = 32 << 20;
 
 /// Make an empty index, which trains itself as it grows
 #[derive(Args)]
 #[command(after_help = "Example:
   insitu create docs --dim 768 --metric cosine")]
 pub(super) struct Create {
-    /// The folder to make
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     /// Elements in each vector
     #[arg(long, value_name = "N", value_parser = count(MAX_DIM))]
     dim: usize,
@@ -41,8 +44,14 @@ pub(super) struct Create {
 impl Create {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
         let options = BuildOptions { metric: Some(self.metric), overwrite: None, ..self.layout.options(machine) };
-        Index::create(&self.index, self.dim, self.dtype, &options)?;
-        terminal::note(format_args!("created {}: {} x {}, {}", shown(&self.index), self.dim, self.dtype, self.metric));
+        match self.place.url() {
+            Some(_) if options.recipe != Recipe::default() => {
+                refuse!("a server picks the layout itself; leave those options out")
+            }
+            Some(url) => drop(Client::create(url, self.dim, self.dtype, self.metric, &self.place.remote.options())?),
+            None => drop(Index::create(&self.place.index, self.dim, self.dtype, &options)?),
+        }
+        terminal::note(format_args!("created {}: {} x {}, {}", self.place, self.dim, self.dtype, self.metric));
         Ok(())
     }
 }
@@ -55,14 +64,14 @@ Examples:
   insitu upsert docs new.npy --ids new-ids.txt
   insitu upsert docs changed.parquet")]
 pub(super) struct Upsert {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     /// A file of vectors, in any format that build reads
     vectors: PathBuf,
     /// One id for each vector [default: the file's own ids]
     #[arg(long, value_name = "FILE")]
     ids: Option<PathBuf>,
-    /// Rows in each batch [default: 256 MiB of them]
+    /// Rows in each batch [default: 256 MiB of them, or for a URL 32 MiB]
     #[arg(long, value_name = "N", value_parser = count(usize::MAX))]
     batch: Option<usize>,
     #[command(flatten)]
@@ -71,26 +80,26 @@ pub(super) struct Upsert {
 
 impl Upsert {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let index = machine.open_to_write(&self.index)?;
-        let info = index.info();
+        let index = self.place.open_to_write(machine)?;
+        let info = index.info()?;
         let space = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
         let mut done = 0;
-        let written = self.each_batch(space, BATCH_BYTES, |ids, vectors| {
-            index.upsert(ids, vectors)?;
-            done += ids.len() as u64;
-            Ok(())
-        });
+        let written = self.each_batch(
+            space,
+            if self.place.url().is_some() { REQUEST_BYTES } else { BATCH_BYTES },
+            |ids, vectors| {
+                index.upsert(ids, vectors)?;
+                done += ids.len() as u64;
+                Ok(())
+            },
+        );
         if written.is_err() && done > 0 {
             terminal::note(format_args!("the first {} rows were stored", grouped(done)));
         }
         written?;
-        terminal::note(format_args!(
-            "stored {} vectors; {} holds {}",
-            grouped(done),
-            shown(&self.index),
-            grouped(index.len())
-        ));
-        settle(&index)
+        terminal::note(format_args!("stored {} vectors in {}", grouped(done), self.place));
+        index.settle();
+        Ok(())
     }
 
     /// Gives `store` the file in batches, but only once all of it is known to be good.
@@ -140,14 +149,6 @@ impl Upsert {
     }
 }
 
-/// Finishes the compaction that a write made due, since nothing will after this process.
-fn settle(index: &Index) -> Result<()> {
-    if let Err(error) = index.settle() {
-        tracing::warn!("the write is stored, but the compaction after it was not finished: {error}");
-    }
-    Ok(())
-}
-
 #[derive(Args)]
 #[group(required = true)]
 struct Ids {
@@ -179,18 +180,19 @@ impl Ids {
   insitu delete docs --ids stale.txt
   insitu delete docs --id 7,42")]
 pub(super) struct Delete {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     #[command(flatten)]
     ids: Ids,
 }
 
 impl Delete {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let (index, ids) = (machine.open_to_write(&self.index)?, self.ids.read()?);
-        let [deleted, asked, left] = [index.delete(&ids)?, ids.len() as u64, index.len()].map(grouped);
-        terminal::note(format_args!("deleted {deleted} of {asked} ids; {} holds {left}", shown(&self.index)));
-        settle(&index)
+        let (index, ids) = (self.place.open_to_write(machine)?, self.ids.read()?);
+        let [deleted, asked] = [index.delete(&ids)?, ids.len() as u64].map(grouped);
+        terminal::note(format_args!("deleted {deleted} of {asked} ids from {}", self.place));
+        index.settle();
+        Ok(())
     }
 }
 
@@ -199,15 +201,15 @@ impl Delete {
 #[command(after_help = "Example:
   insitu get docs --id 7,42")]
 pub(super) struct Get {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
     #[command(flatten)]
     ids: Ids,
 }
 
 impl Get {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let (index, ids) = (machine.open(&self.index)?, self.ids.read()?);
+        let (index, ids) = (self.place.open(machine)?, self.ids.read()?);
         let mut out = BufWriter::new(std::io::stdout().lock());
         for ids in ids.chunks(256) {
             write_json_lines(&mut out, ids, &index.get(ids)?).at(Path::new("stdout"))?;
@@ -223,15 +225,15 @@ impl Get {
 Example:
   insitu compact docs")]
 pub(super) struct Compact {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    place: Place,
 }
 
 impl Compact {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let index = machine.open_to_write(&self.index)?;
+        let index = self.place.open_to_write(machine)?;
         index.compact()?;
-        terminal::note(format_args!("compacted {}: {} vectors", shown(&self.index), grouped(index.len())));
+        terminal::note(format_args!("compacted {}", self.place));
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Facts about an index.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::quantize::{Codes, ListId};
 use crate::simd::kernels;
@@ -8,7 +8,7 @@ use crate::store::Version;
 use crate::vectors::{Dtype, Metric};
 
 /// What an index holds, and how it is laid out.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Info {
     /// Vectors.
@@ -47,6 +47,10 @@ pub struct Info {
     pub calibration_queries: usize,
     /// Whether those were the user's own queries.
     pub tuned: bool,
+    /// On a server, the recall of recent searches, from a sample of them that it ran again exactly.
+    pub observed_recall: Option<f64>,
+    /// The queries in that sample.
+    pub observed_queries: usize,
     /// Threads that search.
     pub threads: usize,
     /// The CPU tier in use.
@@ -54,7 +58,7 @@ pub struct Info {
 }
 
 impl Info {
-    pub(super) fn of(version: &Version, threads: usize) -> Self {
+    pub(crate) fn of(version: &Version, threads: usize) -> Self {
         let (space, shape, calibration) = (version.space(), version.model().code_shape(), version.calibration());
         let manifest = &version.snapshot.manifest;
         let size = |list: usize| version.list_size(ListId(list as u32)).homes;
@@ -77,6 +81,8 @@ impl Info {
             format: manifest.format(),
             calibration_queries: calibration.queries,
             tuned: calibration.tuned,
+            observed_recall: None,
+            observed_queries: 0,
             threads,
             simd: kernels().name.to_owned(),
         }

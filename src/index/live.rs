@@ -64,6 +64,10 @@ impl Live {
         }
     }
 
+    pub(super) fn is_orphaned(&self) -> bool {
+        self.follower.load().as_ref().is_some_and(|follower| follower.is_orphaned())
+    }
+
     /// The writer, which lets go of the folder again unless this handle writes.
     pub(super) fn borrow_writer(&self) -> Result<Arc<Writer>> {
         if self.options.read_only {

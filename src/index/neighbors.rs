@@ -5,16 +5,17 @@ use crate::search::Hit;
 /// Each query's hits, in order of distance and then id. Every distance is exact.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Neighbors {
-    starts: Vec<usize>,
-    ids: Vec<u64>,
-    distances: Vec<f32>,
+    pub(crate) starts: Vec<usize>,
+    pub(crate) ids: Vec<u64>,
+    pub(crate) distances: Vec<f32>,
+    pub(crate) coverage: f64,
 }
 
 impl Neighbors {
     pub(crate) fn with_capacity(queries: usize) -> Self {
         let mut starts = Vec::with_capacity(queries + 1);
         starts.push(0);
-        Self { starts, ids: Vec::new(), distances: Vec::new() }
+        Self { starts, ids: Vec::new(), distances: Vec::new(), coverage: 1.0 }
     }
 
     /// Adds the next query's hits.
@@ -22,6 +23,23 @@ impl Neighbors {
         self.ids.extend(hits.iter().map(|hit| hit.id));
         self.distances.extend(hits.iter().map(|hit| hit.distance));
         self.starts.push(self.ids.len());
+    }
+
+    /// The hits of some of the queries.
+    pub(crate) fn slice(&self, queries: std::ops::Range<usize>) -> Self {
+        let hits = self.starts[queries.start]..self.starts[queries.end];
+        let starts = self.starts[queries.start..=queries.end].iter().map(|start| start - hits.start).collect();
+        Self {
+            starts,
+            ids: self.ids[hits.clone()].to_vec(),
+            distances: self.distances[hits].to_vec(),
+            coverage: self.coverage,
+        }
+    }
+
+    /// The share of the index that was within reach. It is below 1 only with [`SearchOptions::allow_partial`](crate::SearchOptions::allow_partial).
+    pub fn coverage(&self) -> f64 {
+        self.coverage
     }
 
     /// The number of queries.

@@ -38,6 +38,12 @@ impl OpenOptions {
 pub struct SearchOptions {
     pub(crate) wish: Wish,
     pub(crate) radius: Option<f32>,
+    pub(crate) allow_partial: bool,
+    pub(crate) allow_stale: bool,
+    /// Whether to take one thread, and none of those that other searches use.
+    pub(crate) background: bool,
+    /// In place of the index's.
+    pub(crate) interrupt: Option<Interrupt>,
     /// Where to add up the time spent in each stage.
     pub(crate) times: Option<Arc<StageTimes>>,
     /// Forces the size of batches and how many are in flight, to measure the pipeline.
@@ -74,5 +80,15 @@ impl SearchOptions {
     /// the search widens only for queries that have many hits.
     pub fn radius(self, distance: f32) -> Self {
         Self { radius: Some(distance), ..self }
+    }
+
+    /// In a cluster, answers even if some lists have no live replica. [`Neighbors::coverage`](crate::Neighbors::coverage) then says so.
+    pub fn allow_partial(self, allow_partial: bool) -> Self {
+        Self { allow_partial, ..self }
+    }
+
+    /// In a cluster, answers from the last version that the coordinator knows, without asking etcd for the latest.
+    pub fn allow_stale(self, allow_stale: bool) -> Self {
+        Self { allow_stale, ..self }
     }
 }

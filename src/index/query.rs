@@ -31,14 +31,21 @@ pub(super) fn check(space: Space, queries: &Vectors) -> Result<()> {
     Ok(())
 }
 
+/// Refuses a search that no index of `space` can make.
+pub(crate) fn check_search(space: Space, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<()> {
+    options.wish.check(k)?;
+    if options.radius.is_some_and(f32::is_nan) {
+        refuse!("the radius is NaN; it must be a distance");
+    }
+    check(space, queries)
+}
+
 pub(super) fn search(index: &Live, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
     let version = index.version()?;
-    options.wish.check(k)?;
-    check(version.space(), queries)?;
+    check_search(version.space(), queries, k, options)?;
     let mut neighbors = Neighbors::with_capacity(queries.len());
     match options.radius {
         None => nearest(index, &version, queries, k, options, |hits| neighbors.push(hits))?,
-        Some(radius) if radius.is_nan() => refuse!("the radius is NaN; it must be a distance"),
         Some(radius) => {
             within(index, &version, queries, k, radius, options)?.iter().for_each(|hits| neighbors.push(hits))
         }
@@ -59,7 +66,8 @@ fn nearest(
     let plan = options.wish.plan(version, k, options.pipeline.map_or(MOST_QUERIES, |forced| forced.0).min(count))?;
     let most = (MOST_BYTES / plan.bytes_a_query(version, index.workers.threads())).clamp(1, MOST_QUERIES);
     let (size, depth) = options.pipeline.unwrap_or((count.div_ceil(count.div_ceil(most).max(1)).max(1), DEPTH));
-    let (monitor, interrupt) = (Arc::new(Monitor::default()), index.options.interrupt.as_ref());
+    let (monitor, interrupt) =
+        (Arc::new(Monitor::default()), options.interrupt.as_ref().or(index.options.interrupt.as_ref()));
     let batch = |first: usize| Batch {
         version: version.clone(),
         queries: queries.slice(first..count.min(first + size)).into_owned(),
@@ -67,7 +75,11 @@ fn nearest(
         monitor: monitor.clone(),
         times: options.times.clone(),
     };
-    if count <= size {
+    if options.background {
+        let search =
+            |first| index.workers.search_aside(&batch(first), interrupt).map(|hits| hits.rows().for_each(&mut take));
+        return (0..count).step_by(size).try_for_each(search);
+    } else if count <= size {
         index.workers.search(batch(0), interrupt)?.rows().for_each(take);
         return Ok(());
     }

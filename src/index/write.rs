@@ -2,9 +2,10 @@
 
 use super::batch::{check_ids, with_upsert};
 use super::{Index, query};
-use crate::actors::Write;
+use crate::actors::{Write, Writer};
 use crate::build::{self, LEAST_QUERIES};
 use crate::error::{Result, refuse};
+use crate::monitor::Interrupt;
 use crate::vectors::Vectors;
 
 /// The most queries that [`Index::tune`] uses.
@@ -18,7 +19,7 @@ impl Index {
     /// element type are converted: bytes must fit exactly, and floats are rounded.
     pub fn upsert(&self, ids: &[u64], vectors: &Vectors) -> Result<()> {
         with_upsert(self.live.last_seen().space(), ids, vectors, |vectors, ids| {
-            self.write(&Write::Upsert(vectors, ids))
+            self.write(&Write::Upsert(vectors, ids), None)
         })?;
         // After a load that dwarfs the index, the caller's next search should not be a scan of all of it.
         if let Err(error) = self.live.writer()?.compact_if(build::is_outrun) {
@@ -30,11 +31,21 @@ impl Index {
     /// Removes the vectors with these ids, as one batch like [`Index::upsert`]'s, and says how many there were.
     pub fn delete(&self, ids: &[u64]) -> Result<u64> {
         check_ids(ids, 0)?;
-        self.write(&Write::Delete(ids))
+        self.write(&Write::Delete(ids), None)
     }
 
-    pub(crate) fn write(&self, write: &Write) -> Result<u64> {
-        self.live.writer()?.write(write, self.live.options.interrupt.as_ref())
+    pub(crate) fn write(&self, write: &Write, interrupt: Option<&Interrupt>) -> Result<u64> {
+        self.live.writer()?.write(write, interrupt.or(self.live.options.interrupt.as_ref()))
+    }
+
+    /// Takes the folder now, and starts any compaction that is due.
+    pub(crate) fn start_writing(&self) -> Result<()> {
+        self.live.writer().map(Writer::nudge)
+    }
+
+    /// Releases the folder for good, though others still hold this handle.
+    pub(crate) fn stop_writing(&self) {
+        self.live.kept_writer().inspect(|writer| writer.close());
     }
 
     /// Folds all writes so far into the index's files now. Searches and writes go on meanwhile. The

@@ -24,7 +24,7 @@ named_enum!(
 );
 
 /// What a caller asked for.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Wish {
     pub(crate) recall: f64,
     pub(crate) mode: Mode,

@@ -86,6 +86,10 @@ impl Follower {
         self.watch.as_ref().is_some_and(|watch| watch.seen.is_none() || Watch::stamp(&watch.file) != watch.seen)
     }
 
+    pub(crate) fn is_orphaned(&self) -> bool {
+        self.watch.is_none()
+    }
+
     /// The index as it is now.
     pub(crate) fn caught_up(&self) -> Result<Self> {
         let (snapshot, links) = (&self.version.snapshot, |stamp: Option<[i64; 3]>| stamp.map(|stamp| stamp[2]));

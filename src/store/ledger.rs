@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::follower::Follower;
 use super::lock::FolderLock;
 use super::log::Log;
-use super::manifest::{Manifest, Name, remove, sync};
+use super::manifest::{MANIFEST, Manifest, Name, remove, sync};
 use super::record::Change;
 use super::snapshot::Snapshot;
 use super::version::Version;
-use crate::error::{Result, refuse, shown};
+use crate::error::{At, Result, folder_of, refuse, shown};
 
 pub(crate) struct Ledger {
     folder: PathBuf,
@@ -86,4 +86,16 @@ pub(crate) fn clear_leftovers(folder: &Path, manifest: &Manifest) -> Result<()> 
         Manifest::read(folder)?.sweep(folder)?;
     }
     Ok(())
+}
+
+pub(crate) fn is_index(folder: &Path) -> bool {
+    folder.join(MANIFEST).is_file()
+}
+
+/// Removes an index that has no writer, at one stroke. Of a link to one, only the link goes.
+pub(crate) fn remove_index(folder: &Path) -> Result<()> {
+    let (_lock, parent) = (FolderLock::take(folder)?, folder_of(folder));
+    let bin = tempfile::Builder::new().prefix(".dropped").tempdir_in(parent).at(parent)?;
+    std::fs::rename(folder, bin.path().join("index")).at(folder)?;
+    sync(parent).and_then(|()| bin.close().at(parent))
 }

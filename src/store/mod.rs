@@ -27,7 +27,7 @@ pub(crate) use calibration::{CALIBRATED_KS, Calibration, Curve, Easing, Setting,
 pub(crate) use file::FileRef;
 pub(crate) use follower::Follower;
 pub(crate) use layout::write_segment;
-pub(crate) use ledger::{Ledger, clear_leftovers};
+pub(crate) use ledger::{Ledger, clear_leftovers, is_index, remove_index};
 pub(crate) use log::Log;
 pub(crate) use manifest::{Manifest, Name};
 pub(crate) use model::Model;

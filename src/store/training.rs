@@ -10,7 +10,7 @@ use crate::quantize::{Codes, Effort};
 use crate::vectors::Vectors;
 
 /// The choices of the first build, which every later training keeps to.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Recipe {
     /// The lists that were asked for, over the square root of the rows.
     pub(crate) lists_per_root: Option<f64>,

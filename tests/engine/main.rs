@@ -3,6 +3,7 @@
 mod build;
 mod cases;
 mod cli;
+mod client;
 mod common;
 mod damage;
 mod exact;

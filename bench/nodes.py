@@ -1,0 +1,38 @@
+"""Servers for a benchmark to talk to, on loopback."""
+
+import re
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import sysconf
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+
+@dataclass
+class Node:
+    pid: int
+    url: str
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rsplit(")", 1)[1].split()
+        return (int(fields[11]) + int(fields[12])) / sysconf("SC_CLK_TCK")
+
+    def own_mib(self) -> int:
+        """Its memory, without the files that it maps."""
+        return int(re.findall(r"RssAnon:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) >> 10
+
+
+@contextmanager
+def started(*command: object, ready: str = r"listening on (\S+)") -> Iterator[Node]:
+    with NamedTemporaryFile() as log, subprocess.Popen(list(map(str, command)), stderr=log) as child:
+        try:
+            while not (found := re.search(ready, Path(log.name).read_text())):
+                if child.poll() is not None:
+                    raise SystemExit(Path(log.name).read_text())
+                time.sleep(0.05)
+            yield Node(child.pid, found[1])
+        finally:
+            child.kill()

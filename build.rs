@@ -1,0 +1,13 @@
+//! Generates the gRPC code from `proto/`, with no need for protoc.
+
+use std::path::PathBuf;
+
+use protox::prost::Message;
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let public = protox::compile(["insitu/v1/insitu.proto"], ["proto"])?;
+    std::fs::write(PathBuf::from(std::env::var("OUT_DIR")?).join("public.pb"), public.encode_to_vec())?;
+    tonic_prost_build::configure().build_transport(false).compile_fds(public)?;
+    Ok(())
+}

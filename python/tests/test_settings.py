@@ -1,0 +1,104 @@
+"""Settings, keys, TLS and logs."""
+
+import json
+import subprocess
+
+import pytest
+from harness import clean_environment, clustered, run
+
+import insitu
+
+
+def test_an_address_other_than_loopback_needs_a_key(tmp_path):
+    # The address is refused before it is bound. With a key, the next check fails first.
+    assert "--insecure" in run("serve", tmp_path, "--listen", "0.0.0.0:0", code=1)
+    for flags in (["--insecure"], ["--api-key", "secret"]):
+        assert "TLS needs both" in run("serve", tmp_path, "--listen", "0.0.0.0:0", "--tls-key", "x", *flags, code=1)
+
+
+def test_keys_are_checked_and_never_logged(serve):
+    server = serve("--read-key", "only-look", "--log-level", "trace", env={"INSITU_API_KEY": "old-secret,new-secret"})
+    insitu.Server(server.url, api_key="new-secret").create("docs", 1).upsert([1], [[1]])
+    reader = insitu.connect(f"{server.url}/docs", api_key="only-look")
+    assert len(reader) == 1
+    for call in (
+        reader.compact,
+        lambda: reader.delete([1]),
+        lambda: insitu.connect(f"{server.url}/docs", api_key="wrong-secret"),
+    ):
+        with pytest.raises(PermissionError):
+            call()
+    for key, statuses in [
+        ("", (401, 401)),
+        ("old-secre", (401, 401)),
+        ("only-look", (200, 403)),
+        ("old-secret", (200, 200)),
+    ]:
+        headers = {"authorization": f"Bearer {key}"} if key else {}
+        assert (
+            server.call("GET", "/metrics", None, headers)[0],
+            server.call("DELETE", "/v1/indexes/docs", None, headers)[0],
+        ) == statuses
+    assert server.call("GET", "/readyz")[0] == 200
+    assert "read-only" in server.log() and "secre" not in server.log() and "only-look" not in server.log()
+
+
+def test_a_web_page_cannot_use_a_server_without_keys(serve):
+    assert serve().call("PUT", "/v1/indexes/docs", {"dim": 1}, {"origin": "http://example.com"})[0] == 403
+
+
+def test_tls_and_client_certificates(serve, pem):
+    server = serve("--tls-cert", pem.cert, "--tls-key", pem.key)
+    assert insitu.Server(server.url, ca=pem.ca).indexes() == []
+    words = ["curl", "-sS", "--cacert", pem.ca, f"{server.url}/healthz"]
+    assert subprocess.run(words, capture_output=True, env=clean_environment()).stdout == b'{"status":"ok"}'
+    strict = serve("--tls-cert", pem.cert, "--tls-key", pem.key, "--tls-client-ca", pem.ca)
+    assert insitu.Server(strict.url, ca=pem.ca, identity=(pem.cert, pem.key)).indexes() == []
+    for url, ca in [(server.url, pem.stranger), (server.url.replace("https", "http"), None), (strict.url, pem.ca)]:
+        with pytest.raises(ConnectionError):
+            insitu.Server(url, ca=ca, retry=False).indexes()
+
+
+def test_a_flag_beats_the_environment_and_that_the_file(serve, tmp_path):
+    file = tmp_path / "insitu.toml"
+    file.write_text('\ufeffapi_key = ["from-file"]\r\nmax_body = "2KiB"\r\nlog_format = "json"\r\n')
+    for flags, env, key in [
+        ([], {}, "from-file"),
+        ([], {"INSITU_API_KEY": "from-env"}, "from-env"),
+        (["--api-key", "from-flag"], {"INSITU_API_KEY": "from-env"}, "from-flag"),
+    ]:
+        server = serve("--config", file, *flags, env=env)
+        for tried in ("from-file", "from-env", "from-flag"):
+            headers = {"authorization": f"Bearer {tried}", "x-request-id": f"try-{tried}"}
+            assert server.call("PUT", "/v1/indexes/docs", " " * 3000, headers)[0] == (413 if tried == key else 401)
+        lines = [json.loads(line) for line in server.log().splitlines()]
+        assert [line["span"]["request_id"] for line in lines if "past the limit" in line["message"]] == [f"try-{key}"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('\napi_kee = "secret"', "line 2: unknown field `api_kee`"),
+        ("api_key = secret", "line 1"),
+        ('api_key = "two secret words"', "no spaces"),
+        ('api_key = ""', "one or more"),
+        ("max_connections = 0", "max_connections is 0"),
+    ],
+)
+def test_bad_settings_are_refused_without_showing_a_key(tmp_path, text, words):
+    (tmp_path / "insitu.toml").write_text(text)
+    error = run("serve", tmp_path / "data", "--listen", "127.0.0.1:0", "--config", tmp_path / "insitu.toml", code=1)
+    assert words in error and "secret" not in error
+
+
+def test_an_index_built_into_the_folder_is_served_and_a_damaged_one_harms_no_other(serve, tmp_path):
+    for name in ("sound", "broken"):
+        insitu.build(tmp_path / "data" / name, clustered(10)).close()
+    (tmp_path / "data/broken/model-1").write_bytes(b"")
+    server = serve()
+    insitu.build(tmp_path / "data/late", clustered(20)).close()
+    assert [len(insitu.connect(f"{server.url}/{name}")) for name in ("sound", "late")] == [10, 20]
+    with pytest.raises(insitu.DamagedIndexError):
+        insitu.connect(f"{server.url}/broken")
+    insitu.Server(server.url).drop("broken")
+    assert insitu.Server(server.url).indexes() == ["late", "sound"]

@@ -1,0 +1,156 @@
+//! The client of a served index.
+
+mod link;
+mod options;
+
+use self::link::{Kind, Link};
+pub use self::options::ConnectOptions;
+use super::convert::search_request;
+use super::dial::Address;
+use super::{MOST_HITS, unique_id, v1};
+use crate::error::{Code, Error, Result, refuse};
+use crate::{Dtype, Info, Metric, Neighbors, SearchOptions, Vectors};
+
+/// The most queries, and bytes of vectors, in one request of a call that can be made in several.
+const PART_QUERIES: usize = 4096;
+const PART_BYTES: usize = 8 << 20;
+
+/// An index on a server or a cluster, with the calls of [`Index`](crate::Index). Calls block, and any number
+/// of threads may share one client.
+///
+/// A call is tried again for a while if the server is overloaded or out of reach. Each write carries an id
+/// by which the server applies it once. If it stays unknown whether a write was applied, the error has
+/// [`Code::OutcomeUnknown`].
+pub struct Client {
+    link: Box<Link>,
+    name: String,
+    /// Bytes in a stored vector.
+    row_bytes: usize,
+}
+
+impl Client {
+    /// Connects to the index at `url`, which is `http://HOST:PORT/NAME` or the same with `https`.
+    pub fn connect(url: &str, options: &ConnectOptions) -> Result<Self> {
+        Self::unchecked(url, options)?.checked()
+    }
+
+    /// Makes an empty index at `url` unless one just like it is there, and connects to it.
+    pub fn create(url: &str, dim: usize, dtype: Dtype, metric: Metric, options: &ConnectOptions) -> Result<Self> {
+        crate::vectors::check_dim(dim)?;
+        let client = Self::unchecked(url, options)?;
+        let request = v1::CreateRequest {
+            index: client.name.clone(),
+            dim: dim as u32,
+            dtype: dtype.to_wire(),
+            metric: metric.to_wire(),
+        };
+        client.link.call(Kind::First, request, |mut stub, request| async move { stub.create(request).await })?;
+        client.checked()
+    }
+
+    /// The names of the indexes of the server at `url`.
+    pub fn list(url: &str, options: &ConnectOptions) -> Result<Vec<String>> {
+        let link = Link::new(&Address::parse(url)?, options)?;
+        Ok(link
+            .call(Kind::First, v1::ListRequest {}, |mut stub, request| async move { stub.list(request).await })?
+            .indexes)
+    }
+
+    /// Removes the index at `url`, and all its vectors.
+    pub fn drop_index(url: &str, options: &ConnectOptions) -> Result<()> {
+        let Self { link, name: index, .. } = Self::unchecked(url, options)?;
+        link.call(Kind::Once, v1::DropRequest { index }, |mut stub, request| async move { stub.drop(request).await })
+            .map(drop)
+    }
+
+    fn unchecked(url: &str, options: &ConnectOptions) -> Result<Self> {
+        let address = Address::parse(url)?;
+        let Some(name) = address.name.clone() else { refuse!("{url:?} names no index; add /NAME") };
+        Ok(Self { link: Link::new(&address, options)?.into(), name, row_bytes: 0 })
+    }
+
+    fn checked(self) -> Result<Self> {
+        let info = self.describe(Kind::First)?;
+        Ok(Self { row_bytes: info.dim * info.dtype.size(), ..self })
+    }
+
+    fn describe(&self, kind: Kind) -> Result<Info> {
+        let request = v1::DescribeRequest { index: self.name.clone() };
+        let answer = self.link.call(kind, request, |mut stub, request| async move { stub.describe(request).await })?;
+        serde_json::from_str(&answer.json)
+            .map_err(|error| Error::Internal(format!("the server's answer is not understood: {error}")))
+    }
+
+    /// What the index holds, and the recall that the server has been delivering.
+    pub fn info(&self) -> Result<Info> {
+        self.describe(Kind::Read)
+    }
+
+    /// As [`Index::search`](crate::Index::search). Many queries are sent in parts.
+    pub fn search(&self, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
+        options.wish.check(k)?;
+        let size = (MOST_HITS / k).min(PART_BYTES / queries.row_bytes()).min(PART_QUERIES);
+        let mut found = Neighbors::with_capacity(queries.len());
+        for first in (0..queries.len().max(1)).step_by(size) {
+            let part = queries.slice(first..queries.len().min(first + size));
+            let (count, request) = (part.len(), search_request(&self.name, part, k, options));
+            let answer = match self
+                .link
+                .call(Kind::Read, request, |mut stub, request| async move { stub.search(request).await })
+            {
+                Err(Error::Invalid(fault)) if first > 0 => refuse!("among the queries from row {first}: {fault}"),
+                answer => answer?,
+            };
+            found.extend_from_wire(&answer, count)?;
+        }
+        Ok(found)
+    }
+
+    /// As [`Index::upsert`](crate::Index::upsert). The batch must fit the server's limit on a request.
+    pub fn upsert(&self, ids: &[u64], vectors: &Vectors) -> Result<()> {
+        crate::index::batch::check_count(vectors.len().max(ids.len()), vectors.row_bytes())?;
+        let vectors = Some(vectors.slice(0..vectors.len()).into_wire());
+        let request = v1::UpsertRequest { index: self.name.clone(), ids: ids.to_vec(), vectors, write_id: unique_id() };
+        self.link.call(Kind::Write, request, |mut stub, request| async move { stub.upsert(request).await }).map(drop)
+    }
+
+    /// As [`Index::delete`](crate::Index::delete).
+    pub fn delete(&self, ids: &[u64]) -> Result<u64> {
+        let request = v1::DeleteRequest { index: self.name.clone(), ids: ids.to_vec(), write_id: unique_id() };
+        Ok(self.link.call(Kind::Write, request, |mut stub, request| async move { stub.delete(request).await })?.deleted)
+    }
+
+    /// As [`Index::get`](crate::Index::get). Many ids are asked for in parts.
+    pub fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
+        crate::index::batch::check_ids(ids, self.row_bytes)?;
+        let get = |ids: &[u64]| {
+            let request = v1::GetRequest { index: self.name.clone(), ids: ids.to_vec() };
+            let answer =
+                self.link.call(Kind::Read, request, |mut stub, request| async move { stub.get(request).await })?;
+            Vectors::from_wire(answer.vectors)
+        };
+        let mut parts = ids.chunks(PART_BYTES / (8 + self.row_bytes));
+        let first = get(parts.next().unwrap_or_default())?;
+        let (dtype, dim, mut bytes) = (first.dtype(), first.dim(), first.into_bytes());
+        parts.try_for_each(|ids| get(ids).map(|more| bytes.extend(more.bytes())))?;
+        match Vectors::from_bytes(bytes, dtype, dim) {
+            Ok(vectors) if vectors.len() == ids.len() => Ok(vectors),
+            _ => Err(Error::Service {
+                code: Code::Unavailable,
+                message: "the index was replaced during the call".into(),
+            }),
+        }
+    }
+
+    /// As [`Index::compact`](crate::Index::compact). It takes as long as it needs, whatever the timeout.
+    pub fn compact(&self) -> Result<()> {
+        let request = v1::CompactRequest { index: self.name.clone() };
+        self.link.call(Kind::Long, request, |mut stub, request| async move { stub.compact(request).await }).map(drop)
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("server", &self.link.server).field("name", &self.name).finish_non_exhaustive()
+    }
+}

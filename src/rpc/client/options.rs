@@ -1,0 +1,58 @@
+//! What a user can choose about a connection.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::monitor::Interrupt;
+use crate::rpc::Key;
+
+/// How to reach a server.
+#[derive(Clone)]
+#[must_use]
+pub struct ConnectOptions {
+    pub(crate) key: Option<Key>,
+    pub(crate) timeout: Duration,
+    pub(crate) retry: bool,
+    pub(crate) ca: Option<PathBuf>,
+    pub(crate) identity: Option<(PathBuf, PathBuf)>,
+    pub(crate) interrupt: Option<Interrupt>,
+}
+
+impl Default for ConnectOptions {
+    fn default() -> Self {
+        Self { key: None, timeout: Duration::from_secs(60), retry: true, ca: None, identity: None, interrupt: None }
+    }
+}
+
+impl ConnectOptions {
+    /// The API key.
+    pub fn key(self, key: &str) -> Self {
+        Self { key: key.parse().ok(), ..self }
+    }
+
+    /// The deadline of each request, its retries included. The default is a minute.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Whether to try again while the server is overloaded or out of reach. The default is true.
+    pub fn retry(self, retry: bool) -> Self {
+        Self { retry, ..self }
+    }
+
+    /// A PEM file of the authorities to trust for `https`, in place of the system's.
+    pub fn ca(self, file: impl Into<PathBuf>) -> Self {
+        Self { ca: Some(file.into()), ..self }
+    }
+
+    /// PEM files of a certificate and its key, for a server that asks clients for one.
+    pub fn identity(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self { identity: Some((certificate.into(), key.into())), ..self }
+    }
+
+    /// Asked about 20 times a second on the calling thread during a call; true abandons it.
+    pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { interrupt: Some(Arc::new(interrupt)), ..self }
+    }
+}

@@ -1,0 +1,58 @@
+//! What crosses the network: the messages of `proto/`, the listener that every node has, and the client.
+
+mod body;
+mod budget;
+mod client;
+mod connection;
+mod convert;
+mod dial;
+mod keys;
+mod listen;
+mod status;
+mod tls;
+
+pub(crate) use body::{Boxed, Metered, metered_response};
+pub(crate) use budget::{Budget, Charge};
+pub use client::{Client, ConnectOptions};
+pub(crate) use connection::Activity;
+pub(crate) use convert::search_options;
+pub(crate) use dial::{Address, check_name};
+pub(crate) use keys::{Access, Key, Keys};
+pub(crate) use listen::{Door, Handler, serve};
+pub(crate) use status::{STORED, grpc_timeout, http_status};
+pub(crate) use tls::server_tls;
+
+/// The public API.
+#[allow(clippy::all, clippy::pedantic, missing_docs)]
+pub(crate) mod v1 {
+    tonic::include_proto!("insitu.v1");
+
+    /// For reflection.
+    pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.pb"));
+}
+
+/// The most queries in a search request.
+pub(crate) const MOST_QUERIES: usize = 65_536;
+/// The most that queries times k may be in one.
+pub(crate) const MOST_HITS: usize = 1 << 22;
+
+/// Runs `work` on `bytes` of data: here if that is over in microseconds, and otherwise off the async threads.
+pub(crate) async fn offload<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> crate::Result<T> + Send + 'static,
+) -> crate::Result<T> {
+    if bytes <= 64 << 10 { crate::monitor::contain(work) } else { blocking(work).await }
+}
+
+/// Runs `work` where it may block.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> crate::Result<T> + Send + 'static,
+) -> crate::Result<T> {
+    tokio::task::spawn_blocking(|| crate::monitor::contain(work)).await.unwrap_or(Err(crate::Error::Interrupted))
+}
+
+/// 32 hexadecimal digits that nothing else will have.
+pub(crate) fn unique_id() -> String {
+    let bytes = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new());
+    format!("{:032x}", u128::from_le_bytes(bytes.expect("the system gives random bytes").expose()))
+}

@@ -1,0 +1,230 @@
+//! Indexes in a folder of this machine.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+
+use super::backend::{Catalog, Served, no_such_index};
+use super::recent::RecentWrites;
+use crate::actors::{Workers, Write};
+use crate::error::{At, Code, Result, fail, refuse, shown};
+use crate::monitor::{Interrupt, locked};
+use crate::quantize::Space;
+use crate::rpc::{blocking, check_name};
+use crate::store::{is_index, remove_index};
+use crate::{BuildOptions, Index, Info, Neighbors, OpenOptions, SearchOptions, Vectors};
+
+/// A folder of indexes, or one index alone.
+#[derive(Clone)]
+pub(super) struct Folder(Arc<Shelf>);
+
+struct Shelf {
+    path: PathBuf,
+    /// The name of the index that the folder itself is, if it is one.
+    only: Option<String>,
+    workers: Arc<Workers>,
+    read_only: bool,
+    open: Mutex<BTreeMap<String, Arc<Local>>>,
+    /// Held while an index is opened, made or removed.
+    changing: Mutex<()>,
+}
+
+impl Folder {
+    pub(super) fn open(path: &Path, workers: Arc<Workers>, read_only: bool) -> Result<Self> {
+        if !read_only && !path.exists() {
+            std::fs::create_dir_all(path).at(path)?;
+            tracing::info!("made the folder {}", shown(path));
+        }
+        let whole = path.canonicalize().at(path)?;
+        let name = path.file_name().or(whole.file_name()).unwrap_or_default().to_string_lossy().into_owned();
+        let only = is_index(&whole).then_some(name);
+        let shelf = Shelf { path: whole, only, workers, read_only, open: Mutex::default(), changing: Mutex::default() };
+        for name in shelf.names()? {
+            match check_name(&name).and_then(|()| shelf.index(&name)) {
+                Ok(local) => tracing::info!("serving {name:?}, with {} vectors", local.index.len()),
+                Err(error) if shelf.only.is_some() => return Err(error),
+                Err(error) => tracing::error!("{name:?} cannot be served: {error}"),
+            }
+        }
+        Ok(Self(Arc::new(shelf)))
+    }
+}
+
+impl Shelf {
+    fn names(&self) -> Result<Vec<String>> {
+        if let Some(only) = &self.only {
+            return Ok(vec![only.clone()]);
+        }
+        let entries: Vec<_> = std::fs::read_dir(&self.path).and_then(Iterator::collect).at(&self.path)?;
+        let names = entries
+            .iter()
+            .filter(|entry| is_index(&entry.path()))
+            .filter_map(|entry| entry.file_name().into_string().ok());
+        let mut names: Vec<_> = names.filter(|name| check_name(name).is_ok()).collect();
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    fn path_of(&self, name: &str) -> Option<PathBuf> {
+        self.only.as_ref().map_or_else(|| Some(self.path.join(name)), |only| (only == name).then(|| self.path.clone()))
+    }
+
+    fn known(&self, name: &str) -> Option<Arc<Local>> {
+        locked(&self.open).get(name).filter(|local| !local.index.is_orphaned()).cloned()
+    }
+
+    /// The index of this name, which may have been built into the folder while the server ran.
+    fn index(&self, name: &str) -> Result<Arc<Local>> {
+        let _turn = locked(&self.changing);
+        if let Some(local) = self.known(name) {
+            return Ok(local);
+        }
+        let path = self.path_of(name).filter(|path| is_index(path)).ok_or_else(|| no_such_index(name))?;
+        let index = Index::open_on(&path, self.workers.clone(), &OpenOptions::default().read_only(self.read_only))?;
+        if !self.read_only
+            && let Err(error) = index.start_writing()
+        {
+            tracing::warn!("writes to {name:?} will fail for as long as this holds: {error}");
+        }
+        let local = Arc::new(Local { index, recent: RecentWrites::default() });
+        let replaced = locked(&self.open).insert(name.to_owned(), local.clone());
+        drop(replaced);
+        Ok(local)
+    }
+
+    fn check_changeable(&self) -> Result<()> {
+        if self.only.is_some() {
+            fail!(
+                Code::PermissionDenied,
+                "this server holds a single index; serve a folder of indexes to make or drop them"
+            );
+        }
+        Ok(())
+    }
+
+    fn create(&self, name: &str, space: Space) -> Result<bool> {
+        let _turn = locked(&self.changing);
+        if self.path_of(name).is_some_and(|path| is_index(&path)) {
+            return Ok(false);
+        }
+        self.check_changeable()?;
+        if self.path.join(name).is_symlink() {
+            refuse!("{name:?} is a link in the data folder, and a new index is not made through one");
+        }
+        let options = BuildOptions { overwrite: None, ..BuildOptions::default().metric(space.metric).threads(1) };
+        Index::create(self.path.join(name), space.dim, space.dtype, &options).map(|_| true)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        self.check_changeable()?;
+        let (_turn, path) = (locked(&self.changing), self.path.join(name));
+        let known = locked(&self.open).remove(name);
+        known.inspect(|local| local.index.stop_writing());
+        if is_index(&path) { remove_index(&path) } else { Err(no_such_index(name)) }
+    }
+}
+
+#[async_trait]
+impl Catalog for Folder {
+    async fn names(&self) -> Result<Vec<String>> {
+        let shelf = self.0.clone();
+        blocking(move || shelf.names()).await
+    }
+
+    async fn index(&self, name: &str) -> Result<Arc<dyn Served>> {
+        if let Some(local) = self.0.known(name) {
+            return Ok(local);
+        }
+        let (shelf, name) = (self.0.clone(), name.to_owned());
+        Ok(blocking(move || shelf.index(&name)).await?)
+    }
+
+    async fn create(&self, name: &str, space: Space) -> Result<bool> {
+        let (shelf, name) = (self.0.clone(), name.to_owned());
+        blocking(move || shelf.create(&name, space)).await
+    }
+
+    async fn remove(&self, name: &str) -> Result<()> {
+        let (shelf, name) = (self.0.clone(), name.to_owned());
+        blocking(move || shelf.remove(&name)).await
+    }
+
+    fn slots(&self) -> usize {
+        self.0.workers.threads()
+    }
+
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    async fn close(&self) {
+        let open = std::mem::take(&mut *locked(&self.0.open));
+        let _ = tokio::task::spawn_blocking(move || open.values().for_each(|local| local.index.stop_writing())).await;
+    }
+}
+
+struct Local {
+    index: Index,
+    recent: RecentWrites,
+}
+
+/// Runs `work` where it may block, with an interrupt that says when this future has been dropped.
+async fn while_wanted<T: Send + 'static>(work: impl FnOnce(&Interrupt) -> Result<T> + Send + 'static) -> Result<T> {
+    struct Wanted(Arc<AtomicBool>);
+    impl Drop for Wanted {
+        fn drop(&mut self) {
+            self.0.store(false, Relaxed);
+        }
+    }
+    let wanted = Wanted(Arc::new(AtomicBool::new(true)));
+    let flag = wanted.0.clone();
+    let interrupt: Interrupt = Arc::new(move || !flag.load(Relaxed));
+    blocking(move || if interrupt() { Err(crate::Error::Interrupted) } else { work(&interrupt) }).await
+}
+
+#[async_trait]
+impl Served for Local {
+    fn space(&self) -> Space {
+        self.index.last_seen().space()
+    }
+
+    fn cost(&self, queries: usize, k: usize, options: &SearchOptions) -> Result<f64> {
+        options.wish.plan(&self.index.last_seen(), k, queries).map(|plan| plan.cost)
+    }
+
+    async fn search(self: Arc<Self>, queries: Vectors<'static>, k: usize, options: SearchOptions) -> Result<Neighbors> {
+        while_wanted(move |interrupt| {
+            self.index.search(&queries, k, &SearchOptions { interrupt: Some(interrupt.clone()), ..options })
+        })
+        .await
+    }
+
+    async fn upsert(self: Arc<Self>, ids: Vec<u64>, vectors: Vectors<'static>, write_id: Option<String>) -> Result<()> {
+        let write = move |interrupt: &Interrupt| {
+            self.recent.once(write_id, || self.index.write(&Write::Upsert(vectors, &ids), Some(interrupt)))
+        };
+        while_wanted(write).await.map(drop)
+    }
+
+    async fn delete(self: Arc<Self>, ids: Vec<u64>, write_id: Option<String>) -> Result<u64> {
+        while_wanted(move |interrupt| {
+            self.recent.once(write_id, || self.index.write(&Write::Delete(&ids), Some(interrupt)))
+        })
+        .await
+    }
+
+    async fn get(self: Arc<Self>, ids: Vec<u64>) -> Result<Vectors<'static>> {
+        blocking(move || self.index.get(&ids)).await
+    }
+
+    async fn compact(self: Arc<Self>) -> Result<()> {
+        blocking(move || self.index.compact()).await
+    }
+
+    async fn info(self: Arc<Self>) -> Result<Info> {
+        blocking(move || Ok(self.index.info())).await
+    }
+}
