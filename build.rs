@@ -8,6 +8,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
     let public = protox::compile(["insitu/v1/insitu.proto"], ["proto"])?;
     std::fs::write(PathBuf::from(std::env::var("OUT_DIR")?).join("public.pb"), public.encode_to_vec())?;
-    tonic_prost_build::configure().build_transport(false).compile_fds(public)?;
+    // This file imports the public one, so both get their code.
+    let all = protox::compile(["insitu/shard/v1/shard.proto"], ["proto"])?;
+    tonic_prost_build::configure().build_transport(false).compile_fds(all)?;
     Ok(())
 }

@@ -6,6 +6,7 @@ mod live;
 mod neighbors;
 mod options;
 mod query;
+mod widening;
 mod write;
 
 use std::path::{Path, PathBuf};
@@ -15,7 +16,8 @@ pub use self::info::Info;
 use self::live::Live;
 pub use self::neighbors::Neighbors;
 pub use self::options::{OpenOptions, SearchOptions};
-pub(crate) use self::query::check_search;
+pub(crate) use self::query::{batch_size, check_search};
+pub(crate) use self::widening::Widening;
 use crate::actors::Workers;
 use crate::build::{self, BuildOptions, Source};
 use crate::error::{Error, Result};

@@ -26,6 +26,7 @@ mod actors;
 mod build;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 mod error;
 mod formats;
 mod index;

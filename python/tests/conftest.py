@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 import trustme
 from grpc_tools import protoc
-from harness import ROOT, Node, clustered
 
 import insitu
+from harness import ROOT, Node, clustered
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
-from harness import Proxy, clustered, eventually, free_port, run
 
 import insitu
+from harness import Proxy, clustered, eventually, free_port, run
 
 
 def channel_to(server):

@@ -3,8 +3,9 @@ import subprocess
 
 import numpy as np
 import pytest
-from harness import clean_environment, clustered
 from openapi_spec_validator import validate
+
+from harness import clean_environment, clustered
 
 DOCS = "/v1/indexes/docs"
 

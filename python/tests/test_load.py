@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from harness import clustered, eventually
 
 import insitu
+from harness import clustered, eventually
 
 SEARCH = "/v1/indexes/points/search"
 # An exact search that takes the server a good while, however fast it is.

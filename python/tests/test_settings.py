@@ -4,9 +4,9 @@ import json
 import subprocess
 
 import pytest
-from harness import clean_environment, clustered, run
 
 import insitu
+from harness import clean_environment, clustered, run
 
 
 def test_an_address_other_than_loopback_needs_a_key(tmp_path):

@@ -8,8 +8,7 @@ use arc_swap::ArcSwap;
 use crate::build::Encoder;
 use crate::error::{Error, Result};
 use crate::monitor::{Monitor, contain, locked};
-use crate::store::{Change, FileRef, Ledger, Log, RecordShape, Snapshot, Version};
-use crate::vectors::Vectors;
+use crate::store::{Change, FileRef, Ledger, Log, Snapshot, Version};
 
 /// Bytes of writes that a compaction carries over while it holds up writers.
 const LAST_BYTES: u64 = 1 << 20;
@@ -119,13 +118,15 @@ impl Desk {
 
     /// Puts `next` in place of `old`, with the writes that came since `log` was pinned.
     pub(super) fn swap(&self, old: &Snapshot, mut log: Log, next: Snapshot, monitor: &Monitor) -> Result<()> {
+        // Writers would otherwise wait for this.
+        next.manifest.sync_files(&self.folder)?;
         let encoder = (next.manifest.model != old.manifest.model).then(|| Arc::new(Encoder::resume(&next)));
         let (mut new_log, mut version) = (Log::create(&self.folder, next.manifest.generation)?, Version::from(next));
         let mut carry = |log: &mut Log, until: u64| {
             while let Some(mut changes) = log.read_before(until)? {
                 for change in &mut changes {
                     if let Some(encoder) = &encoder {
-                        change.records = recode(&change.records, old, encoder, monitor)?;
+                        change.records = encoder.recode(&change.records, old.record_shape().size(), monitor)?;
                     }
                     version.apply(change);
                 }
@@ -149,12 +150,4 @@ impl Desk {
         self.current.store(Arc::new(version));
         Ok(())
     }
-}
-
-/// Records of the `old` model, as `encoder` would have made them.
-pub(crate) fn recode(records: &[u8], old: &Snapshot, encoder: &Encoder, monitor: &Monitor) -> Result<Vec<u8>> {
-    let (shape, space) = (old.record_shape(), old.manifest.space);
-    let (ids, rows): (Vec<_>, Vec<_>) =
-        records.chunks(shape.size()).map(|record| (RecordShape::id(record), shape.vector(record))).unzip();
-    encoder.records(&Vectors::from_bytes(rows.concat(), space.dtype, space.dim)?, &ids, monitor)
 }

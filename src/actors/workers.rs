@@ -14,7 +14,7 @@ use super::ticket::Answer;
 use crate::error::{Error, Result, refuse};
 use crate::monitor::{Interrupt, Monitor, contain};
 use crate::ragged::Ragged;
-use crate::search::{Batch, Hit};
+use crate::search::{Batch, Hit, Probe};
 
 const MAX_THREADS: usize = 1024;
 /// Planned nanoseconds of a query, and of a batch, above which the pipeline is the better way.
@@ -101,6 +101,11 @@ impl Workers {
         run_on(started(&self.beside, self.threads(), "insitu-write")?, monitor, interrupt, work)
     }
 
+    /// Only routes a batch, for shards to scan.
+    pub(crate) fn route(&self, batch: &Batch) -> Result<Option<Ragged<Probe>>> {
+        self.pool.install(|| batch.route())
+    }
+
     /// Answers a Flat batch on one thread, which other searches do not wait for.
     pub(crate) fn search_aside(&self, batch: &Batch, interrupt: Option<&Interrupt>) -> Answer {
         run_on(started(&self.aside, 1, "insitu-audit")?, &batch.monitor, interrupt, || {
@@ -108,7 +113,7 @@ impl Workers {
         })
     }
 
-    pub(super) fn background(&self) -> Background {
+    pub(crate) fn background(&self) -> Background {
         Background { threads: self.background_threads, running: self.background.clone() }
     }
 
@@ -160,19 +165,22 @@ impl Workers {
 
 /// Starts compactions, each on threads of its own that end with it.
 #[derive(Clone)]
-pub(super) struct Background {
+pub(crate) struct Background {
     threads: usize,
     running: Arc<AtomicUsize>,
 }
 
 impl Background {
-    pub(super) async fn run(&self, work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    pub(crate) async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let (pool, (reply, done)) = (pool(self.threads, "insitu-compact")?, oneshot::channel());
-        self.running.fetch_add(1, Relaxed);
-        pool.spawn(move || drop(reply.send(contain(work))));
-        let outcome = done.await;
-        self.running.fetch_sub(1, Relaxed);
-        outcome.unwrap_or_else(|_| Err(Error::Internal("a compaction was dropped".into())))
+        let running = self.running.clone();
+        running.fetch_add(1, Relaxed);
+        pool.spawn(move || {
+            let outcome = contain(work);
+            running.fetch_sub(1, Relaxed);
+            drop(reply.send(outcome));
+        });
+        done.await.unwrap_or_else(|_| Err(Error::Internal("a compaction was dropped".into())))
     }
 }
 

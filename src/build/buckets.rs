@@ -14,9 +14,6 @@ use crate::ragged::Ragged;
 use crate::simd::huge_zeros;
 use crate::store::{FileRef, Name, RecordShape, write_segment};
 
-/// The bytes of records that a segment is planned to hold.
-const SEGMENT_BYTES: usize = 1 << 30;
-
 struct Bucket {
     /// Where its earlier records are, if `spilled` is not 0.
     path: PathBuf,
@@ -38,27 +35,17 @@ pub(super) struct Buckets<'a> {
     list_sizes: Vec<u64>,
 }
 
-/// The memory that laying out a record takes, itself included.
-fn layout_bytes(shape: RecordShape) -> usize {
-    shape.size() + 32 + 24 * shape.entries
-}
-
-/// The rows that a segment is planned to hold.
-pub(super) fn planned_rows(shape: RecordShape, memory: usize) -> usize {
-    (memory / 3 / layout_bytes(shape)).min(SEGMENT_BYTES / shape.size()).max(1)
-}
-
 impl<'a> Buckets<'a> {
     /// Cuts the lists into ranges that should get equal shares of `rows`, judging by `sample`.
     pub(super) fn new(encoder: &Encoder, sample: &Points, rows: u64, memory: usize, to: Destination<'a>) -> Self {
         let (shape, lists) = (encoder.shape(), encoder.lists());
-        let planned = planned_rows(shape, memory);
+        let planned = shape.planned_rows(memory);
         let count = (rows as usize).div_ceil(planned).max(1);
         let mut homes = encoder.homes(sample, (sample.len() / (count * 512)).max(1));
 
         homes.sort_unstable();
         let bucket = |list| (homes.partition_point(|home| home.index() < list) * count / (homes.len() + 1)) as u32;
-        let fits = rows as usize * layout_bytes(shape) <= memory * 3 / 4;
+        let fits = rows as usize * shape.layout_bytes() <= memory * 3 / 4;
         let buckets = (0..count).map(|at| {
             let mut held = huge_zeros(if fits { rows as usize / count * shape.size() * 9 / 8 } else { 0 });
             held.clear();
@@ -145,7 +132,7 @@ impl<'a> Buckets<'a> {
             monitor.report("writing segments", segments.len() as u64, Some(number as u64))?;
             let mut needed = 0;
             let fitting = jobs.iter().take_while(|(_, bucket)| {
-                needed += bucket.spilled.min(most) / shape.size() * layout_bytes(shape) + (5 << 20);
+                needed += bucket.spilled.min(most) / shape.size() * shape.layout_bytes() + (5 << 20);
                 needed <= self.memory
             });
             let wave: Vec<_> = jobs.drain(..fitting.count().max(1)).collect();

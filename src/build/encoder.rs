@@ -12,7 +12,7 @@ use crate::quantize::{
     choose, train_centroids,
 };
 use crate::simd::Scored;
-use crate::store::{Recipe, RecordShape, Snapshot, Version};
+use crate::store::{Encoding, Recipe, RecordShape, Snapshot, Training, Version};
 use crate::vectors::{Metric, Vectors};
 
 /// Rows that are rotated together.
@@ -78,17 +78,26 @@ impl Encoder {
         Ok(encoder.with_codec(codec, recipe, &entries))
     }
 
-    /// The encoder of a stored model.
+    /// The encoder of a stored model. It reads some rows only if the manifest lacks its [`Encoding`].
     pub(crate) fn resume(snapshot: &Snapshot) -> Self {
-        let (space, recipe) = (snapshot.manifest.space, &snapshot.manifest.training.recipe);
+        let (space, Training { recipe, encoding, .. }) = (snapshot.manifest.space, &snapshot.manifest.training);
         let (random, version) = (&mut Random::seed_from_u64(recipe.seed), Version::from(snapshot.clone()));
         let mut draw = |count| space.points(&version.gather(snapshot.sample(count, random).into_iter()).0);
-        let (few, more) = (draw(256), draw(2048));
-        let assigner = Assigner::new(snapshot.model.centroids.clone(), &few, recipe.effort, random);
-        let encoder = Self { space, assigner, coder: None, shape: snapshot.record_shape(), loss_limit: f32::INFINITY };
+        let [few, more] = if encoding.is_some() { [0, 0] } else { [256, 2048] }.map(&mut draw);
+        let table = snapshot.model.centroids.clone();
+        let assigner = match encoding {
+            Some(encoding) => Assigner::looking_in(encoding.groups, table, recipe.effort, random),
+            None => Assigner::new(table, &few, recipe.effort, random),
+        };
+        let loss_limit = encoding.map_or(f32::INFINITY, |encoding| encoding.loss_limit);
+        let encoder = Self { space, assigner, coder: None, shape: snapshot.record_shape(), loss_limit };
         let Some(codec) = snapshot.model.codec.clone() else { return encoder };
         let entries = encoder.all_entries(&more);
         encoder.with_codec(codec, recipe, &entries)
+    }
+
+    pub(crate) fn encoding(&self) -> Encoding {
+        Encoding { groups: self.assigner.leads(), loss_limit: self.loss_limit }
     }
 
     /// Every list that each of `points` could be entered in.
@@ -121,6 +130,14 @@ impl Encoder {
             all.extend_from_slice(&some);
         }
         Ok(all)
+    }
+
+    /// Another model's `records`, of `size` bytes each, as this one would have made them.
+    pub(crate) fn recode(&self, records: &[u8], size: usize, monitor: &Monitor) -> Result<Vec<u8>> {
+        // Whatever its codes, a record starts with its id and ends with its vector.
+        let parts = |record| (RecordShape::id(record), &record[size - self.shape.row_bytes..]);
+        let (ids, rows): (Vec<_>, Vec<&[u8]>) = records.chunks(size).map(parts).unzip();
+        self.records(&Vectors::from_bytes(rows.concat(), self.space.dtype, self.space.dim)?, &ids, monitor)
     }
 
     pub(super) fn shape(&self) -> RecordShape {

@@ -21,7 +21,7 @@ use rand::SeedableRng;
 use self::buckets::Buckets;
 pub(crate) use self::calibrate::LEAST_QUERIES;
 use self::calibrate::calibrate;
-pub(crate) use self::compact::{compact, is_due, is_outrun};
+pub(crate) use self::compact::{compact, is_due, is_outrun, recut};
 pub(crate) use self::encoder::Encoder;
 use self::input::Input;
 pub use self::options::BuildOptions;
@@ -87,7 +87,7 @@ fn write_snapshot(input: &Input, options: &BuildOptions, to: Destination) -> Res
     keep[0] |= input.rows == 0;
     let mut numbers = (0..).map(ListId);
     let renumber: Vec<_> = keep.iter().map(|&keep| keep.then(|| numbers.next()).flatten()).collect();
-    let most_entries = encoder.shape().entries;
+    let (most_entries, encoding) = (encoder.shape().entries, Some(encoder.encoding()));
     let (centroids, codec) = encoder.into_parts();
     let model = Model { centroids: centroids.retain(&keep), codec };
     if let Some(asked) = options.lists.filter(|&asked| model.centroids.len() < asked) {
@@ -111,11 +111,12 @@ fn write_snapshot(input: &Input, options: &BuildOptions, to: Destination) -> Res
             recipe: options.recipe(input.rows),
             rows: input.rows,
             held_out: held_out_ids,
+            encoding,
             ..Training::default()
         },
         queries: None,
     };
-    let mut snapshot = Snapshot::load(folder, manifest, None)?;
+    let mut snapshot = Snapshot::load(folder, manifest, &[])?;
     if input.has_ids()
         && let Some(id) = repeated_id(&snapshot, monitor)?
     {

@@ -2,6 +2,7 @@
 
 mod bench;
 mod build;
+mod cluster;
 mod common;
 mod copy;
 mod demo;
@@ -55,6 +56,7 @@ enum Command {
     Serve(serve::Serve),
     List(serve::List),
     Drop(serve::Drop),
+    Cluster(cluster::ClusterCommand),
     Truth(truth::Truth),
     Bench(bench::Bench),
     Tune(inspect::Tune),
@@ -81,6 +83,7 @@ impl Cli {
             Command::Serve(command) => command.run(machine),
             Command::List(command) => command.run(),
             Command::Drop(command) => command.run(),
+            Command::Cluster(command) => command.run(machine),
             Command::Truth(command) => command.run(machine),
             Command::Bench(command) => command.run(machine),
             Command::Tune(command) => command.run(machine),
@@ -101,7 +104,9 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         }
     };
     // A server's settings say how it logs.
-    if !matches!(cli.command, Command::Serve(_)) {
+    if !(matches!(cli.command, Command::Serve(_))
+        || matches!(&cli.command, Command::Cluster(command) if command.is_service()))
+    {
         terminal::start_logging();
     }
     let result = cli.run();

@@ -77,8 +77,6 @@ impl Truth {
             done += ids.len() as u64;
             monitor.report("scanning", done, pass.rows)?;
         }
-        let mut found = Neighbors::with_capacity(queries.len());
-        scan.merge(&scanners).rows().for_each(|hits| found.push(hits));
-        Ok(found)
+        Ok(Neighbors::of(&scan.merge(&scanners)))
     }
 }

@@ -1,5 +1,6 @@
 //! The answer to a search.
 
+use crate::ragged::Ragged;
 use crate::search::Hit;
 
 /// Each query's hits, in order of distance and then id. Every distance is exact.
@@ -16,6 +17,12 @@ impl Neighbors {
         let mut starts = Vec::with_capacity(queries + 1);
         starts.push(0);
         Self { starts, ids: Vec::new(), distances: Vec::new(), coverage: 1.0 }
+    }
+
+    pub(crate) fn of(hits: &Ragged<Hit>) -> Self {
+        let mut neighbors = Self::with_capacity(hits.len());
+        hits.rows().for_each(|hits| neighbors.push(hits));
+        neighbors
     }
 
     /// Adds the next query's hits.

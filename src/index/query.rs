@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::live::Live;
-use super::{Neighbors, SearchOptions};
+use super::{Neighbors, SearchOptions, Widening};
 use crate::error::{Result, refuse};
 use crate::monitor::Monitor;
 use crate::quantize::Space;
-use crate::search::{Batch, Hit};
+use crate::search::{Batch, Hit, Plan};
 use crate::store::Version;
 use crate::vectors::Vectors;
 
@@ -17,8 +17,6 @@ const MOST_QUERIES: usize = 4096;
 const MOST_BYTES: usize = 256 << 20;
 /// Batches of one call in flight at once: one for each stage.
 const DEPTH: usize = 3;
-/// The k that a radius search starts from.
-const FIRST_RADIUS_K: usize = 100;
 
 /// Refuses queries that the index cannot measure.
 pub(super) fn check(space: Space, queries: &Vectors) -> Result<()> {
@@ -43,14 +41,22 @@ pub(crate) fn check_search(space: Space, queries: &Vectors, k: usize, options: &
 pub(super) fn search(index: &Live, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
     let version = index.version()?;
     check_search(version.space(), queries, k, options)?;
-    let mut neighbors = Neighbors::with_capacity(queries.len());
-    match options.radius {
-        None => nearest(index, &version, queries, k, options, |hits| neighbors.push(hits))?,
-        Some(radius) => {
-            within(index, &version, queries, k, radius, options)?.iter().for_each(|hits| neighbors.push(hits))
-        }
+    if options.radius.is_none() {
+        let mut neighbors = Neighbors::with_capacity(queries.len());
+        return nearest(index, &version, queries, k, options, |hits| neighbors.push(hits)).map(|()| neighbors);
     }
-    Ok(neighbors)
+    let mut widening = Widening::new(queries.len(), k, options.radius);
+    while let Some((rows, k)) = widening.next() {
+        let mut found = Vec::new();
+        nearest(index, &version, &queries.pick(rows.iter().copied()), k, options, |hits| found.push(hits.to_vec()))?;
+        widening.take(found);
+    }
+    Ok(widening.finish())
+}
+
+/// The most queries in a batch whose hits are gathered in so many `parts`.
+pub(crate) fn batch_size(plan: &Plan, version: &Version, parts: usize) -> usize {
+    (MOST_BYTES / plan.bytes_a_query(version, parts)).clamp(1, MOST_QUERIES)
 }
 
 /// Gives `take` the `k` nearest hits of each query in turn.
@@ -64,7 +70,7 @@ fn nearest(
 ) -> Result<()> {
     let count = queries.len();
     let plan = options.wish.plan(version, k, options.pipeline.map_or(MOST_QUERIES, |forced| forced.0).min(count))?;
-    let most = (MOST_BYTES / plan.bytes_a_query(version, index.workers.threads())).clamp(1, MOST_QUERIES);
+    let most = batch_size(&plan, version, index.workers.threads());
     let (size, depth) = options.pipeline.unwrap_or((count.div_ceil(count.div_ceil(most).max(1)).max(1), DEPTH));
     let (monitor, interrupt) =
         (Arc::new(Monitor::default()), options.interrupt.as_ref().or(index.options.interrupt.as_ref()));
@@ -72,6 +78,7 @@ fn nearest(
         version: version.clone(),
         queries: queries.slice(first..count.min(first + size)).into_owned(),
         plan,
+        probes: None,
         monitor: monitor.clone(),
         times: options.times.clone(),
     };
@@ -86,29 +93,4 @@ fn nearest(
     index.workers.pipeline((0..count).step_by(size).map(batch), depth, &monitor, interrupt, |hits| {
         hits.rows().for_each(&mut take)
     })
-}
-
-/// Asks for more and more neighbors of the queries whose hits are all within `radius`, so that the
-/// calibration for k nearest also serves here.
-fn within(
-    index: &Live,
-    version: &Arc<Version>,
-    queries: &Vectors,
-    k: usize,
-    radius: f32,
-    options: &SearchOptions,
-) -> Result<Vec<Vec<Hit>>> {
-    let (mut found, mut open) = (vec![Vec::new(); queries.len()], (0..queries.len()).collect::<Vec<_>>());
-    let mut asked = k.min(FIRST_RADIUS_K);
-    while !open.is_empty() {
-        let mut turn = open.iter();
-        nearest(index, version, &queries.pick(open.iter().copied()), asked, options, |hits| {
-            let inside = &hits[..hits.partition_point(|hit| hit.distance <= radius)];
-            turn.next().inspect(|&&query| inside.clone_into(&mut found[query]));
-        })?;
-        // A list that is nearly full may have missed some that would have filled it.
-        open.retain(|&query| asked < k && found[query].len() * 4 > asked * 3);
-        asked = (asked * 4).min(k);
-    }
-    Ok(found)
 }

@@ -80,18 +80,25 @@ pub(crate) struct Walker {
     best: Vec<(Scored, bool)>,
 }
 
+fn is_exact(table: &Centroids, effort: Effort) -> bool {
+    effort == Effort::Full || table.len() <= 256
+}
+
 impl Assigner {
     /// `sample` shows how widely points like it must look for their centroids.
     pub(crate) fn new(table: Centroids, sample: &Points, effort: Effort, random: &mut Random) -> Self {
-        let points = table.points();
-        let finder = match effort {
-            _ if table.len() <= 256 => Finder::Exact(points.matrix()),
-            Effort::Full => Finder::Exact(points.matrix()),
-            Effort::Fast | Effort::UltraFast => {
-                let (degree, share) = if effort == Effort::Fast { (32, 0.92) } else { (16, 0.7) };
-                let groups = table.groups_needed(sample, false, 2, share)[1] as usize;
-                Finder::Walk { graph: Graph::new(&table, &points, degree, random), groups }
-            }
+        let share = if effort == Effort::Fast { 0.92 } else { 0.7 };
+        let groups = if is_exact(&table, effort) { 1 } else { table.groups_needed(sample, false, 2, share)[1] };
+        Self::looking_in(groups as usize, table, effort, random)
+    }
+
+    /// As [`Assigner::new`], with its [`Assigner::leads`] known.
+    pub(crate) fn looking_in(groups: usize, table: Centroids, effort: Effort, random: &mut Random) -> Self {
+        let (points, degree) = (table.points(), if effort == Effort::Fast { 32 } else { 16 });
+        let finder = if is_exact(&table, effort) {
+            Finder::Exact(points.matrix())
+        } else {
+            Finder::Walk { graph: Graph::new(&table, &points, degree, random), groups: groups.clamp(1, table.groups()) }
         };
         Self { table, points, finder }
     }

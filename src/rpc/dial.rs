@@ -5,7 +5,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use tonic::transport::{ClientTlsConfig, Endpoint};
 
-use crate::error::{Error, Result, refuse};
+use crate::error::{Code, Error, Result, refuse};
 
 const LONGEST_NAME: usize = 200;
 
@@ -20,6 +20,10 @@ pub(crate) fn check_name(name: &str) -> Result<()> {
         );
     }
     Ok(())
+}
+
+pub(crate) fn no_such_index(name: &str) -> Error {
+    Error::Service { code: Code::NotFound, message: format!("there is no index named {name:?}") }
 }
 
 /// A URL, parted into its server and the name after that.

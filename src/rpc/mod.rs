@@ -9,6 +9,7 @@ mod dial;
 mod keys;
 mod listen;
 mod status;
+mod tasks;
 mod tls;
 
 pub(crate) use body::{Boxed, Metered, metered_response};
@@ -16,40 +17,35 @@ pub(crate) use budget::{Budget, Charge};
 pub use client::{Client, ConnectOptions};
 pub(crate) use connection::Activity;
 pub(crate) use convert::search_options;
-pub(crate) use dial::{Address, check_name};
+pub(crate) use dial::{Address, check_name, no_such_index};
+pub(crate) use generated::shard::v1 as shard;
+pub(crate) use generated::v1;
 pub(crate) use keys::{Access, Key, Keys};
 pub(crate) use listen::{Door, Handler, serve};
 pub(crate) use status::{STORED, grpc_timeout, http_status};
-pub(crate) use tls::server_tls;
+pub(crate) use tasks::{blocking, host, offload, stop_signal, while_wanted};
+pub(crate) use tls::{client_tls, provider, server_tls};
 
-/// The public API.
-#[allow(clippy::all, clippy::pedantic, missing_docs)]
-pub(crate) mod v1 {
-    tonic::include_proto!("insitu.v1");
+#[allow(clippy::all)]
+mod generated {
+    pub(crate) mod v1 {
+        tonic::include_proto!("insitu.v1");
 
-    /// For reflection.
-    pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.pb"));
+        /// For reflection.
+        pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.pb"));
+    }
+
+    pub(crate) mod shard {
+        pub(crate) mod v1 {
+            tonic::include_proto!("insitu.shard.v1");
+        }
+    }
 }
 
 /// The most queries in a search request.
 pub(crate) const MOST_QUERIES: usize = 65_536;
 /// The most that queries times k may be in one.
 pub(crate) const MOST_HITS: usize = 1 << 22;
-
-/// Runs `work` on `bytes` of data: here if that is over in microseconds, and otherwise off the async threads.
-pub(crate) async fn offload<T: Send + 'static>(
-    bytes: usize,
-    work: impl FnOnce() -> crate::Result<T> + Send + 'static,
-) -> crate::Result<T> {
-    if bytes <= 64 << 10 { crate::monitor::contain(work) } else { blocking(work).await }
-}
-
-/// Runs `work` where it may block.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> crate::Result<T> + Send + 'static,
-) -> crate::Result<T> {
-    tokio::task::spawn_blocking(|| crate::monitor::contain(work)).await.unwrap_or(Err(crate::Error::Interrupted))
-}
 
 /// 32 hexadecimal digits that nothing else will have.
 pub(crate) fn unique_id() -> String {

@@ -42,6 +42,8 @@ pub(crate) struct Batch {
     pub(crate) version: Arc<Version>,
     pub(crate) queries: Vectors<'static>,
     pub(crate) plan: Plan,
+    /// Each query's probes, if a coordinator has routed them already.
+    pub(crate) probes: Option<Ragged<Probe>>,
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) times: Option<Arc<StageTimes>>,
 }
@@ -108,6 +110,9 @@ impl Batch {
 
     /// Each query's probes, or `None` for an exact search, which needs none.
     pub(crate) fn route(&self) -> Result<Option<Ragged<Probe>>> {
+        if self.probes.is_some() {
+            return Ok(self.probes.clone());
+        }
         let routed = (!self.plan.is_exact(&self.version)).then(|| {
             self.each(None, |query, scratch, probes| {
                 self.embed(query, &mut scratch.point);
@@ -152,7 +157,9 @@ impl Batch {
             Scratch { point, probes, candidates, scanner, route: routing, filter: filtering, verify: verifying, scan },
         ) = (&*self.version, scratch);
         let exact = self.plan.is_exact(version);
-        if !exact {
+        if let Some(given) = &self.probes {
+            given.row(query).clone_into(probes);
+        } else if !exact {
             self.timed(Stage::Route, || {
                 self.embed(query, point);
                 route(version, &self.plan, point, routing, probes);

@@ -14,4 +14,4 @@ pub use plan::Mode;
 pub(crate) use plan::{Plan, Wish, cost, least_reach};
 pub(crate) use route::{Probe, hardness};
 pub(crate) use scanner::{Scan, Scanner};
-pub(crate) use top::Hit;
+pub(crate) use top::{Hit, keep_best};

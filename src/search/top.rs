@@ -60,7 +60,7 @@ impl TopK {
 }
 
 /// Cuts `hits` to the best `k`, in order.
-pub(super) fn keep_best(hits: &mut Vec<Hit>, k: usize) {
+pub(crate) fn keep_best(hits: &mut Vec<Hit>, k: usize) {
     if hits.len() > k {
         hits.select_nth_unstable(k);
         hits.truncate(k);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::error::{Code, Error, Result};
+use crate::error::Result;
 use crate::quantize::Space;
 use crate::{Info, Neighbors, SearchOptions, Vectors};
 
@@ -36,8 +36,4 @@ pub(super) trait Served: Send + Sync {
     async fn get(self: Arc<Self>, ids: Vec<u64>) -> Result<Vectors<'static>>;
     async fn compact(self: Arc<Self>) -> Result<()>;
     async fn info(self: Arc<Self>) -> Result<Info>;
-}
-
-pub(super) fn no_such_index(name: &str) -> Error {
-    Error::Service { code: Code::NotFound, message: format!("there is no index named {name:?}") }
 }

@@ -2,18 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 
-use super::backend::{Catalog, Served, no_such_index};
+use super::backend::{Catalog, Served};
 use super::recent::RecentWrites;
 use crate::actors::{Workers, Write};
 use crate::error::{At, Code, Result, fail, refuse, shown};
 use crate::monitor::{Interrupt, locked};
 use crate::quantize::Space;
-use crate::rpc::{blocking, check_name};
+use crate::rpc::{blocking, check_name, no_such_index, while_wanted};
 use crate::store::{is_index, remove_index};
 use crate::{BuildOptions, Index, Info, Neighbors, OpenOptions, SearchOptions, Vectors};
 
@@ -169,20 +168,6 @@ impl Catalog for Folder {
 struct Local {
     index: Index,
     recent: RecentWrites,
-}
-
-/// Runs `work` where it may block, with an interrupt that says when this future has been dropped.
-async fn while_wanted<T: Send + 'static>(work: impl FnOnce(&Interrupt) -> Result<T> + Send + 'static) -> Result<T> {
-    struct Wanted(Arc<AtomicBool>);
-    impl Drop for Wanted {
-        fn drop(&mut self) {
-            self.0.store(false, Relaxed);
-        }
-    }
-    let wanted = Wanted(Arc::new(AtomicBool::new(true)));
-    let flag = wanted.0.clone();
-    let interrupt: Interrupt = Arc::new(move || !flag.load(Relaxed));
-    blocking(move || if interrupt() { Err(crate::Error::Interrupted) } else { work(&interrupt) }).await
 }
 
 #[async_trait]

@@ -7,6 +7,7 @@
 mod api;
 mod audit;
 mod backend;
+mod clustered;
 mod coordinator;
 mod gate;
 mod grpc;
@@ -17,42 +18,59 @@ mod recent;
 mod rest;
 mod settings;
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
 
 use self::api::Api;
 use self::backend::Catalog;
+use self::clustered::Clustered;
 use self::gate::Gate;
 use self::local::Folder;
 pub(crate) use self::settings::{LogFormat, Settings, size};
 use crate::actors::Workers;
-use crate::error::{Error, Result};
-use crate::rpc::{self, Door, Keys, blocking, server_tls};
+use crate::cluster::{self, Cluster, Membership, PeerOptions, Peers, Role, Session};
+use crate::error::Result;
+use crate::rpc::{self, Door, Keys, blocking, host, server_tls, stop_signal, unique_id};
 
 /// Serves the index in `folder`, or all those in it, until the process is told to stop.
 pub(crate) fn serve_folder(folder: &Path, settings: Settings) -> Result<()> {
-    run(&settings, async |workers| {
+    run(&settings, async |workers, _| {
         let (folder, read_only) = (folder.to_owned(), settings.read_only == Some(true));
         Ok(Arc::new(blocking(move || Folder::open(&folder, workers, read_only)).await?) as _)
     })
 }
 
+/// Serves a cluster's indexes. With a `cache`, this node also stands for election as the compactor.
+pub(crate) fn serve_cluster(
+    membership: &Membership,
+    peers: &PeerOptions,
+    replicas: usize,
+    cache: Option<&Path>,
+    settings: Settings,
+) -> Result<()> {
+    run(&settings, async |workers, address| {
+        let (cluster, peers, mut tasks) = (Cluster::join(membership, workers)?, Peers::new(peers)?, JoinSet::new());
+        let session = Session::start(&cluster, format!("{address}-{}", &unique_id()[..8]), Role::Coordinator);
+        if let Some(cache) = cache {
+            tasks.spawn(cluster::lead(cluster.clone(), session.clone(), cache)?);
+        }
+        Ok(Clustered::start(cluster, peers, session, replicas, tasks) as _)
+    })
+}
+
 /// Opens the port, then the catalog that `open` gives, and serves it.
-fn run(settings: &Settings, open: impl AsyncFnOnce(Arc<Workers>) -> Result<Arc<dyn Catalog>>) -> Result<()> {
+fn run(
+    settings: &Settings,
+    open: impl AsyncFnOnce(Arc<Workers>, SocketAddr) -> Result<Arc<dyn Catalog>>,
+) -> Result<()> {
     settings.check()?;
     let workers = Arc::new(Workers::new(settings.threads)?);
-    // These threads only move bytes, and one keeps several computing threads busy.
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(workers.threads().div_ceil(4))
-        .thread_name("insitu-net")
-        .enable_all()
-        .build();
-    let runtime = runtime.map_err(|error| Error::Internal(format!("the server's threads did not start: {error}")))?;
-    let served = runtime.block_on(async {
+    host(workers.threads(), async {
         let keys = Keys::new(
             settings.api_key.as_deref().unwrap_or_default(),
             settings.read_key.as_deref().unwrap_or_default(),
@@ -65,7 +83,7 @@ fn run(settings: &Settings, open: impl AsyncFnOnce(Arc<Workers>) -> Result<Arc<d
         door.patience = settings.client_timeout_ms.map_or(door.patience, Duration::from_millis);
         door.drain = settings.drain_timeout_ms.map_or(door.drain, Duration::from_millis);
         let stop = stop_signal()?;
-        let api = Arc::new(Api::start(open(workers).await?, settings).await?);
+        let api = Arc::new(Api::start(open(workers, door.address).await?, settings).await?);
         let gate = Arc::new(Gate::new(api.clone(), keys, door.patience));
         tracing::info!("listening on {}://{}", door.scheme(), door.address);
         let draining = async {
@@ -77,21 +95,5 @@ fn run(settings: &Settings, open: impl AsyncFnOnce(Arc<Workers>) -> Result<Arc<d
         api.catalog.close().await;
         tracing::info!("stopped");
         Ok(())
-    });
-    runtime.shutdown_background();
-    served
-}
-
-/// Is over at the first SIGTERM or Ctrl-C. A second ends the process at once.
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let catch = |kind| signal(kind).map_err(|error| Error::Internal(format!("signals cannot be caught: {error}")));
-    let (mut terminate, mut interrupt) = (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
-    let (stop, stopped) = tokio::sync::oneshot::channel();
-    tokio::spawn(async move {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-        let _ = stop.send(());
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-        std::process::exit(130);
-    });
-    Ok(async { drop(stopped.await) })
+    })
 }

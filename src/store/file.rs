@@ -38,6 +38,18 @@ pub(crate) struct FileRef {
     pub(crate) crc: u32,
 }
 
+impl FileRef {
+    /// Whether its name is one that cannot lead out of a folder.
+    pub(crate) fn is_plainly_named(&self) -> bool {
+        !self.name.is_empty() && self.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    }
+}
+
+/// Checks every byte of a file in `folder`.
+pub(crate) fn check_file(folder: &Path, file: &FileRef) -> Result<()> {
+    MappedFile::open_named(folder, file)?.verify()
+}
+
 /// Writes a file section by section.
 pub(super) struct FileWriter {
     file: File,
@@ -140,7 +152,7 @@ pub(super) struct MappedFile {
 impl MappedFile {
     /// Opens the file that a manifest in `folder` names.
     pub(super) fn open_named(folder: &Path, wanted: &FileRef) -> Result<Self> {
-        if !wanted.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+        if !wanted.is_plainly_named() {
             return Err(Error::damaged(folder, format!("the manifest names the file {:?}", wanted.name)));
         }
         let path = folder.join(&wanted.name);

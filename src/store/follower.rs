@@ -62,7 +62,7 @@ impl Follower {
 
     fn load(folder: &Path, manifest: Manifest, watched: File, earlier: Option<&Snapshot>, write: bool) -> Result<Self> {
         let log = manifest.logged.then(|| Log::open(folder, manifest.generation, write)).transpose()?;
-        let version = Arc::new(Snapshot::load(folder, manifest, earlier)?.into());
+        let version = Arc::new(Snapshot::load(folder, manifest, earlier.as_slice())?.into());
         let watch = Some(Watch::new(Arc::new(watched)));
         Self { folder: std::path::absolute(folder).at(folder)?, version, log, watch }.read_on()
     }

@@ -13,6 +13,21 @@ use crate::quantize::ListId;
 use crate::ragged::Ragged;
 use crate::simd::{BLOCK, SLACK, prefetch};
 
+/// The bytes of records that a segment is planned to hold.
+const SEGMENT_BYTES: usize = 1 << 30;
+
+impl RecordShape {
+    /// The memory that laying out a record takes, itself included.
+    pub(crate) fn layout_bytes(self) -> usize {
+        self.size() + 32 + 24 * self.entries
+    }
+
+    /// The rows that a segment is planned to hold.
+    pub(crate) fn planned_rows(self, memory: usize) -> usize {
+        (memory / 3 / self.layout_bytes()).min(SEGMENT_BYTES / self.size()).max(1)
+    }
+}
+
 /// Writes `records` as a segment. `renumber` gives the final number of each list that they name, in
 /// the same order; guests of a list without one are left out. Rows keep their order within a list.
 pub(crate) fn write_segment(

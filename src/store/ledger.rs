@@ -38,7 +38,7 @@ impl Ledger {
                 (manifest.logged, manifest.generation) = (true, manifest.generation + 1);
                 let log = Log::create(folder, manifest.generation)?;
                 manifest.put(folder)?;
-                (log, Arc::new(Snapshot::load(folder, manifest.clone(), Some(&version.snapshot))?.into()))
+                (log, Arc::new(Snapshot::load(folder, manifest.clone(), &[&version.snapshot])?.into()))
             }
         };
         // The last writer may have died between its rename and its sync.

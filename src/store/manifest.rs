@@ -37,7 +37,7 @@ impl Name {
         }
     }
 
-    pub(super) fn generation_in(name: &str) -> Option<u64> {
+    pub(crate) fn generation_in(name: &str) -> Option<u64> {
         let (kind, numbers) = name.split_once('-')?;
         let mut numbers = numbers.split('-').map(|number| number.parse::<u64>().ok());
         let known = ["model", "log", "queries", "segment", "spill"].contains(&kind);

@@ -11,8 +11,9 @@ use rayon::prelude::*;
 use super::file::{FileRef, MappedFile};
 use super::manifest::Manifest;
 use super::model::Model;
+use super::outline::Outline;
 use super::record::RecordShape;
-use super::segment::Segment;
+use super::segment::{Segment, StoredRun};
 use super::training::read_queries;
 use crate::error::Result;
 use crate::quantize::{Codes, ListId, Random, choose};
@@ -68,22 +69,13 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    /// Opens the files in `folder` that `manifest` names, but for those that `earlier` has open.
-    pub(crate) fn load(folder: &Path, manifest: Manifest, earlier: Option<&Self>) -> Result<Self> {
-        let earlier = earlier.filter(|earlier| earlier.manifest.is_kin(&manifest));
-        let (model_file, model) = match earlier.filter(|earlier| earlier.manifest.model == manifest.model) {
-            Some(earlier) => (earlier.model_file.clone(), earlier.model.clone()),
-            None => {
-                let file = MappedFile::open_named(folder, &manifest.model)?;
-                let model = Model::read(&file, manifest.space)?;
-                (Arc::new(file), Arc::new(model))
-            }
-        };
+    /// Opens the files in `folder` that `manifest` names, but for those that any of `earlier` has open.
+    pub(crate) fn load(folder: &Path, manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+        let mut snapshot = Self::of_model(folder, manifest, earlier)?;
+        let Self { manifest, model, .. } = &snapshot;
         let open = |name: &FileRef| {
-            let known = earlier.and_then(|earlier| {
-                earlier.manifest.segments.iter().zip(&earlier.segments).find(|(other, _)| *other == name)
-            });
-            match known {
+            let mut known = earlier.iter().flat_map(|earlier| earlier.manifest.segments.iter().zip(&earlier.segments));
+            match known.find(|(other, _)| *other == name) {
                 Some((_, segment)) => Ok(segment.clone()),
                 None => {
                     Segment::open(folder, name, manifest.space, model.centroids.len(), model.code_shape()).map(Arc::new)
@@ -91,22 +83,70 @@ impl Snapshot {
             }
         };
         let segments: Vec<_> = manifest.segments.par_iter().map(open).collect::<Result<_>>()?;
-        let queries_file = manifest.queries.as_ref().map(|name| MappedFile::open_named(folder, name)).transpose()?;
-        let runs = segments.iter().zip(0..).flat_map(|(segment, number)| runs_in(segment, number));
-        let entries = runs.clone().map(|(_, run)| u64::from(run.entries)).sum();
-        let runs = Arc::new(Ragged::grouped(model.centroids.len(), runs.map(|(list, run)| (list.index(), run))));
-        let rows = segments.iter().map(|segment| u64::from(segment.rows())).sum();
-        let mut first_words = vec![0];
-        for segment in &segments {
-            first_words.push(first_words[first_words.len() - 1] + (segment.rows() as usize).div_ceil(64));
+        if let Some(name) = &manifest.queries {
+            let known = earlier
+                .iter()
+                .filter(|earlier| earlier.manifest.queries == manifest.queries)
+                .find_map(|earlier| earlier.queries_file.clone());
+            snapshot.queries_file = Some(known.map_or_else(|| MappedFile::open_named(folder, name).map(Arc::new), Ok)?);
         }
-        let queries_file = queries_file.map(Arc::new);
-        let mut snapshot =
-            Self { manifest, model, segments, model_file, queries_file, runs, first_words, rows, entries };
+        for segment in &segments {
+            snapshot
+                .first_words
+                .push(snapshot.first_words[snapshot.first_words.len() - 1] + (segment.rows() as usize).div_ceil(64));
+        }
+        snapshot.lay_out(&segments.iter().map(|segment| segment.runs()).collect::<Vec<_>>());
+        snapshot.segments = segments;
         if !snapshot.manifest.logged {
             snapshot.infer_training();
         }
         Ok(snapshot)
+    }
+
+    /// The snapshot of `outline`, with no rows to read.
+    pub(crate) fn hollow(folder: &Path, outline: &Outline, earlier: Option<&Self>) -> Result<Self> {
+        let (mut snapshot, runs) =
+            (Self::of_model(folder, outline.manifest.clone(), earlier.as_slice())?, outline.runs());
+        let lists = snapshot.model.centroids.len();
+        snapshot
+            .model_file
+            .require(runs.iter().flatten().all(|run| (run.list as usize) < lists), "it has too few lists")?;
+        snapshot.lay_out(&runs.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        Ok(snapshot)
+    }
+
+    fn of_model(folder: &Path, manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+        let (model_file, model) = match earlier
+            .iter()
+            .find(|earlier| (&earlier.manifest.model, earlier.manifest.space) == (&manifest.model, manifest.space))
+        {
+            Some(earlier) => (earlier.model_file.clone(), earlier.model.clone()),
+            None => {
+                let file = MappedFile::open_named(folder, &manifest.model)?;
+                let model = Model::read(&file, manifest.space)?;
+                (Arc::new(file), Arc::new(model))
+            }
+        };
+        let (segments, queries_file, runs) = Default::default();
+        Ok(Self {
+            manifest,
+            model,
+            segments,
+            model_file,
+            queries_file,
+            runs,
+            first_words: vec![0],
+            rows: 0,
+            entries: 0,
+        })
+    }
+
+    /// Gathers each segment's runs by list.
+    fn lay_out(&mut self, segments: &[&[StoredRun]]) {
+        let runs = segments.iter().zip(0..).flat_map(|(runs, number)| runs_in(runs, number));
+        self.rows = runs.clone().map(|(_, run)| u64::from(run.homes)).sum();
+        self.entries = runs.clone().map(|(_, run)| u64::from(run.entries)).sum();
+        self.runs = Arc::new(Ragged::grouped(self.model.centroids.len(), runs.map(|(list, run)| (list.index(), run))));
     }
 
     /// Format 1 kept no recipe, but most of it shows in what was built.
@@ -149,6 +189,25 @@ impl Snapshot {
         self.segments.iter().map(|segment| &segment.file).chain(others.map(|file| &**file))
     }
 
+    /// Each file, and its bytes.
+    pub(crate) fn contents(&self) -> impl Iterator<Item = (&FileRef, &[u8])> {
+        self.manifest.files().zip(self.files().map(MappedFile::bytes))
+    }
+
+    /// The rows that a segment is planned to hold.
+    pub(crate) fn planned_rows(&self) -> usize {
+        self.record_shape().planned_rows(self.manifest.training.recipe.memory as usize / 4 * 3)
+    }
+
+    /// The segment that takes each list's new rows: the last that is home to it, or else to a list before it.
+    pub(crate) fn owners(&self) -> Vec<u32> {
+        let owner = |last: &mut u32, runs: &[Run]| {
+            *last = runs.iter().rfind(|run| run.homes > 0).map_or(*last, |run| run.segment);
+            Some(*last)
+        };
+        self.runs.rows().scan(0, owner).collect()
+    }
+
     /// The word that holds a row's tombstone. Each piece of the delta has one, after the segments'.
     #[inline]
     pub(super) fn word_of(&self, place: Place) -> usize {
@@ -187,9 +246,9 @@ impl Snapshot {
     }
 }
 
-/// The runs of `segment`, which has the given number, in order of list.
-pub(super) fn runs_in(segment: &Segment, number: u32) -> impl Iterator<Item = (ListId, Run)> + Clone {
-    segment.runs().iter().scan(Run { segment: number, ..Run::default() }, |run, stored| {
+/// The runs of the segment with this number, in order of list.
+pub(super) fn runs_in(stored: &[StoredRun], number: u32) -> impl Iterator<Item = (ListId, Run)> + Clone {
+    stored.iter().scan(Run { segment: number, ..Run::default() }, |run, stored| {
         run.first_row += run.homes;
         run.first_guest += run.entries - run.homes;
         run.first_block += run.blocks() as u32;

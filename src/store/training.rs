@@ -37,9 +37,19 @@ impl Default for Recipe {
     }
 }
 
+/// What was measured so that later rows are entered in lists as the first were.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Encoding {
+    /// Groups of centroids to look in.
+    pub(crate) groups: usize,
+    /// The most loss at which a row still gets its last entry.
+    pub(crate) loss_limit: f32,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Training {
     pub(crate) recipe: Recipe,
+    pub(crate) encoding: Option<Encoding>,
     /// The rows there were when the model was trained.
     pub(crate) rows: u64,
     /// Rows folded in since.

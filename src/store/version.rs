@@ -173,7 +173,9 @@ impl Version {
     /// Whether so many rows have come to the list that they must be unlike those it was trained for.
     #[inline]
     pub(crate) fn is_crowded(&self, list: ListId) -> bool {
-        u64::from(self.delta.growth(list).homes.saturating_sub(32)) * self.lists() as u64 > 2 * self.snapshot.rows
+        // A shard's snapshot has only some of the rows.
+        let rows = self.snapshot.rows.max(self.snapshot.manifest.training.rows);
+        u64::from(self.delta.growth(list).homes.saturating_sub(32)) * self.lists() as u64 > 2 * rows
     }
 
     /// A run's code blocks.

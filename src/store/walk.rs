@@ -43,7 +43,7 @@ impl Version {
 
     /// The live rows of one segment, as records, with room for `more`.
     pub(crate) fn segment_records(&self, segment: u32, more: usize) -> Result<Vec<u8>> {
-        self.records(runs_in(&self.snapshot.segments[segment as usize], segment), more)
+        self.records(runs_in(self.snapshot.segments[segment as usize].runs(), segment), more)
     }
 
     /// The live rows of the delta, as records.
@@ -109,7 +109,7 @@ impl Version {
                 .iter()
                 .for_each(|place| wanted[place.row as usize / 64] |= 1 << (place.row % 64));
             let (mut homes, mut guests) = (Vec::new(), Vec::new());
-            for (list, run) in runs_in(segment, number as u32) {
+            for (list, run) in runs_in(segment.runs(), number as u32) {
                 homes.extend((at(run.rows().start)..at(run.rows().end)).map(|at| (at, list)));
                 let rows = (0..run.entries - run.homes).filter_map(|guest| segment.guest_row(run.first_guest + guest));
                 guests.extend(

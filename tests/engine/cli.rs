@@ -126,7 +126,7 @@ fn failures_exit_1_and_wrong_usage_2() {
 #[test]
 fn every_command_has_an_example_and_the_demo_and_doctor_run() {
     let here = Path::new("/");
-    for name in "demo build search create upsert delete get compact export backup serve list drop truth bench tune info verify doctor"
+    for name in "demo build search create upsert delete get compact export backup serve list drop cluster truth bench tune info verify doctor"
         .split(' ')
     {
         assert!(

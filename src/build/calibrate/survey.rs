@@ -115,6 +115,7 @@ impl<'a> Survey<'a> {
                 version: self.version.clone(),
                 queries,
                 plan,
+                probes: None,
                 monitor: self.setup.monitor.clone(),
                 times: None,
             };

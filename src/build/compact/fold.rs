@@ -2,20 +2,19 @@
 
 use super::policy::search_cost;
 use crate::build::Destination;
-use crate::build::buckets::planned_rows;
 use crate::error::Result;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
-use crate::store::{Name, RecordShape, Run, Snapshot, Version, write_segment};
+use crate::store::{Name, RecordShape, Snapshot, Version, write_segment};
 
 /// The snapshot of `version`, which is `original` or that with some lists split. It keeps the calibration.
 pub(super) fn fold(version: &Version, original: &Version, to: Destination) -> Result<Snapshot> {
     let (snapshot, shape) = (&*version.snapshot, version.snapshot.record_shape());
-    let (owners, newer) = (owners(snapshot), version.delta_records()?);
+    let (owners, newer) = (snapshot.owners(), version.delta_records()?);
     let dealt = newer.chunks(shape.size()).map(|record| (owners[shape.home(record).index()] as usize, record));
     let dealt = Ragged::grouped(snapshot.segments.len().max(1), dealt);
     let same: Vec<_> = (0..version.lists() as u32).map(|list| Some(ListId(list))).collect();
-    let planned = planned_rows(shape, snapshot.manifest.training.recipe.memory as usize * 3 / 4);
+    let planned = snapshot.planned_rows();
 
     let mut manifest = snapshot.manifest.clone();
     manifest.segments.clear();
@@ -44,17 +43,7 @@ pub(super) fn fold(version: &Version, original: &Version, to: Destination) -> Re
     training.written += original.backlog.added;
     training.unmeasured += original.backlog.added + original.backlog.dead;
     manifest.generation = to.generation;
-    Snapshot::load(to.folder, manifest, Some(snapshot))
-}
-
-/// The segment that takes each list's new rows: the last that is home to it, or else to a list before it.
-fn owners(snapshot: &Snapshot) -> Vec<u32> {
-    let homes = (0..snapshot.lists() as u32).map(|list| snapshot.runs(ListId(list)).iter().rfind(|run| run.homes > 0));
-    let owner = |last: &mut u32, run: Option<&Run>| {
-        *last = run.map_or(*last, |run| run.segment);
-        Some(*last)
-    };
-    homes.scan(0, owner).collect()
+    Snapshot::load(to.folder, manifest, &[snapshot])
 }
 
 /// `records` in so many equal parts, each for a range of lists.

@@ -3,6 +3,7 @@
 
 mod fold;
 mod policy;
+mod recut;
 mod renew;
 
 use std::path::Path;
@@ -12,6 +13,7 @@ use rand::SeedableRng;
 
 pub(super) use self::policy::search_cost;
 pub(crate) use self::policy::{is_due, is_outrun};
+pub(crate) use self::recut::recut;
 use super::input::Input;
 use super::{BuildOptions, Destination, write_snapshot};
 use crate::error::{Error, Result};
@@ -20,7 +22,7 @@ use crate::quantize::Random;
 use crate::store::{Name, Place, Snapshot, Version, verify_segments, write_queries};
 use crate::vectors::Vectors;
 
-/// Writes the snapshot that follows `version` into `folder`, checked and synced. With `tuning`, it is
+/// Writes the snapshot that follows `version` into `folder` and checks it. With `tuning`, it is
 /// calibrated on those queries from now on.
 pub(crate) fn compact(
     version: &Version,
@@ -60,8 +62,7 @@ pub(crate) fn compact(
     }
     (next.manifest.lineage, next.manifest.training.recent) = (old.lineage, recent.clone());
     validate(version, &next, monitor)?;
-    next.manifest.sync_files(folder)?;
-    Snapshot::load(folder, next.manifest.clone(), Some(&next))
+    Snapshot::load(folder, next.manifest.clone(), &[&next, &version.snapshot])
 }
 
 /// Builds afresh from the live rows.

@@ -36,11 +36,15 @@ pub(super) fn split(version: &Version, grown: &[ListId], random: &mut Random, to
     let model = Model { centroids: old.model.centroids.joined(&more), codec: old.model.codec.clone() };
     let mut manifest = old.manifest.clone();
     manifest.model = model.write(&to.folder.join(Name::Model.of(to.generation)))?;
-    let mut next = Version::from(Snapshot::load(to.folder, manifest, Some(old))?);
+    manifest.training.encoding = None;
+    let mut next = Snapshot::load(to.folder, manifest, &[old])?;
+    let encoder = Encoder::resume(&next);
+    next.manifest.training.encoding = Some(encoder.encoding());
+    let mut next = Version::from(next);
     let is_new = |segment: u32| segment as usize >= old.segments.len();
     let moved = places.into_iter().filter(|place| !is_new(place.segment)).chain(version.places(is_new));
     let (vectors, ids) = version.gather(moved);
-    let records = Encoder::resume(&next.snapshot).records(&vectors, &ids, to.monitor)?;
+    let records = encoder.records(&vectors, &ids, to.monitor)?;
     next.apply(&Change { deletes: version.dead_ids(), records });
     Ok(next)
 }

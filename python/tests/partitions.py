@@ -1,0 +1,70 @@
+#!/usr/bin/env python3
+"""The run of faults with each node in a network namespace of its own, and links cut by nftables.
+
+    unshare --user --map-root-user --net --mount python python/tests/partitions.py [FAULTS]
+
+It needs `ip` and `nft`. Everything stays inside the namespaces that `unshare` and this script make.
+"""
+
+import random
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from chaos import shake
+from rig import Rig
+
+HUB = "10.77.0.1"
+
+
+def shell(line):
+    subprocess.run(line.split(), check=True)
+
+
+def host(number):
+    """A namespace with one link to the bridge, and the words that start a command in it."""
+    name, address = f"insitu{number}", f"10.77.0.{number + 2}"
+    shell(f"ip netns add {name}")
+    shell(f"ip link add {name} type veth peer name eth0 netns {name}")
+    shell(f"ip link set {name} master hub up")
+    shell(f"ip -n {name} address add {address}/24 dev eth0")
+    shell(f"ip -n {name} link set eth0 up")
+    return {"host": address, "prefix": ["ip", "netns", "exec", name]}
+
+
+def main():
+    if "hub" in (links := [name for _, name in socket.if_nameindex()]) or any(
+        name.startswith(("eth", "en", "wl")) for name in links
+    ):
+        sys.exit(__doc__)
+    shell("mount -t tmpfs none /run")
+    for line in ("link set lo up", "link add hub type bridge", f"address add {HUB}/24 dev hub", "link set hub up"):
+        shell(f"ip {line}")
+    choice = random.Random(1)
+
+    def cut(node):
+        """Drops what comes to a node, or what leaves it: all, or only to and from etcd and the store."""
+        nft, (hook, field) = (
+            " ".join([*node.command[:4], "nft"]),
+            choice.choice([("input", "saddr"), ("output", "daddr")]),
+        )
+        shell(f"{nft} add table ip cut")
+        shell(f"{nft} add chain ip cut link {{ type filter hook {hook} priority 0 ; }}")
+        shell(f"{nft} add rule ip cut link ip {field} {choice.choice([HUB, '10.77.0.0/24'])} drop")
+        return lambda: shell(f"{nft} delete table ip cut")
+
+    with tempfile.TemporaryDirectory() as folder:
+        rig = Rig(Path(folder), s3=True, host=HUB)
+        rig.flags = ["--cluster-key", "shared", "--insecure"]
+        try:
+            for number, add in enumerate([rig.add_shard] * 3 + [rig.add_coordinator] * 2):
+                add(**host(number))
+            shake(rig, int(sys.argv[1]) if sys.argv[1:] else 200, 1, cut)
+        finally:
+            rig.close()
+
+
+if __name__ == "__main__":
+    main()

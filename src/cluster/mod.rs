@@ -1,0 +1,63 @@
+//! Lists sharded over hosts. etcd orders, the object store keeps, and nodes cache. `docs/cluster.md` tells how.
+
+mod admin;
+mod cache;
+mod compaction;
+mod etcd;
+mod generation;
+mod leader;
+mod log;
+mod objects;
+mod options;
+mod peers;
+mod placement;
+mod query;
+mod records;
+mod remote;
+mod replica;
+mod scatter;
+mod service;
+mod session;
+mod shard;
+mod simulate;
+mod status;
+mod sweep;
+mod view;
+
+use std::sync::Arc;
+
+pub(crate) use self::admin::{create, publish, remove};
+pub(crate) use self::leader::lead;
+pub(crate) use self::options::{EtcdOptions, Membership, PeerOptions, ShardOptions};
+pub(crate) use self::peers::Peers;
+pub(crate) use self::records::Role;
+pub(crate) use self::remote::Remote;
+pub(crate) use self::session::Session;
+pub(crate) use self::shard::run_shard;
+pub(crate) use self::simulate::simulate;
+pub(crate) use self::status::Status;
+use self::{etcd::Etcd, objects::Objects, view::View};
+use crate::actors::Workers;
+use crate::error::Result;
+
+/// What every member of a cluster works with.
+pub(crate) struct Cluster {
+    etcd: Arc<Etcd>,
+    objects: Objects,
+    pub(crate) view: Arc<View>,
+    pub(crate) workers: Arc<Workers>,
+}
+
+impl Cluster {
+    /// Needs neither etcd nor the store to be up yet.
+    pub(crate) fn join(options: &Membership, workers: Arc<Workers>) -> Result<Arc<Self>> {
+        let etcd = Arc::new(Etcd::connect(&options.etcd)?);
+        Ok(Arc::new(Self { objects: Objects::open(&options.store)?, view: View::follow(etcd.clone()), etcd, workers }))
+    }
+
+    /// Runs `work` on threads that searches do not wait for.
+    async fn beside<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let workers = self.workers.clone();
+        crate::rpc::blocking(move || workers.run_beside(&crate::monitor::Monitor::default(), None, work)).await
+    }
+}

@@ -1,0 +1,148 @@
+//! The indexes of a cluster, behind the same endpoint as a folder's.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::task::JoinSet;
+
+use super::backend::{Catalog, Served};
+use crate::cluster::{self, Cluster, Peers, Remote, Session};
+use crate::error::Result;
+use crate::monitor::locked;
+use crate::quantize::Space;
+use crate::{Info, Neighbors, SearchOptions, Vectors};
+
+/// Batches under way for each thread. Most of a batch's time is spent waiting for shards.
+const SLOTS_A_THREAD: usize = 2;
+
+pub(super) struct Clustered {
+    cluster: Arc<Cluster>,
+    peers: Arc<Peers>,
+    session: Arc<Session>,
+    /// The replicas of an index that is made through this endpoint.
+    replicas: usize,
+    open: Mutex<HashMap<String, Arc<Remote>>>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl Clustered {
+    /// `tasks` run until it is closed.
+    pub(super) fn start(
+        cluster: Arc<Cluster>,
+        peers: Peers,
+        session: Arc<Session>,
+        replicas: usize,
+        tasks: JoinSet<()>,
+    ) -> Arc<Self> {
+        let catalog = Arc::new(Self {
+            cluster,
+            peers: Arc::new(peers),
+            session,
+            replicas,
+            open: Mutex::default(),
+            tasks: Mutex::new(tasks),
+        });
+        locked(&catalog.tasks).spawn(catalog.clone().keep_prepared());
+        catalog
+    }
+
+    /// The index of this name, as last seen.
+    fn remote(&self, name: &str) -> Result<Arc<Remote>> {
+        let ((state, _), mut open) = (self.cluster.view.index(name)?, locked(&self.open));
+        if let Some(remote) = open.get(name).filter(|remote| remote.uid == state.uid) {
+            return Ok(remote.clone());
+        }
+        let remote = Arc::new(Remote::new(self.cluster.clone(), self.peers.clone(), name, &state));
+        open.insert(name.to_owned(), remote.clone());
+        Ok(remote)
+    }
+
+    /// Loads each index's next model before searches need it, and lets go of those that are gone.
+    async fn keep_prepared(self: Arc<Self>) {
+        loop {
+            let indexes = self.cluster.view.indexes();
+            locked(&self.open).retain(|name, _| self.cluster.view.index(name).is_ok());
+            for remote in indexes.keys().filter_map(|name| self.remote(name).ok()).collect::<Vec<_>>() {
+                if let Err(error) = remote.prepare().await {
+                    tracing::debug!("a model is not loaded yet: {error}");
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    }
+}
+
+#[async_trait]
+impl Catalog for Clustered {
+    async fn names(&self) -> Result<Vec<String>> {
+        self.cluster.view.refresh().await?;
+        Ok(self.cluster.view.indexes().into_keys().collect())
+    }
+
+    async fn index(&self, name: &str) -> Result<Arc<dyn Served>> {
+        if self.cluster.view.index(name).is_err() {
+            self.cluster.view.fresh(name).await?;
+        }
+        Ok(self.remote(name)?)
+    }
+
+    async fn create(&self, name: &str, space: Space) -> Result<bool> {
+        let created = cluster::create(&self.cluster, name, space, self.replicas).await?;
+        self.cluster.view.fresh(name).await.map(|_| created)
+    }
+
+    async fn remove(&self, name: &str) -> Result<()> {
+        cluster::remove(&self.cluster, name).await
+    }
+
+    fn slots(&self) -> usize {
+        SLOTS_A_THREAD * self.cluster.workers.threads().max(4)
+    }
+
+    /// Once it has seen the cluster it stays ready without etcd, for searches that allow that.
+    fn is_ready(&self) -> bool {
+        self.cluster.view.is_filled()
+    }
+
+    async fn close(&self) {
+        locked(&self.tasks).abort_all();
+        self.session.end().await;
+    }
+}
+
+#[async_trait]
+impl Served for Remote {
+    fn space(&self) -> Space {
+        self.space
+    }
+
+    fn cost(&self, queries: usize, k: usize, options: &SearchOptions) -> Result<f64> {
+        Remote::cost(self, queries, k, &options.wish)
+    }
+
+    async fn search(self: Arc<Self>, queries: Vectors<'static>, k: usize, options: SearchOptions) -> Result<Neighbors> {
+        Remote::search(&self, &queries, k, &options).await
+    }
+
+    async fn upsert(self: Arc<Self>, ids: Vec<u64>, vectors: Vectors<'static>, write_id: Option<String>) -> Result<()> {
+        Remote::upsert(&self, ids, vectors, write_id).await
+    }
+
+    async fn delete(self: Arc<Self>, ids: Vec<u64>, write_id: Option<String>) -> Result<u64> {
+        Remote::delete(&self, ids, write_id).await
+    }
+
+    async fn get(self: Arc<Self>, ids: Vec<u64>) -> Result<Vectors<'static>> {
+        Remote::get(&self, &ids).await
+    }
+
+    async fn compact(self: Arc<Self>) -> Result<()> {
+        Remote::compact(&self).await
+    }
+
+    async fn info(self: Arc<Self>) -> Result<Info> {
+        Remote::info(&self).await
+    }
+}
