@@ -40,6 +40,9 @@ pub enum Error {
     /// A fault in the engine. Only the call that reports it is affected.
     #[error("internal error: {0}")]
     Internal(String),
+    /// A GPU that was asked for is missing, or failed.
+    #[error("{0}")]
+    Device(String),
     /// A server refused a call, or could not be reached.
     #[error("{message}")]
     Service {
@@ -97,7 +100,7 @@ impl Error {
             Self::Damaged { .. } => Code::Damaged,
             Self::Absent(_) => Code::NotFound,
             Self::Interrupted => Code::Unavailable,
-            Self::Internal(_) => Code::Internal,
+            Self::Internal(_) | Self::Device(_) => Code::Internal,
             Self::Service { code, .. } => *code,
         }
     }
@@ -121,6 +124,7 @@ impl Error {
             Self::Absent(id) => Self::Absent(*id),
             Self::Interrupted => Self::Interrupted,
             Self::Internal(message) => Self::Internal(message.clone()),
+            Self::Device(message) => Self::Device(message.clone()),
             Self::Service { code, message } => Self::Service { code: *code, message: message.clone() },
         }
     }

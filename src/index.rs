@@ -34,7 +34,7 @@ pub struct Index {
 impl Index {
     /// Builds an index in the folder `path`, and opens it. A build that fails leaves nothing there.
     pub fn build<'a>(path: impl AsRef<Path>, source: impl Into<Source<'a>>, options: &BuildOptions) -> Result<Self> {
-        let (path, source, workers) = (path.as_ref(), source.into(), Workers::new(options.threads)?);
+        let (path, source, workers) = (path.as_ref(), source.into(), Workers::new(options.threads, options.device)?);
         let monitor = Arc::new(Monitor::new(options.progress.clone()));
         workers.run(&monitor, options.interrupt.as_ref(), || build::build(path, &source, options, &monitor))?;
         let (interrupt, progress) = (options.interrupt.clone(), options.progress.clone());
@@ -58,7 +58,7 @@ impl Index {
 
     /// As [`Index::open`], with options.
     pub fn open_with(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
-        Self::open_on(path.as_ref(), Arc::new(Workers::new(options.threads)?), options)
+        Self::open_on(path.as_ref(), Arc::new(Workers::new(options.threads, options.device)?), options)
     }
 
     pub(crate) fn open_on(path: &Path, workers: Arc<Workers>, options: &OpenOptions) -> Result<Self> {
@@ -87,7 +87,7 @@ impl Index {
 
     /// What the index holds, and how it is laid out.
     pub fn info(&self) -> Info {
-        Info::of(&self.live.version().unwrap_or_else(|_| self.live.last_seen()), self.live.workers.threads())
+        Info::of(&self.live.version().unwrap_or_else(|_| self.live.last_seen()), &self.live.workers)
     }
 
     /// Finds the `k` nearest vectors of each query, or all there are if that is fewer. The queries'

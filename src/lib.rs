@@ -29,6 +29,7 @@ pub mod cli;
 mod cluster;
 mod error;
 mod formats;
+mod gpu;
 mod index;
 mod monitor;
 mod quantize;
@@ -42,6 +43,7 @@ mod vectors;
 
 pub use build::{BuildOptions, Source};
 pub use error::{Code, Error, Result};
+pub use gpu::Device;
 pub use index::{Index, Info, Neighbors, OpenOptions, SearchOptions};
 pub use quantize::{Codes, Effort};
 pub use rpc::{Client, ConnectOptions};

@@ -72,6 +72,12 @@ impl<T: Copy> Ragged<T> {
         &self.items[self.starts[row]..self.starts[row + 1]]
     }
 
+    /// Some rows: where each starts among their items and where the last ends, and those items.
+    pub(crate) fn part(&self, rows: std::ops::Range<usize>) -> (impl Iterator<Item = usize>, &[T]) {
+        let (first, end) = (self.starts[rows.start], self.starts[rows.end]);
+        (self.starts[rows.start..=rows.end].iter().map(move |start| start - first), &self.items[first..end])
+    }
+
     pub(crate) fn rows(&self) -> impl ExactSizeIterator<Item = &[T]> + Clone {
         self.starts.windows(2).map(|ends| &self.items[ends[0]..ends[1]])
     }

@@ -53,6 +53,7 @@ def build(
     column: str | None = None,
     id_column: str | None = None,
     rows: int | None = None,
+    device: str = "auto",
 ) -> Index:
     """Build an index in the folder `path` from an array of shape (n, dim) or a file of vectors, and open it.
 
@@ -60,7 +61,7 @@ def build(
     the file. `memory` is in bytes. The other arguments are those of `insitu build`.
     """
     settings = as_settings(
-        {"metric": metric, "codes": codes, "effort": effort, "column": column, "id_column": id_column},
+        {"metric": metric, "codes": codes, "effort": effort, "device": device, "column": column, "id_column": id_column},
         {"lists": lists, "threads": threads, "code_bytes": code_bytes, "lists_per_vector": lists_per_vector}
         | {"memory": memory, "rows": rows, "seed": seed},
         overwrite,
@@ -83,16 +84,18 @@ def create(
     codes: Literal["auto", "none", "pq4", "pq8"] = "auto",
     memory: int | None = None,
     overwrite: bool = False,
+    device: str = "auto",
 ) -> Index:
     """Make an empty index in the folder `path`, and open it. It is exact while small, and trains itself as it grows."""
-    names = {"metric": metric, "codes": codes, "effort": "fast"}
+    names = {"metric": metric, "codes": codes, "effort": "fast", "device": device}
     settings = as_settings(names, {"threads": threads, "memory": memory, "seed": 0}, overwrite)
     return Index(_insitu.create(as_folder(path), as_count("dim", dim), dtype, settings))
 
 
-def open(path: _Path, threads: int | None = None, *, read_only: bool = False) -> Index:
+def open(path: _Path, threads: int | None = None, *, read_only: bool = False, device: str = "auto") -> Index:
     """Open the index in the folder `path`. Its vectors are mapped, not read.
 
     Any number of handles may search, and all see every write. The first to write holds the folder until it closes.
+    `device` is "auto", "cpu", "cuda" or "cuda:N".
     """
-    return Index(_insitu.open(as_folder(path), as_optional_count("threads", threads), bool(read_only)))
+    return Index(_insitu.open(as_folder(path), as_optional_count("threads", threads), bool(read_only), device))

@@ -70,6 +70,7 @@ pub(crate) struct Settings {
     code_bytes: Option<usize>,
     lists_per_vector: Option<usize>,
     effort: String,
+    device: String,
     memory: Option<u64>,
     seed: u64,
     overwrite: bool,
@@ -80,7 +81,10 @@ pub(crate) struct Settings {
 
 impl Settings {
     fn options(&self) -> insitu::Result<BuildOptions> {
-        let options = BuildOptions::default().codes(self.codes.parse()?).effort(self.effort.parse()?);
+        let options = BuildOptions::default()
+            .codes(self.codes.parse()?)
+            .effort(self.effort.parse()?)
+            .device(self.device.parse()?);
         let options = given(options, self.metric.as_deref().map(str::parse).transpose()?, BuildOptions::metric);
         let options = given(options, self.lists, BuildOptions::lists);
         let options = given(options, self.threads, BuildOptions::threads);
@@ -129,9 +133,19 @@ pub(crate) fn create(py: Python, path: PathBuf, dim: usize, dtype: &str, setting
 }
 
 #[pyfunction]
-pub(crate) fn open(py: Python, path: PathBuf, threads: Option<usize>, read_only: bool) -> PyResult<Index> {
-    let options =
-        given(OpenOptions::default().read_only(read_only), threads, OpenOptions::threads).interrupt(interrupted);
+pub(crate) fn open(
+    py: Python,
+    path: PathBuf,
+    threads: Option<usize>,
+    read_only: bool,
+    device: &str,
+) -> PyResult<Index> {
+    let options = given(
+        OpenOptions::default().read_only(read_only).device(device.parse().map_err(raise)?),
+        threads,
+        OpenOptions::threads,
+    )
+    .interrupt(interrupted);
     released(py, || insitu::Index::open_with(path, &options)).map(Index::new)
 }
 

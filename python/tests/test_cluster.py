@@ -175,9 +175,11 @@ def test_a_replica_that_missed_deletes_serves_nothing_until_it_has_caught_up(clu
     rig.publish(built, "points")
     index, (behind, ahead) = rig.connect("points", retry=False), rig.shards
     gone = index.search(QUERIES[0], 100, recall=1)[0][0]
-    behind.links[0].cut()
+    for link in behind.links:
+        link.cut()
     for some in np.split(gone, 10):
         index.delete(some)
+    behind.links[1].mend()
     ahead.kill()
     with pytest.raises(ConnectionError, match="no live replica"):
         index.search(QUERIES[0])

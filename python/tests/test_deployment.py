@@ -55,7 +55,7 @@ def test_the_kubernetes_manifests():
 def test_the_dockerfile_copies_what_a_build_needs():
     text = (FOLDER / "Dockerfile").read_text()
     copied = {source for line in re.findall(r"^COPY (?!--)(.*)", text, re.MULTILINE) for source in line.split()[:-1]}
-    assert copied == {"Cargo.toml", "Cargo.lock", "build.rs", "proto", "python", "src"} and all(
+    assert copied == {"Cargo.toml", "Cargo.lock", "build.rs", "kernels", "proto", "python", "src"} and all(
         (ROOT / name).exists() for name in copied
     )
     version = re.search(r"FROM rust:([0-9.]+)", text)[1]

@@ -12,6 +12,7 @@ use super::router::Route;
 use super::supervisor::Supervisor;
 use super::ticket::{Address, Answer, Stages, Ticket};
 use crate::error::{Error, Result};
+use crate::gpu::Gpu;
 use crate::search::Batch;
 
 /// A running pipeline. Dropping it stops the actors and their thread.
@@ -23,13 +24,14 @@ pub(super) struct Coordinator {
 }
 
 impl Coordinator {
-    pub(super) fn start(pool: Arc<ThreadPool>) -> Result<Self> {
+    pub(super) fn start(pool: Arc<ThreadPool>, gpu: Option<(Arc<Gpu>, ThreadPool)>) -> Result<Self> {
         let failed =
             |error: &dyn std::fmt::Display| Error::Internal(format!("the search actors did not start: {error}"));
         // Enough for every thread to have a small batch, and every stage a large one.
         let permits = Arc::new(Semaphore::new(pool.current_num_threads() + 3));
         let stages = Arc::new(Stages {
             pool,
+            gpu,
             router: Address::default(),
             pq_filter: Address::default(),
             verifier: Address::default(),

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::ticket::{Stages, Ticket, stage_actor};
 use super::verifier::Verify;
+use crate::gpu::Gpu;
 use crate::ragged::Ragged;
-use crate::search::{Probe, Stage};
+use crate::search::{Batch, Probe, Stage};
 
 /// A batch and each of its queries' probes.
 pub(super) struct Filter(pub(super) Ticket, pub(super) Ragged<Probe>);
@@ -16,12 +17,7 @@ stage_actor!(
 );
 
 fn filter(stages: &Arc<Stages>, Filter(ticket, probes): Filter) {
-    stages.run(
-        Stage::Filter,
-        ticket,
-        move |batch| Ok((batch.filter(&probes)?, probes)),
-        |stages, ticket, (candidates, probes)| {
-            stages.verifier.send(Verify::Candidates(ticket, probes, candidates));
-        },
-    );
+    stages.offer(Stage::Filter, (ticket, probes), Gpu::filter, Batch::filter, |stages, ticket, probes, candidates| {
+        stages.verifier.send(Verify::Candidates(ticket, probes, candidates));
+    });
 }

@@ -21,7 +21,7 @@ impl Rig {
         let (folder, points) = (tempfile::tempdir().unwrap(), (0..2000).map(|x| x as f32).collect::<Vec<_>>());
         Index::build(folder.path(), Vectors::new(&points, 2).unwrap(), &BuildOptions::default()).unwrap();
         Self {
-            workers: Workers::new(Some(2)).unwrap(),
+            workers: Workers::new(Some(2), crate::Device::Cpu).unwrap(),
             version: Follower::open(folder.path()).unwrap().version,
             _folder: folder,
         }

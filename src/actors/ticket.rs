@@ -10,6 +10,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{pq_filter, router, verifier};
 use crate::error::Result;
+use crate::gpu::Gpu;
 use crate::monitor::contain;
 use crate::ragged::Ragged;
 use crate::search::{Batch, Hit, Stage};
@@ -46,6 +47,8 @@ impl<M: Message> Address<M> {
 /// What the stages share.
 pub(super) struct Stages {
     pub(super) pool: Arc<ThreadPool>,
+    /// A GPU, and the threads that wait for it, so that the pool's need not.
+    pub(super) gpu: Option<(Arc<Gpu>, ThreadPool)>,
     pub(super) router: Address<router::Route>,
     pub(super) pq_filter: Address<pq_filter::Filter>,
     pub(super) verifier: Address<verifier::Verify>,
@@ -79,6 +82,30 @@ impl Stages {
         self.pool.spawn_fifo(move || match contain(|| ticket.batch.timed(stage, || work(&ticket.batch))) {
             Ok(result) => then(&stages, ticket, result),
             Err(error) => ticket.answer(Err(error)),
+        });
+    }
+
+    /// As [`Stages::run`], but first offers the work to the GPU, if there is one.
+    pub(super) fn offer<I: Send + 'static, T: 'static>(
+        self: &Arc<Self>,
+        stage: Stage,
+        (ticket, input): (Ticket, I),
+        on_gpu: fn(&Arc<Gpu>, &Batch, &I) -> Result<Option<T>>,
+        on_cpu: fn(&Batch, &I) -> Result<T>,
+        then: fn(&Self, Ticket, I, T),
+    ) {
+        let on_pool = move |stages: &Arc<Self>, ticket, input| {
+            let work = move |batch: &Batch| Ok((on_cpu(batch, &input)?, input));
+            stages.run(stage, ticket, work, move |stages, ticket, (result, input)| then(stages, ticket, input, result));
+        };
+        let Some((gpu, waiters)) = &self.gpu else { return on_pool(self, ticket, input) };
+        let (stages, gpu) = (self.clone(), gpu.clone());
+        waiters.spawn_fifo(move || {
+            match contain(|| ticket.batch.timed(stage, || on_gpu(&gpu, &ticket.batch, &input))) {
+                Ok(Some(result)) => then(&stages, ticket, input, result),
+                Ok(None) => on_pool(&stages, ticket, input),
+                Err(error) => ticket.answer(Err(error)),
+            }
         });
     }
 }

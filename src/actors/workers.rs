@@ -12,10 +12,13 @@ use super::coordinator::Coordinator;
 use super::direct;
 use super::ticket::Answer;
 use crate::error::{Error, Result, refuse};
+use crate::gpu::{Device, Gpu};
 use crate::monitor::{Interrupt, Monitor, contain};
 use crate::ragged::Ragged;
 use crate::search::{Batch, Hit, Probe};
 
+/// Queries that a coordinator routes on the CPU in about the time that a GPU needs to start.
+const LEAST_FOR_GPU: usize = 64;
 const MAX_THREADS: usize = 1024;
 /// Planned nanoseconds of a query, and of a batch, above which the pipeline is the better way.
 const DIRECT_QUERY: f64 = 3e5;
@@ -27,6 +30,7 @@ const DIRECT_BATCH: f64 = 4e6;
 /// searches gets threads of its own, which the system then shares out.
 pub(crate) struct Workers {
     pool: Arc<ThreadPool>,
+    gpu: Option<Arc<Gpu>>,
     /// Started by the first batch that needs it.
     coordinator: OnceLock<Coordinator>,
     /// For writes, checks and copies. Started by the first.
@@ -43,7 +47,7 @@ pub(crate) struct Workers {
 
 impl Workers {
     /// By default there is a thread for each CPU that the process may use, container limits included.
-    pub(crate) fn new(threads: Option<usize>) -> Result<Self> {
+    pub(crate) fn new(threads: Option<usize>, device: Device) -> Result<Self> {
         crate::simd::select()?;
         let threads = threads
             .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MAX_THREADS)));
@@ -52,6 +56,7 @@ impl Workers {
         }
         Ok(Self {
             pool: Arc::new(pool(threads, "insitu")?),
+            gpu: Gpu::open(device)?,
             coordinator: OnceLock::new(),
             beside: OnceLock::new(),
             aside: OnceLock::new(),
@@ -69,6 +74,18 @@ impl Workers {
 
     pub(crate) fn threads(&self) -> usize {
         self.pool.current_num_threads()
+    }
+
+    pub(crate) fn has_gpu(&self) -> bool {
+        self.gpu.is_some()
+    }
+
+    fn insists_on_gpu(&self) -> bool {
+        self.gpu.as_ref().is_some_and(|gpu| gpu.is_required())
+    }
+
+    pub(crate) fn device(&self) -> String {
+        self.gpu.as_ref().and_then(|gpu| gpu.name().ok()).unwrap_or("cpu").to_owned()
     }
 
     /// Threads do not survive a fork, so waiting for them in the child would hang.
@@ -103,7 +120,13 @@ impl Workers {
 
     /// Only routes a batch, for shards to scan.
     pub(crate) fn route(&self, batch: &Batch) -> Result<Option<Ragged<Probe>>> {
-        self.pool.install(|| batch.route())
+        self.pool.install(|| {
+            let gpu = self.gpu.as_ref().filter(|gpu| gpu.is_required() || batch.queries.len() >= LEAST_FOR_GPU);
+            gpu.map(|gpu| gpu.route(batch))
+                .transpose()?
+                .flatten()
+                .map_or_else(|| batch.route(), |probes| Ok(Some(probes)))
+        })
     }
 
     /// Answers a Flat batch on one thread, which other searches do not wait for.
@@ -122,7 +145,8 @@ impl Workers {
         if let Some(coordinator) = self.coordinator.get() {
             return Ok(coordinator);
         }
-        let started = Coordinator::start(self.pool.clone())?;
+        let waiters = |gpu| Ok((gpu, pool(self.threads().div_ceil(4).max(2), "insitu-gpu")?));
+        let started = Coordinator::start(self.pool.clone(), self.gpu.clone().map(waiters).transpose()?)?;
         Ok(self.coordinator.get_or_init(|| started))
     }
 
@@ -135,7 +159,7 @@ impl Workers {
         let shares = batch.plan.keep.is_none() && count > 1 && count * batch.plan.probes > batch.version.lists() / 2;
         let small = batch.plan.cost < DIRECT_QUERY
             && batch.plan.cost * (count as f64) < DIRECT_BATCH / if shares { 20.0 } else { 1.0 };
-        let answer = if small && others < self.threads() {
+        let answer = if small && !self.insists_on_gpu() && others < self.threads() {
             direct::search(batch, &self.pool, if others == 0 { self.idle_threads() - 1 } else { 0 })
         } else {
             let (monitor, mut all) = (batch.monitor.clone(), Ragged::default());

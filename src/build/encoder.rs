@@ -3,13 +3,14 @@
 use rand::SeedableRng;
 use rayon::prelude::*;
 
+use super::Destination;
 use super::options::BuildOptions;
 use super::sizing::{Sizing, entries_per_row};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::{
-    Assigner, Centroids, Codec, CodecScratch, Codes, Entry, ListId, MAX_ENTRIES, Points, Random, Space, Start, Walker,
-    choose, train_centroids,
+    Assigner, CANDIDATES, Centroids, Codec, CodecScratch, Codes, Entry, ListId, MAX_ENTRIES, Points, Random, Space,
+    Start, Walker, choose, train_centroids,
 };
 use crate::simd::Scored;
 use crate::store::{Encoding, Recipe, RecordShape, Snapshot, Training, Version};
@@ -17,6 +18,8 @@ use crate::vectors::{Metric, Vectors};
 
 /// Rows that are rotated together.
 const ROWS_AT_ONCE: usize = 32;
+/// Rows that go to a helper together.
+const HELPED_ROWS: usize = 2048;
 /// Rows of a write that are encoded together.
 const CHUNK_ROWS: usize = 1 << 16;
 
@@ -46,8 +49,10 @@ impl Encoder {
         sizing: &Sizing,
         options: &BuildOptions,
         random: &mut Random,
-        monitor: &Monitor,
+        Destination { gpu, monitor, .. }: Destination,
     ) -> Result<Self> {
+        let assist =
+            |assigner: &mut Assigner| gpu.filter(|_| sample.len() > 0).map_or(Ok(()), |gpu| gpu.assist(assigner));
         let assigner = train_centroids(
             sample,
             sizing.lists,
@@ -55,6 +60,7 @@ impl Encoder {
             options.recipe.effort,
             random,
             monitor,
+            assist,
         )?;
         let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
         let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
@@ -166,22 +172,50 @@ impl Encoder {
         records: &mut Vec<u8>,
         monitor: &Monitor,
     ) -> Result<()> {
-        let leads = self.assigner.leads();
-        let mut near = vec![Scored::default(); ids.len() * leads];
-        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * leads).enumerate().with_min_len(8);
-        tasks.for_each_init(Scratch::default, |scratch, (task, near)| {
-            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / leads), &mut scratch.points);
-            self.assigner.approach(&scratch.points, near, &mut scratch.walker);
-        });
+        let (near, found) = match self.ask_helper(vectors, monitor)? {
+            Some(nearest) => (nearest, true),
+            None => (self.approach(vectors), false),
+        };
+        let leads = near.len() / ids.len().max(1);
+        let start = |row: usize| (if found { Start::Found } else { Start::Leads })(&near[row * leads..][..leads]);
         // Taking a group's vectors one after another keeps its centroids in cache.
         let mut order: Vec<usize> = (0..ids.len()).collect();
         order.par_sort_by_cached_key(|row| near[row * leads].tag());
         records.resize(ids.len() * self.shape.size(), 0);
         let tasks = records.par_chunks_mut(ROWS_AT_ONCE * self.shape.size()).zip(order.par_chunks(ROWS_AT_ONCE));
         tasks.with_min_len(8).try_for_each_init(Scratch::default, |scratch, (records, rows)| {
-            self.encode_few(vectors, ids, &near, rows, records, scratch);
+            self.encode_few(vectors, ids, start, rows, records, scratch);
             monitor.check()
         })
+    }
+
+    /// Each vector's leads, end to end.
+    fn approach(&self, vectors: &Vectors) -> Vec<Scored> {
+        let leads = self.assigner.leads();
+        let mut near = vec![Scored::default(); vectors.len() * leads];
+        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * leads).enumerate().with_min_len(8);
+        tasks.for_each_init(Scratch::default, |scratch, (task, near)| {
+            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / leads), &mut scratch.points);
+            self.assigner.approach(&scratch.points, near, &mut scratch.walker);
+        });
+        near
+    }
+
+    /// Each vector's nearest centroids, end to end, if the assigner has a helper that finds them.
+    fn ask_helper(&self, vectors: &Vectors, monitor: &Monitor) -> Result<Option<Vec<Scored>>> {
+        let Some(helper) = &self.assigner.helper else { return Ok(None) };
+        let count = if self.shape.entries > 1 { CANDIDATES.min(self.lists()) } else { 1 };
+        let part = |first: usize| {
+            monitor.check()?;
+            helper.nearest(
+                &self.space.points(&vectors.slice(first..vectors.len().min(first + HELPED_ROWS))).values,
+                None,
+                count,
+            )
+        };
+        let parts: Option<Vec<_>> =
+            (0..vectors.len()).into_par_iter().step_by(HELPED_ROWS).map(part).collect::<Result<_>>()?;
+        Ok(parts.map(|parts| parts.concat()))
     }
 
     fn embed(&self, vectors: &Vectors, rows: impl Iterator<Item = usize>, points: &mut Vec<f32>) {
@@ -193,18 +227,17 @@ impl Encoder {
         }
     }
 
-    fn encode_few(
+    fn encode_few<'a>(
         &self,
         vectors: &Vectors,
         ids: &[u64],
-        near: &[Scored],
+        start: impl Fn(usize) -> Start<'a>,
         rows: &[usize],
         records: &mut [u8],
         scratch: &mut Scratch,
     ) {
         let (shape, width, Scratch { walker, codec: coding, points, projected }) =
             (self.shape, self.space.width(), scratch);
-        let leads = self.assigner.leads();
         self.embed(vectors, rows.iter().copied(), points);
         if let Some((codec, centroids)) = &self.coder {
             projected.resize(rows.len() * centroids.width, 0.0);
@@ -214,12 +247,7 @@ impl Encoder {
             let row = rows[at];
             shape.start(record, ids[row], vectors.row(row));
             let mut entries = [Entry::default(); MAX_ENTRIES];
-            let mut count = self.assigner.lists(
-                point,
-                Start::Leads(&near[row * leads..][..leads]),
-                &mut entries[..shape.entries],
-                walker,
-            );
+            let mut count = self.assigner.lists(point, start(row), &mut entries[..shape.entries], walker);
             count -= usize::from(count > 1 && count == shape.entries && entries[count - 1].loss > self.loss_limit);
             for (number, entry) in entries[..count].iter().enumerate() {
                 let code = shape.enter(record, number, entry.list);

@@ -29,6 +29,7 @@ use self::sample::Sample;
 use self::sizing::Sizing;
 pub use self::source::Source;
 use crate::error::{Result, refuse};
+use crate::gpu::Gpu;
 use crate::monitor::Monitor;
 use crate::quantize::{ListId, Random};
 use crate::store::{Calibration, Log, Manifest, Model, Name, Snapshot, Staging, Training, repeated_id};
@@ -43,16 +44,24 @@ struct Destination<'a> {
     queries: Option<&'a Vectors<'a>>,
     /// The ids of some rows that were written lately, in order. Nothing is trained on them.
     recent: &'a [u64],
+    gpu: Option<&'a Arc<Gpu>>,
     monitor: &'a Arc<Monitor>,
 }
 
 /// Builds an index at `target` on the current pool, and leaves nothing behind if it fails.
 pub(crate) fn build(target: &Path, source: &Source, options: &BuildOptions, monitor: &Arc<Monitor>) -> Result<()> {
     options.check()?;
+    let gpu = Gpu::open(options.device)?;
     let staging = Staging::begin(target, options.overwrite)?;
     let input = Input::open(source, options.metric, staging.folder(), monitor)?;
-    let to =
-        Destination { folder: staging.folder(), generation: staging.generation(), queries: None, recent: &[], monitor };
+    let to = Destination {
+        folder: staging.folder(),
+        generation: staging.generation(),
+        queries: None,
+        recent: &[],
+        gpu: gpu.as_ref(),
+        monitor,
+    };
     let mut manifest = write_snapshot(&input, options, to)?.manifest;
     let checksums: Vec<u32> = manifest.files().map(|file| file.crc).collect();
     manifest.lineage = to.generation << 32 | u64::from(crc32c::crc32c(bytemuck::cast_slice(&checksums)));
@@ -67,7 +76,7 @@ fn write_snapshot(input: &Input, options: &BuildOptions, to: Destination) -> Res
     let (space, random) = (input.space, &mut Random::seed_from_u64(options.recipe.seed));
     let sizing = Sizing::new(space, input.rows, options)?;
     let Sample { points, held_out, held_out_ids } = Sample::draw(input, &sizing, random, monitor)?;
-    let encoder = Encoder::train(space, &points, &sizing, options, random, monitor)?;
+    let encoder = Encoder::train(space, &points, &sizing, options, random, to)?;
     let mut buckets = Buckets::new(&encoder, &points, input.rows, sizing.memory, to);
     drop(points);
 

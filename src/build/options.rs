@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::error::{Result, refuse};
+use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
 use crate::quantize::{Codes, Effort, MAX_ENTRIES};
 use crate::store::Recipe;
@@ -22,6 +23,7 @@ pub struct BuildOptions {
     /// `None` where the caller has no such choice.
     pub(crate) overwrite: Option<bool>,
     pub(crate) threads: Option<usize>,
+    pub(crate) device: Device,
     pub(crate) interrupt: Option<Interrupt>,
     pub(crate) progress: Option<Progress>,
 }
@@ -69,7 +71,7 @@ impl BuildOptions {
         Self { recipe: Recipe { memory: bytes, ..self.recipe }, ..self }
     }
 
-    /// The seed. The same input, options and seed give the same files on the same CPU tier.
+    /// The seed. The same input, options and seed give the same files on the same CPU tier and device.
     pub fn seed(self, seed: u64) -> Self {
         Self { recipe: Recipe { seed, ..self.recipe }, ..self }
     }
@@ -84,6 +86,11 @@ impl BuildOptions {
         Self { threads: Some(threads), ..self }
     }
 
+    /// Where to assign vectors, and then to route and prune.
+    pub fn device(self, device: Device) -> Self {
+        Self { device, ..self }
+    }
+
     /// Asked about 20 times a second on the calling thread; true abandons the build.
     pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Some(Arc::new(interrupt)), ..self }
@@ -96,6 +103,7 @@ impl BuildOptions {
             recipe,
             overwrite: Some(false),
             threads: None,
+            device: Device::Auto,
             interrupt: None,
             progress: None,
         }

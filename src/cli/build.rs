@@ -71,7 +71,13 @@ impl Layout {
         let Self { lists_per_vector, codes, code_bytes, memory, effort, seed } = *self;
         let recipe = Recipe { lists_per_root: None, lists_per_vector, codes, code_bytes, effort, memory, seed };
         let (interrupt, progress) = (Some(terminal::catch_interrupt()), Some(terminal::progress()));
-        BuildOptions { threads: machine.threads, interrupt, progress, ..BuildOptions::following(recipe) }
+        BuildOptions {
+            threads: machine.threads,
+            device: machine.device.unwrap_or_default(),
+            interrupt,
+            progress,
+            ..BuildOptions::following(recipe)
+        }
     }
 }
 

@@ -10,7 +10,6 @@ use clap::{Args, Subcommand};
 
 use super::common::{Machine, check_folder, count};
 use super::{serve, terminal};
-use crate::actors::Workers;
 use crate::cluster::{self, Cluster, Membership, PeerOptions, Role, Session, ShardOptions};
 use crate::error::{At, Result, folder_of, shown};
 use crate::monitor::Monitor;
@@ -76,8 +75,7 @@ struct Publish {
 impl Publish {
     fn run(self, machine: &Machine) -> Result<()> {
         check_folder(&self.index)?;
-        let (workers, monitor) =
-            (Arc::new(Workers::new(machine.threads)?), Arc::new(Monitor::new(Some(terminal::progress()))));
+        let (workers, monitor) = (Arc::new(machine.workers()?), Arc::new(Monitor::new(Some(terminal::progress()))));
         let scratch = self.scratch.as_deref().unwrap_or(folder_of(&self.index));
         let served = host(1, async {
             cluster::publish(
@@ -121,7 +119,7 @@ struct Shard {
 impl Shard {
     fn run(self, machine: &Machine) -> Result<()> {
         terminal::start_service_log(self.logging.log_level.as_deref(), self.logging.log_format)?;
-        let workers = Arc::new(Workers::new(machine.threads)?);
+        let workers = Arc::new(machine.workers()?);
         host(workers.threads(), async {
             cluster::run_shard(Cluster::join(&self.membership, workers)?, &self.options, stop_signal()?).await
         })
@@ -175,7 +173,7 @@ struct Compactor {
 impl Compactor {
     fn run(self, machine: &Machine) -> Result<()> {
         terminal::start_service_log(self.logging.log_level.as_deref(), self.logging.log_format)?;
-        let mut workers = Workers::new(machine.threads)?;
+        let mut workers = machine.workers()?;
         workers.background_threads = workers.threads();
         host(1, async {
             let (cluster, stop) = (Cluster::join(&self.membership, Arc::new(workers))?, stop_signal()?);

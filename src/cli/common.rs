@@ -14,7 +14,7 @@ use crate::error::{Error, Result, refuse};
 use crate::formats::{ReadOptions, Role, VectorReader};
 use crate::rpc::Address;
 use crate::vectors::{MAX_K, Metric, Vectors};
-use crate::{Index, Info, Mode, OpenOptions, SearchOptions};
+use crate::{Device, Index, Info, Mode, OpenOptions, SearchOptions};
 
 #[derive(Args)]
 #[command(next_help_heading = "Machine")]
@@ -22,31 +22,28 @@ pub(super) struct Machine {
     /// Threads to compute with [default: all that the process may use]
     #[arg(long, global = true, env = "INSITU_THREADS", value_name = "N", value_parser = count(1024))]
     pub(super) threads: Option<usize>,
-    /// Where to route and prune: auto, cpu or cuda[:N]
-    #[arg(long, global = true, default_value = "auto", value_parser = device)]
-    device: String,
-}
-
-fn device(text: &str) -> Result<String, &'static str> {
-    let numbered = text.strip_prefix("cuda:").is_some_and(|number| number.parse::<u16>().is_ok());
-    if numbered || ["auto", "cpu", "cuda"].contains(&text) {
-        Ok(text.to_owned())
-    } else {
-        Err("use auto, cpu, cuda or cuda:N")
-    }
+    /// Where to route, prune and assign: auto, cpu or cuda[:N] [default: auto]
+    #[arg(long, global = true, env = "INSITU_DEVICE")]
+    pub(super) device: Option<Device>,
 }
 
 impl Machine {
     pub(super) fn check(&self) -> Result<()> {
-        if self.device.starts_with("cuda") {
-            refuse!("--device {}: this release runs on the CPU only; use --device cpu", self.device);
-        }
         crate::simd::select().map(drop)
+    }
+
+    pub(super) fn workers(&self) -> Result<Workers> {
+        Workers::new(self.threads, self.device.unwrap_or_default())
     }
 
     pub(super) fn open(&self, index: &Path) -> Result<Index> {
         check_folder(index)?;
-        let options = OpenOptions { threads: self.threads, progress: Some(terminal::progress()), ..Default::default() };
+        let options = OpenOptions {
+            threads: self.threads,
+            device: self.device.unwrap_or_default(),
+            progress: Some(terminal::progress()),
+            ..Default::default()
+        };
         Index::open_with(index, &options)
     }
 
@@ -54,7 +51,7 @@ impl Machine {
     /// waiting for the threads, a compaction gets them all.
     pub(super) fn open_to_write(&self, index: &Path) -> Result<Index> {
         check_folder(index)?;
-        let mut workers = Workers::new(self.threads)?;
+        let mut workers = self.workers()?;
         workers.background_threads = workers.threads();
         let (interrupt, progress) = (Some(terminal::catch_interrupt()), Some(terminal::progress()));
         Index::open_on(index, Arc::new(workers), &OpenOptions { interrupt, progress, ..Default::default() })

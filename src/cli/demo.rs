@@ -14,7 +14,7 @@ use crate::error::{At, Result};
 use crate::quantize::Random;
 use crate::{BuildOptions, Index, SearchOptions, Vectors};
 
-const DIM: usize = 128;
+pub(super) const DIM: usize = 128;
 const QUERIES: usize = 2048;
 const CLUSTERS: usize = 64;
 /// Directions that each cluster spreads along. Real data also spreads along few of its dimensions.
@@ -43,6 +43,7 @@ impl Demo {
         let (interrupt, progress) = (terminal::catch_interrupt(), Some(terminal::progress()));
         let options = BuildOptions {
             threads: machine.threads,
+            device: machine.device.unwrap_or_default(),
             interrupt: Some(interrupt.clone()),
             progress,
             ..Default::default()
@@ -72,7 +73,7 @@ impl Demo {
     }
 }
 
-fn clustered(rows: usize) -> Vec<u8> {
+pub(super) fn clustered(rows: usize) -> Vec<u8> {
     let random = &mut Random::seed_from_u64(0);
     let shapes: Vec<f32> = (0..CLUSTERS * (SPREAD + 1) * DIM).map(|_| random.random_range(-1.0..1.0)).collect();
     let mut values = Vec::with_capacity(rows * DIM);

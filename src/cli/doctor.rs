@@ -2,9 +2,12 @@
 
 use clap::Args;
 
+use super::common::Machine;
+use super::demo::{DIM, clustered};
 use super::terminal::say;
-use crate::error::{Error, Result};
-use crate::simd;
+use crate::actors::Workers;
+use crate::error::{At, Error, Result};
+use crate::{BuildOptions, Device, Index, Mode, SearchOptions, Vectors, simd};
 
 /// Show the CPU tier and GPU, and check the kernels against a reference
 #[derive(Args)]
@@ -13,9 +16,9 @@ use crate::simd;
 pub(super) struct Doctor {}
 
 impl Doctor {
-    pub(super) fn run(self) -> Result<()> {
+    pub(super) fn run(self, machine: &Machine) -> Result<()> {
         say!("insitu {} on {} {}", env!("CARGO_PKG_VERSION"), std::env::consts::ARCH, std::env::consts::OS)?;
-        say!("threads   {}", crate::actors::Workers::new(None)?.threads())?;
+        say!("threads   {}", Workers::new(machine.threads, Device::Cpu)?.threads())?;
         say!("CPU tier  {}", simd::kernels().name)?;
         let mut failed = false;
         for kernels in simd::available() {
@@ -27,11 +30,39 @@ impl Doctor {
                 }
             }
         }
-        say!("GPU       not used: this release runs on the CPU only")?;
+        let device = machine.device.unwrap_or_default();
+        let named = if device == Device::Auto { Device::Cuda(0) } else { device };
+        match Workers::new(Some(1), named).map(|workers| workers.device()) {
+            _ if device == Device::Cpu => say!("GPU       not looked for")?,
+            Err(error) if device == Device::Auto => say!("GPU       none: {error}")?,
+            found => {
+                say!("GPU       {}", found?)?;
+                check_gpu(named)?;
+                say!("  {:18}ok, agrees with the CPU", "build and search")?;
+            }
+        }
         if failed {
             Err(Error::Internal("a tier gave wrong results; set INSITU_SIMD to one that passed".into()))
         } else {
             Ok(())
         }
     }
+}
+
+/// Each stage checks itself against the CPU when it is first used, so this only has to use them all.
+fn check_gpu(device: Device) -> Result<()> {
+    let (folder, values) = (tempfile::tempdir().at(&std::env::temp_dir())?, clustered(1200));
+    let index =
+        Index::build(folder.path(), Vectors::new(&values, DIM)?, &BuildOptions::default().lists(300).device(device))?;
+    let found = index.search(
+        &Vectors::new(&values[..16 * DIM], DIM)?,
+        1,
+        &SearchOptions::default().mode(Mode::Pq).probes(16).rerank(32),
+    )?;
+    if (0..16).any(|row| found.ids(row) != [row as u64]) {
+        return Err(Error::Device(
+            "an index that was built and searched on the GPU does not find its own vectors".into(),
+        ));
+    }
+    Ok(())
 }

@@ -89,7 +89,7 @@ impl Cli {
             Command::Tune(command) => command.run(machine),
             Command::Info(command) => command.run(machine),
             Command::Verify(command) => command.run(machine),
-            Command::Doctor(command) => command.run(),
+            Command::Doctor(command) => command.run(machine),
         }
     }
 }

@@ -32,7 +32,7 @@ impl Serve {
 
 /// Adds the file's settings, and starts the log that they ask for.
 pub(super) fn complete(mut settings: Settings, machine: &Machine) -> Result<Settings> {
-    settings.threads = machine.threads;
+    (settings.threads, settings.device) = (machine.threads, machine.device.map(|device| device.to_string()));
     let settings = settings.with_file()?;
     terminal::start_service_log(settings.log_level.as_deref(), settings.log_format)?;
     Ok(settings)

@@ -8,7 +8,6 @@ use rayon::prelude::*;
 use super::common::{Machine, Reading, neighbors, one_of, open_queries};
 use super::search::write_table;
 use super::terminal;
-use crate::actors::Workers;
 use crate::error::Result;
 use crate::formats::{ReadOptions, check_neighbors_path};
 use crate::monitor::Monitor;
@@ -50,7 +49,7 @@ impl Truth {
         let mut source = self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file);
         source.read = self.reading.options();
         check_neighbors_path(&self.out)?;
-        let (workers, monitor) = (Workers::new(machine.threads)?, Monitor::new(Some(terminal::progress())));
+        let (workers, monitor) = (machine.workers()?, Monitor::new(Some(terminal::progress())));
         let found = workers.run(&monitor, None, || self.scan(&source, workers.threads(), &monitor))?;
         write_table(&self.out, &[found], self.k)
     }

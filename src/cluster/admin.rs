@@ -8,13 +8,13 @@ use super::Cluster;
 use super::compaction::next_snapshot;
 use super::placement::place;
 use super::records::{DOOMED, INDEXES, Position, State};
-use crate::Vectors;
 use crate::build::{self, BuildOptions};
 use crate::error::{At, Code, Result, fail, refuse};
 use crate::monitor::Monitor;
 use crate::quantize::Space;
 use crate::rpc::{check_name, unique_id};
 use crate::store::{Follower, Outline, Snapshot, verify_segments};
+use crate::{Device, Vectors};
 
 /// Seconds that an upload may take before what it left is swept.
 const LONGEST_UPLOAD: u64 = 7 * 86_400;
@@ -54,8 +54,10 @@ pub(crate) async fn create(cluster: &Cluster, name: &str, space: Space, replicas
     }
     let empty = cluster.beside(move || {
         let folder = tempfile::tempdir().at(&std::env::temp_dir())?;
-        let (none, options) =
-            (Vectors::from_bytes(Vec::new(), space.dtype, space.dim)?, BuildOptions::default().metric(space.metric));
+        let (none, options) = (
+            Vectors::from_bytes(Vec::new(), space.dtype, space.dim)?,
+            BuildOptions::default().metric(space.metric).device(Device::Cpu),
+        );
         build::build(folder.path(), &none.into(), &options, &Arc::default())?;
         Ok(Follower::open(folder.path())?.version)
     });

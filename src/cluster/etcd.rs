@@ -8,6 +8,7 @@ use etcdrs::{Client, LeaseId, Prefix, Record, Revision};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::OnceCell;
 
 use super::options::EtcdOptions;
 use crate::error::{Code, Error, Result, refuse};
@@ -41,6 +42,9 @@ pub(super) struct Transaction<'a> {
 
 pub(super) struct Etcd {
     client: Client,
+    /// If there is a user. The client signs in by itself only when etcd asks, which it does not ask of a
+    /// client that shows a certificate.
+    signed_in: Option<OnceCell<()>>,
     prefix: String,
 }
 
@@ -87,7 +91,15 @@ impl Etcd {
             builder = builder.credentials(user, password.reveal()?);
         }
         let client = builder.build().map_err(|error| Error::Invalid(format!("etcd: {error}")))?;
-        Ok(Self { client, prefix: format!("/{}/", options.cluster) })
+        let signed_in = options.etcd_user.as_ref().map(|_| OnceCell::new());
+        Ok(Self { client, signed_in, prefix: format!("/{}/", options.cluster) })
+    }
+
+    async fn asked<T, E: std::error::Error + 'static>(&self, call: impl IntoFuture<Output = Result<T, E>>) -> Result<T> {
+        if let Some(signed_in) = &self.signed_in {
+            signed_in.get_or_try_init(|| async { asked(self.client.authenticate()).await.map(drop) }).await?;
+        }
+        asked(call).await
     }
 
     fn key(&self, key: &str) -> String {
@@ -105,7 +117,7 @@ impl Etcd {
 
     /// The key's value, or its absence as of the latest revision.
     pub(super) async fn get(&self, key: &str) -> Result<Item> {
-        let answer = asked(self.client.get(self.key(key))).await?;
+        let answer = self.asked(self.client.get(self.key(key))).await?;
         let absent = || Item { key: key.to_owned(), value: None, revision: answer.header().revision().get() };
         Ok(answer.record().map_or_else(absent, |record| self.item_of(record)))
     }
@@ -116,7 +128,7 @@ impl Etcd {
     }
 
     pub(super) async fn range(&self, keys: Range<&str>) -> Result<(Vec<Item>, i64)> {
-        let view = asked(self.client.list(self.key(keys.start)..self.key(keys.end))).await?;
+        let view = self.asked(self.client.list(self.key(keys.start)..self.key(keys.end))).await?;
         let revision = view.revision().get();
         let records: Vec<Record> = asked(view.into_stream().try_collect()).await?;
         Ok((records.iter().map(|record| self.item_of(record)).collect(), revision))
@@ -142,7 +154,7 @@ impl Etcd {
     }
 
     pub(super) async fn grant(&self, time: Duration) -> Result<LeaseId> {
-        Ok(asked(self.client.grant_lease().ttl(time)).await?.info().lease_id)
+        Ok(self.asked(self.client.grant_lease().ttl(time)).await?.info().lease_id)
     }
 
     /// False if the lease has run out.
@@ -154,7 +166,7 @@ impl Etcd {
     }
 
     pub(super) async fn revoke(&self, lease: LeaseId) -> Result<()> {
-        asked(self.client.revoke_lease(lease)).await.map(drop)
+        self.asked(self.client.revoke_lease(lease)).await.map(drop)
     }
 }
 
@@ -202,7 +214,7 @@ impl Transaction<'_> {
 
     /// The revision that it made, or `None` if a condition failed. After an error it may have been made or not.
     pub(super) async fn commit(self) -> Result<Option<i64>> {
-        let answer = asked(self.etcd.client.transaction().when(self.checks).and_then(self.changes).commit()).await?;
+        let answer = self.etcd.asked(self.etcd.client.transaction().when(self.checks).and_then(self.changes).commit()).await?;
         Ok(answer.succeeded().then(|| answer.revision().get()))
     }
 }

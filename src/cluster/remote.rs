@@ -180,7 +180,7 @@ impl Remote {
         let (chart, sum) = (self.chart(&state.current.generation).await?, |part: fn(&shard::LookupResponse) -> u64| {
             answers.iter().map(part).sum()
         });
-        let info = Info::of(&chart.version, self.cluster.workers.threads());
+        let info = Info::of(&chart.version, &self.cluster.workers);
         let bytes = info.bytes + state.head.bytes - state.current.generation.folded.bytes;
         Ok(Info {
             count: sum(|answer| answer.rows),

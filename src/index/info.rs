@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::actors::Workers;
 use crate::quantize::{Codes, ListId};
 use crate::simd::kernels;
 use crate::store::Version;
@@ -53,12 +54,14 @@ pub struct Info {
     pub observed_queries: usize,
     /// Threads that search.
     pub threads: usize,
+    /// The GPU that there is to use, or `cpu`.
+    pub device: String,
     /// The CPU tier in use.
     pub simd: String,
 }
 
 impl Info {
-    pub(crate) fn of(version: &Version, threads: usize) -> Self {
+    pub(crate) fn of(version: &Version, workers: &Workers) -> Self {
         let (space, shape, calibration) = (version.space(), version.model().code_shape(), version.calibration());
         let manifest = &version.snapshot.manifest;
         let size = |list: usize| version.list_size(ListId(list as u32)).homes;
@@ -83,7 +86,8 @@ impl Info {
             tuned: calibration.tuned,
             observed_recall: None,
             observed_queries: 0,
-            threads,
+            threads: workers.threads(),
+            device: workers.device(),
             simd: kernels().name.to_owned(),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
 use crate::search::{Mode, StageTimes, Wish};
 
@@ -11,6 +12,7 @@ use crate::search::{Mode, StageTimes, Wish};
 pub struct OpenOptions {
     pub(crate) threads: Option<usize>,
     pub(crate) read_only: bool,
+    pub(crate) device: Device,
     pub(crate) interrupt: Option<Interrupt>,
     pub(crate) progress: Option<Progress>,
 }
@@ -19,6 +21,11 @@ impl OpenOptions {
     /// Threads to search with. The default is all that the process may use.
     pub fn threads(self, threads: usize) -> Self {
         Self { threads: Some(threads), ..self }
+    }
+
+    /// Where to route and prune.
+    pub fn device(self, device: Device) -> Self {
+        Self { device, ..self }
     }
 
     /// Whether to refuse writes, and touch nothing in the folder. Any handle may search beside a writer.

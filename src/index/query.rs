@@ -71,6 +71,8 @@ fn nearest(
     let count = queries.len();
     let plan = options.wish.plan(version, k, options.pipeline.map_or(MOST_QUERIES, |forced| forced.0).min(count))?;
     let most = batch_size(&plan, version, index.workers.threads());
+    // With a GPU, a large call is cut so that it prunes one part while the CPU verifies another.
+    let most = if index.workers.has_gpu() { most.min(count.div_ceil(4).max(256)) } else { most };
     let (size, depth) = options.pipeline.unwrap_or((count.div_ceil(count.div_ceil(most).max(1)).max(1), DEPTH));
     let (monitor, interrupt) =
         (Arc::new(Monitor::default()), options.interrupt.as_ref().or(index.options.interrupt.as_ref()));

@@ -5,13 +5,14 @@ use super::centroids::{Centroids, ListId, PanelScratch};
 use super::graph::Graph;
 use super::kmeans::nearest;
 use super::points::Points;
+use crate::error::Result;
 use crate::simd::{Matrix, Scored, Shortlist, kernels};
 use crate::vectors::named_enum;
 
 /// The most lists one vector is entered in.
 pub(crate) const MAX_ENTRIES: usize = 4;
 /// The nearest centroids among which further lists are chosen.
-const CANDIDATES: usize = 12;
+pub(crate) const CANDIDATES: usize = 12;
 /// How much a further list's residual is penalized for lying along an earlier one.
 const ALIGNMENT: f32 = 2.0;
 
@@ -45,8 +46,17 @@ pub(crate) enum Start<'a> {
     Anywhere,
     /// What [`Assigner::approach`] found.
     Leads(&'a [Scored]),
+    /// Its nearest centroids, as a [`Helper`] found them.
+    Found(&'a [Scored]),
     /// A centroid near it.
     List(ListId),
+}
+
+/// Something that searches for an [`Assigner`] as it would itself, many points at a time.
+pub(crate) trait Helper: Send + Sync {
+    /// The `count` nearest centroids of each of `points`, end to end, or `None` if the assigner must find them.
+    /// `starts` has a centroid near each.
+    fn nearest(&self, points: &[f32], starts: Option<&[u32]>, count: usize) -> Result<Option<Vec<Scored>>>;
 }
 
 enum Finder {
@@ -64,6 +74,7 @@ pub(crate) struct Assigner {
     pub(crate) table: Centroids,
     pub(crate) points: Points,
     finder: Finder,
+    pub(crate) helper: Option<Box<dyn Helper>>,
 }
 
 /// One thread's room for assigning.
@@ -100,7 +111,12 @@ impl Assigner {
         } else {
             Finder::Walk { graph: Graph::new(&table, &points, degree, random), groups: groups.clamp(1, table.groups()) }
         };
-        Self { table, points, finder }
+        Self { table, points, finder, helper: None }
+    }
+
+    /// Each centroid's neighbors and how many those are, unless the search is exact.
+    pub(crate) fn graph(&self) -> Option<(&[u32], usize)> {
+        if let Finder::Walk { graph, .. } = &self.finder { Some((&graph.neighbors, graph.degree)) } else { None }
     }
 
     /// How many leads [`Assigner::approach`] gives for each point.
@@ -129,9 +145,16 @@ impl Assigner {
 
     /// Moves each of `labels` to the centroid nearest its row of `points`. A label that names no
     /// list says nothing of where to start.
-    pub(super) fn relabel(&self, points: &Points, rows: &[u32], labels: &mut [u32], walker: &mut Walker) {
-        if let Finder::Exact(matrix) = &self.finder {
-            return labels.copy_from_slice(&nearest(points, rows, matrix));
+    pub(super) fn relabel(&self, points: &Points, rows: &[u32], labels: &mut [u32], walker: &mut Walker) -> Result<()> {
+        let starts = labels.iter().all(|&label| (label as usize) < self.table.len()).then_some(&*labels);
+        if let Some(helper) = &self.helper
+            && let Some(found) = helper.nearest(&points.pick(rows).values, starts, 1)?
+        {
+            labels.iter_mut().zip(found).for_each(|(label, near)| *label = near.tag());
+            return Ok(());
+        } else if let Finder::Exact(matrix) = &self.finder {
+            labels.copy_from_slice(&nearest(points, rows, matrix));
+            return Ok(());
         }
         for (at, (label, &row)) in labels.iter_mut().zip(rows).enumerate() {
             rows.get(at + 2).inspect(|&&ahead| points.prefetch(ahead));
@@ -139,6 +162,7 @@ impl Assigner {
                 if (*label as usize) < self.table.len() { Start::List(ListId(*label)) } else { Start::Anywhere };
             *label = self.home(points.row(row as usize), start, walker).0;
         }
+        Ok(())
     }
 
     /// Finds the nearest centroid.
@@ -184,7 +208,7 @@ impl Assigner {
     fn search(&self, point: &[f32], start: Start, count: usize, walker: &mut Walker) {
         let (kernels, mut own) = (kernels(), Vec::new());
         let leads = match (start, &self.finder) {
-            (Start::Leads(leads), _) => leads,
+            (Start::Leads(leads) | Start::Found(leads), _) => leads,
             (Start::List(_), Finder::Walk { .. }) => &[],
             _ => {
                 own.resize(self.leads(), Scored::default());
@@ -193,7 +217,7 @@ impl Assigner {
             }
         };
         walker.best.clear();
-        let Finder::Walk { graph, .. } = &self.finder else {
+        let (Finder::Walk { graph, .. }, false) = (&self.finder, matches!(start, Start::Found(_))) else {
             return walker.best.extend(leads.iter().take(count).map(|&near| (near, true)));
         };
         walker.walk = walker.walk.wrapping_add(1);

@@ -13,7 +13,8 @@ use crate::simd::{
 };
 
 /// The number of a list and of its centroid.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
 pub(crate) struct ListId(pub(crate) u32);
 
 impl ListId {
@@ -165,6 +166,11 @@ impl Centroids {
 
     pub(crate) fn group_of(&self, list: ListId) -> usize {
         self.starts.partition_point(|start| start.0 <= list.0) - 1
+    }
+
+    /// Each group's anchor, and its first list and then the end.
+    pub(crate) fn groups_as_points(&self) -> (&Points, Vec<u32>) {
+        (&self.anchors, self.starts.iter().map(|start| start.0).collect())
     }
 
     pub(super) fn anchors(&self) -> &Matrix {

@@ -225,13 +225,23 @@ impl Codec {
         book.shape.pack(codes, bf16::from_f32(bias), scale, entry);
     }
 
+    /// What the query at `point` multiplies each codeword by, laid out `[depth][slot]`.
+    pub(crate) fn coded_values(&self, point: &[f32], values: &mut Vec<f32>, scratch: &mut CodecScratch) {
+        values.resize(self.sources.len(), 0.0);
+        self.project(point, values, scratch);
+        let factor = if self.by_product { -1.0 } else { -2.0 };
+        values.iter_mut().zip(&self.inverses).for_each(|(value, inverse)| *value *= inverse * factor);
+    }
+
+    /// Laid out `[slot][depth][codeword]`.
+    pub(crate) fn codewords_by_slot(&self) -> &[f32] {
+        &self.by_slot
+    }
+
     /// Fills `table` for the query at `point`.
     pub(crate) fn table(&self, point: &[f32], table: &mut Table, scratch: &mut CodecScratch) {
         let mut values = std::mem::take(&mut scratch.values);
-        values.resize(self.sources.len(), 0.0);
-        self.project(point, &mut values, scratch);
-        let factor = if self.by_product { -1.0 } else { -2.0 };
-        values.iter_mut().zip(&self.inverses).for_each(|(value, inverse)| *value *= inverse * factor);
+        self.coded_values(point, &mut values, scratch);
         kernels().fill_table(&values, self.book.shape, &self.by_slot, table);
         scratch.values = values;
     }

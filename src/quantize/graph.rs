@@ -9,8 +9,8 @@ use super::points::Points;
 
 /// Each centroid's nearest others.
 pub(super) struct Graph {
-    neighbors: Vec<u32>,
-    degree: usize,
+    pub(super) neighbors: Vec<u32>,
+    pub(super) degree: usize,
 }
 
 impl Graph {

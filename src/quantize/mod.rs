@@ -14,7 +14,7 @@ mod spectrum;
 mod train;
 
 pub use assign::Effort;
-pub(crate) use assign::{Assigner, Entry, MAX_ENTRIES, Start, Walker};
+pub(crate) use assign::{Assigner, CANDIDATES, Entry, Helper, MAX_ENTRIES, Start, Walker};
 pub(crate) use centroids::{Centroids, ListId, RouteScratch};
 pub use codec::Codes;
 pub(crate) use codec::{Codec, CodecScratch};

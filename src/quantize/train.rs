@@ -20,6 +20,7 @@ const NO_LIST: u32 = u32::MAX;
 
 /// Trains at most `lists` centroids on `sample`; fewer if it has too few distinct points. With `unit`
 /// they have unit length, as the points do, so that a loose cluster's short mean does not draw in everything.
+/// `assist` may give each round's assigner a helper.
 pub(crate) fn train_centroids(
     sample: &Points,
     lists: usize,
@@ -27,6 +28,7 @@ pub(crate) fn train_centroids(
     effort: Effort,
     random: &mut Random,
     monitor: &Monitor,
+    assist: impl Fn(&mut Assigner) -> Result<()>,
 ) -> Result<Assigner> {
     let (first_rounds, rounds) = match effort {
         Effort::Full => (4, 3),
@@ -48,7 +50,8 @@ pub(crate) fn train_centroids(
             });
         }
         let (table, origins) = Centroids::pack(&means, random);
-        let assigner = Assigner::new(table, &typical, effort, random);
+        let mut assigner = Assigner::new(table, &typical, effort, random);
+        assist(&mut assigner)?;
         if round == rounds || clusters.is_empty() {
             return Ok(assigner);
         }
@@ -60,7 +63,7 @@ pub(crate) fn train_centroids(
         labels.resize(rows.len(), NO_LIST);
         let tasks = labels.par_chunks_mut(1024).zip(rows.par_chunks(1024));
         tasks.try_for_each_init(Walker::default, |walker, (labels, rows)| {
-            assigner.relabel(sample, rows, labels, walker);
+            assigner.relabel(sample, rows, labels, walker)?;
             monitor.check()
         })?;
         clusters = owned(&members(&rows, &labels, origins.len()));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::filter::{FilterScratch, filter};
 use super::flat;
 use super::plan::Plan;
-use super::route::{Probe, route};
+use super::route::{Probe, route, take_enough};
 use super::scanner::{Scan, Scanner};
 use super::top::Hit;
 use super::verify::{VerifyScratch, verify};
@@ -16,6 +16,7 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::RouteScratch;
 use crate::ragged::Ragged;
+use crate::simd::Scored;
 use crate::store::{Place, Version};
 use crate::vectors::Vectors;
 
@@ -123,6 +124,17 @@ impl Batch {
         routed.transpose()
     }
 
+    /// Each query's probes, given its `count` nearest lists, end to end.
+    pub(crate) fn route_from(&self, nearest: &[Scored], count: usize) -> Result<Ragged<Probe>> {
+        self.each(None, |query, scratch, probes| {
+            if !take_enough(&self.version, &self.plan, &nearest[query * count..][..count], probes) {
+                self.embed(query, &mut scratch.point);
+                route(&self.version, &self.plan, &scratch.point, &mut scratch.route, probes);
+            }
+            Ok(())
+        })
+    }
+
     /// Each query's candidates, best first.
     pub(crate) fn filter(&self, probes: &Ragged<Probe>) -> Result<Ragged<Place>> {
         // Near lists have near numbers, so in this order a query finds its codes left in cache by the last.
@@ -159,6 +171,7 @@ impl Batch {
         let exact = self.plan.is_exact(version);
         if let Some(given) = &self.probes {
             given.row(query).clone_into(probes);
+ self.embed(query, point);
         } else if !exact {
             self.timed(Stage::Route, || {
                 self.embed(query, point);

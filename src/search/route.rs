@@ -7,7 +7,8 @@ use crate::store::Version;
 use crate::vectors::Metric;
 
 /// A list to scan, and the query's distance to its centroid.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
 pub(crate) struct Probe {
     pub(crate) list: ListId,
     pub(crate) score: f32,
@@ -34,30 +35,38 @@ pub(super) fn route(
     probes: &mut Vec<Probe>,
 ) {
     let by_product = version.space().metric == Metric::Ip;
-    let needed = version.rows.min(plan.k as u64);
-    let (mut count, mut groups) = (plan.probes.max(if plan.floor < 1.0 { RIVAL } else { 0 }), plan.groups);
+    let (mut count, mut groups) = (plan.lists_to_rank(), plan.groups);
     loop {
-        probes.clear();
-        let (mut homes, mut entries, mut spent) = (0, 0, 0);
         let nearest = version.model().centroids.nearest(point, by_product, groups, count, scratch);
-        let share = f64::from(hardness(nearest).max(plan.floor));
-        let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
-        version.prefetch_runs(nearest.iter().take(most).map(|near| ListId(near.tag())));
-        for near in nearest {
-            let probe = Probe { list: ListId(near.tag()), score: near.score() };
-            let size = version.list_size(probe.list);
-            // Rows that pour into one list do not bring the query's other neighbors any nearer.
-            entries += (if plan.keep.is_some() { size.entries } else { size.homes }).min(2 * size.settled + 16);
-            spent += usize::from(!size.emptied || plan.budget == u64::MAX);
-            homes += size.homes;
-            probes.push(probe);
-            if homes >= needed && (entries >= budget || spent >= most) {
-                return;
-            }
-        }
-        if count >= version.lists() {
+        if take_enough(version, plan, nearest, probes) || count >= version.lists() {
             return;
         }
         (count, groups) = ((count * 4).min(version.lists()), groups.saturating_mul(2));
     }
+}
+
+impl Plan {
+    /// How many of a query's nearest lists are nearly always enough to pick its probes from.
+    pub(crate) fn lists_to_rank(&self) -> usize {
+        self.probes.max(if self.floor < 1.0 { RIVAL } else { 0 })
+    }
+}
+
+/// Fills `probes` with as many of the `nearest` lists as the plan needs. False if it needs more.
+pub(super) fn take_enough(version: &Version, plan: &Plan, nearest: &[Scored], probes: &mut Vec<Probe>) -> bool {
+    let (needed, share) = (version.rows.min(plan.k as u64), f64::from(hardness(nearest).max(plan.floor)));
+    let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
+    let (mut homes, mut entries, mut spent) = (0, 0, 0);
+    probes.clear();
+    version.prefetch_runs(nearest.iter().take(most).map(|near| ListId(near.tag())));
+    nearest.iter().any(|near| {
+        let probe = Probe { list: ListId(near.tag()), score: near.score() };
+        let size = version.list_size(probe.list);
+        // Rows that pour into one list do not bring the query's other neighbors any nearer.
+        entries += (if plan.keep.is_some() { size.entries } else { size.homes }).min(2 * size.settled + 16);
+        spent += usize::from(!size.emptied || plan.budget == u64::MAX);
+        homes += size.homes;
+        probes.push(probe);
+        homes >= needed && (entries >= budget || spent >= most)
+    })
 }

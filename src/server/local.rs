@@ -14,7 +14,7 @@ use crate::monitor::{Interrupt, locked};
 use crate::quantize::Space;
 use crate::rpc::{blocking, check_name, no_such_index, while_wanted};
 use crate::store::{is_index, remove_index};
-use crate::{BuildOptions, Index, Info, Neighbors, OpenOptions, SearchOptions, Vectors};
+use crate::{BuildOptions, Device, Index, Info, Neighbors, OpenOptions, SearchOptions, Vectors};
 
 /// A folder of indexes, or one index alone.
 #[derive(Clone)]
@@ -113,7 +113,10 @@ impl Shelf {
         if self.path.join(name).is_symlink() {
             refuse!("{name:?} is a link in the data folder, and a new index is not made through one");
         }
-        let options = BuildOptions { overwrite: None, ..BuildOptions::default().metric(space.metric).threads(1) };
+        let options = BuildOptions {
+            overwrite: None,
+            ..BuildOptions::default().metric(space.metric).threads(1).device(Device::Cpu)
+        };
         Index::create(self.path.join(name), space.dim, space.dtype, &options).map(|_| true)
     }
 

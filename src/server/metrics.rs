@@ -84,8 +84,7 @@ impl Metrics {
     /// The OpenMetrics text, with the figures of `indexes` as they are now.
     pub(super) fn render(&self, indexes: &[(String, Info)], request_bytes: usize) -> String {
         self.request_bytes.set(request_bytes as i64);
-        // The library leaves escaping to its caller. A name has no backslash or line break.
-        let label = |name: &str| [("index", name.replace('"', "\\\""))];
+        let label = |name: &str| [("index", name.to_owned())];
         let (mut now, compactions) = (Registry::default(), ByIndex::<Counter>::default());
         let mut gauge = |name: &str, help: &str, value: fn(&Info) -> Option<f64>| {
             let family = ByIndex::<Gauge<f64, AtomicU64>>::default();

@@ -69,7 +69,7 @@ fn run(
     open: impl AsyncFnOnce(Arc<Workers>, SocketAddr) -> Result<Arc<dyn Catalog>>,
 ) -> Result<()> {
     settings.check()?;
-    let workers = Arc::new(Workers::new(settings.threads)?);
+    let workers = Arc::new(Workers::new(settings.threads, settings.device.as_deref().unwrap_or("auto").parse()?)?);
     host(workers.threads(), async {
         let keys = Keys::new(
             settings.api_key.as_deref().unwrap_or_default(),

@@ -47,6 +47,8 @@ settings! {
     listen: String,
     #[arg(skip)]
     threads: usize,
+    #[arg(skip)]
+    device: String,
     /// Refuse all writes, and leave the folders to another writer
     #[arg(long, env = "INSITU_READ_ONLY", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, value_name = "BOOL")]
     read_only: bool,

@@ -40,6 +40,10 @@ impl CodeShape {
         self.lines() << usize::from(self.nibbles)
     }
 
+    pub(crate) fn table_bytes(self) -> usize {
+        self.tabled() * self.codewords()
+    }
+
     /// Subspaces in a point to encode, with unused ones that pad it to whole blocks.
     pub(crate) fn slots(self) -> usize {
         padded(self.tabled())
@@ -178,7 +182,7 @@ pub(super) unsafe fn decode<L: Lanes>(codes: &[u8], codewords: &[f32], point: &m
 #[inline(always)]
 pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table) {
     let (slots, count) = (shape.slots(), shape.codewords());
-    let (depth, size) = (point.len() / slots, shape.tabled() * count);
+    let (depth, size) = (point.len() / slots, shape.table_bytes());
     assert_eq!(codewords.len(), slots * depth * count);
     table.shape = shape;
     table.products.resize(size, 0.0);

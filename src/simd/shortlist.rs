@@ -4,7 +4,8 @@ use super::lanes::Lanes;
 use super::{BLOCK, padded};
 
 /// A score and a 32-bit tag in one word that orders by score, then tag.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
 pub(crate) struct Scored(u64);
 
 impl Scored {

@@ -37,7 +37,7 @@ pub(super) struct Piece {
     pub(super) entries: u16,
     pub(super) list: ListId,
     /// The list's next piece, or 0.
-    next: u32,
+    pub(super) next: u32,
     /// Kept in a list's first piece, as are the pieces that take its next row and its next entry.
     growth: Growth,
     tails: [u32; 2],
@@ -115,10 +115,10 @@ struct Entry<'a> {
 /// Pieces are numbered as segments, on from the snapshot's last.
 #[derive(Clone)]
 pub(super) struct Delta {
-    pieces: Paged<Piece>,
+    pub(super) pieces: Paged<Piece>,
     first: u32,
     /// Pieces, counting every list's first.
-    count: u32,
+    pub(super) count: u32,
     /// Rows and entries, dead ones too.
     pub(super) rows: u64,
     pub(super) entries: u64,

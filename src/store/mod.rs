@@ -2,6 +2,7 @@
 
 mod backup;
 mod calibration;
+mod changes;
 mod delta;
 mod file;
 mod follower;
@@ -25,6 +26,7 @@ mod walk;
 
 pub(crate) use backup::backup;
 pub(crate) use calibration::{CALIBRATED_KS, Calibration, Curve, Easing, Setting, TARGETS};
+pub(crate) use changes::Mark;
 pub(crate) use file::{FileRef, check_file};
 pub(crate) use follower::Follower;
 pub(crate) use layout::write_segment;

@@ -39,12 +39,48 @@ impl<T: Clone + Default> Paged<T> {
         }
     }
 
-    pub(super) fn get_mut(&mut self, at: usize) -> &mut T {
+    /// The positions at which this and `other` `differ`. Pages that they share are not looked at.
+    pub(super) fn differences(&self, other: &Self, differ: impl Fn(&T, &T) -> bool) -> Vec<usize> {
+        let (mut ours, mut theirs, usual, mut found) = (self.clone(), other.clone(), T::default(), Vec::new());
+        ours.grow(1 << other.shift);
+        theirs.grow(1 << self.shift);
+        let empty = Node::Empty;
+        let mut open = vec![(&ours.root, &theirs.root, 0, ours.shift)];
+        while let Some((a, b, first, shift)) = open.pop() {
+            match (a, b) {
+                (Node::Empty, Node::Empty) => {}
+                (Node::Leaf(a), Node::Leaf(b)) if Arc::ptr_eq(a, b) => {}
+                (Node::Branch(a), Node::Branch(b)) if Arc::ptr_eq(a, b) => {}
+                _ if shift == 0 => {
+                    let [a, b] = [a, b].map(|node| if let Node::Leaf(items) = node { &items[..] } else { &[] });
+                    found.extend(
+                        (0..WIDTH)
+                            .filter(|&at| differ(a.get(at).unwrap_or(&usual), b.get(at).unwrap_or(&usual)))
+                            .map(|at| first + at),
+                    );
+                }
+                _ => {
+                    let [a, b] = [a, b].map(|node| if let Node::Branch(children) = node { &children[..] } else { &[] });
+                    open.extend((0..WIDTH).map(|at| {
+                        (a.get(at).unwrap_or(&empty), b.get(at).unwrap_or(&empty), first + (at << shift), shift - BITS)
+                    }));
+                }
+            }
+        }
+        found
+    }
+
+    /// Adds levels until there is a position `at`.
+    fn grow(&mut self, at: usize) {
         while at >> self.shift >= WIDTH {
             let mut children: [Node<T>; WIDTH] = Default::default();
             children[0] = std::mem::take(&mut self.root);
             (self.root, self.shift) = (Node::Branch(Arc::new(children)), self.shift + BITS);
         }
+    }
+
+    pub(super) fn get_mut(&mut self, at: usize) -> &mut T {
+        self.grow(at);
         let (mut node, mut shift) = (&mut self.root, self.shift);
         loop {
             match node {
@@ -72,6 +108,12 @@ mod tests {
             *now.get_mut(at) = at as u64 + 1;
         }
         for (made, copy) in copies.iter().enumerate() {
+            let mut later = places[made..].to_vec();
+            for mut found in [copy.differences(&now, u64::ne), now.differences(copy, u64::ne)] {
+                found.sort_unstable();
+                later.sort_unstable();
+                assert_eq!(found, later);
+            }
             for (turn, &at) in places.iter().enumerate() {
                 assert_eq!(copy.get(at).copied().unwrap_or(0), if turn < made { at as u64 + 1 } else { 0 });
             }

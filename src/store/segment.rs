@@ -124,6 +124,10 @@ impl Segment {
         &self.file.bytes()[self.codes.start + first as usize * self.block_bytes..][..count * self.block_bytes]
     }
 
+    pub(crate) fn all_blocks(&self) -> &[u8] {
+        &self.file.bytes()[self.codes.clone()]
+    }
+
     #[inline]
     pub(super) fn prefetch_guest(&self, guest: u32) {
         self.guests.prefetch(self.file.bytes(), guest as usize);

@@ -38,7 +38,7 @@ pub(crate) struct Run {
     pub(crate) homes: u32,
     pub(crate) entries: u32,
     pub(super) first_guest: u32,
-    pub(super) first_block: u32,
+    pub(crate) first_block: u32,
 }
 
 impl Run {
@@ -213,6 +213,25 @@ impl Snapshot {
     pub(super) fn word_of(&self, place: Place) -> usize {
         let (at, last) = (place.segment as usize, self.segments.len());
         self.first_words[at.min(last)] + at.saturating_sub(last) + place.row as usize / 64
+    }
+
+    /// A row's number within any version of this snapshot, which is the position of its tombstone.
+    #[inline]
+    pub(crate) fn number_of(&self, place: Place) -> usize {
+        self.word_of(place) * 64 + place.row as usize % 64
+    }
+
+    /// The place that would have this number.
+    pub(super) fn place_of(&self, number: usize) -> Place {
+        let at = self.first_words.partition_point(|&first| first <= number / 64) - 1;
+        let within = number - 64 * self.first_words[at];
+        let (segment, row) = if at < self.segments.len() { (at, within) } else { (at + within / 64, within % 64) };
+        Place { segment: segment as u32, row: row as u32 }
+    }
+
+    /// One segment's runs, in the order of their blocks.
+    pub(crate) fn runs_of(&self, segment: u32) -> impl Iterator<Item = Run> {
+        runs_in(self.segments[segment as usize].runs(), segment).map(|(_, run)| run)
     }
 
     /// At most `count` rows, chosen at random.

@@ -46,7 +46,7 @@ pub(crate) struct Version {
     /// The live rows of the delta.
     pub(super) newer: imbl::HashMap<u64, Place>,
     /// A bit for each row, which stands for all of its entries.
-    tombstones: Paged<u64>,
+    pub(super) tombstones: Paged<u64>,
     /// Live vectors.
     pub(crate) rows: u64,
     pub(crate) backlog: Backlog,
@@ -54,13 +54,19 @@ pub(crate) struct Version {
 
 impl From<Snapshot> for Version {
     fn from(snapshot: Snapshot) -> Self {
+        Arc::new(snapshot).into()
+    }
+}
+
+impl From<Arc<Snapshot>> for Version {
+    fn from(snapshot: Arc<Snapshot>) -> Self {
         Self {
             delta: Delta::new(snapshot.segments.len(), snapshot.lists()),
             newer: imbl::HashMap::new(),
             tombstones: Paged::default(),
             rows: snapshot.rows,
             backlog: Backlog::default(),
-            snapshot: Arc::new(snapshot),
+            snapshot,
         }
     }
 }

@@ -33,7 +33,14 @@ pub(crate) fn compact(
     let (old, kept) = (&version.snapshot.manifest, version.snapshot.queries()?);
     let random = &mut Random::seed_from_u64(old.training.recipe.seed ^ old.generation);
     let recent = &renew::recent_ids(version, random);
-    let to = Destination { folder, generation: old.generation + 1, queries: tuning.or(kept.as_ref()), recent, monitor };
+    let to = Destination {
+        folder,
+        generation: old.generation + 1,
+        queries: tuning.or(kept.as_ref()),
+        recent,
+        gpu: None,
+        monitor,
+    };
     let grown = policy::grown_lists(version);
     let mut next = None;
     if !policy::has_outgrown_model(version, &grown) {

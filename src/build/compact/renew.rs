@@ -31,7 +31,7 @@ pub(super) fn split(version: &Version, grown: &[ListId], random: &mut Random, to
         .filter(|&place| to.recent.binary_search(&version.id(place)).is_err());
     let sample = space.points(&version.gather(sample).0);
     let (unit, effort) = (space.metric == Metric::Cosine, old.manifest.training.recipe.effort);
-    let more = train_centroids(&sample, lists, unit, effort, random, to.monitor)?.table;
+    let more = train_centroids(&sample, lists, unit, effort, random, to.monitor, |_| Ok(()))?.table;
 
     let model = Model { centroids: old.model.centroids.joined(&more), codec: old.model.codec.clone() };
     let mut manifest = old.manifest.clone();

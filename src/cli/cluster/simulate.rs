@@ -6,7 +6,6 @@ use std::sync::Arc;
 use clap::Args;
 
 use crate::SearchOptions;
-use crate::actors::Workers;
 use crate::cli::common::{Machine, Reading, count, neighbors, read_queries, recall};
 use crate::cli::recall::{as_truth, score};
 use crate::cli::terminal::{self, say};
@@ -39,7 +38,7 @@ impl Simulate {
         let (index, options) = (machine.open(&self.index)?, SearchOptions::default().recall(self.recall));
         let queries = read_queries(&self.queries, &index.info(), &self.reading)?;
         let truth = as_truth(&index.search(&queries, self.k, &SearchOptions::default().recall(1.0))?, self.k);
-        let (workers, monitor) = (Workers::new(machine.threads)?, Arc::new(Monitor::new(Some(terminal::progress()))));
+        let (workers, monitor) = (machine.workers()?, Arc::new(Monitor::new(Some(terminal::progress()))));
         say!("A simulation, with no network.\nshards  fan-out  busiest/mean  bytes a query  recall")?;
         for &shards in &self.shards {
             let folder =

@@ -1,0 +1,207 @@
+// PQ pruning: cuts each query's probes into chunks and groups, scans their codes, and merges the best.
+//
+// Codes lie in blocks of 16 entries, exactly as in a segment: see docs/format.md.
+#include "common.cuh"
+
+// A warp scans a chunk, four entries to a thread, and a block a group of chunks.
+const u32 CHUNK_BLOCKS = 8;
+const u32 GROUP_CHUNKS = 64;
+const u32 NO_ROW = 0xffffffffu;
+
+// Consecutive blocks of one list. Each entry has a row in `rows`. In a segment's run, `link` is added to those to
+// number them within the version. In a piece of the delta they are so already, and `link` is the next piece, or 0.
+struct Run {
+    const u8* codes;
+    const u32* rows;
+    u32 blocks;
+    u32 link;
+};
+
+struct Probe {
+    u32 list;
+    float score;
+};
+
+struct Chunk {
+    Run run;
+    float score;
+    u32 unused;
+};
+
+struct Group {
+    u32 query;
+    u32 first_chunk;
+    u32 chunks;
+};
+
+// A number of chunks and one of groups.
+struct Span {
+    u32 chunks;
+    u32 groups;
+};
+
+// Gives `take` each chunk of a list: of its runs in the snapshot, and then its pieces in the delta.
+template <typename Take>
+INLINE void each_chunk(u32 list, const u32* run_starts, const Run* runs, const Run* pieces, u32 block_bytes, Take take) {
+    for (u32 at = run_starts[list]; at < run_starts[list + 1]; at++) {
+        Run run = runs[at];
+        for (u32 first = 0; first < run.blocks; first += CHUNK_BLOCKS) {
+            u32 blocks = min(CHUNK_BLOCKS, run.blocks - first);
+            take(Run{run.codes + (u64)first * block_bytes, run.rows + (u64)first * 16, blocks, run.link});
+        }
+    }
+    for (Run piece = pieces[list]; piece.blocks > 0; piece = pieces[piece.link]) {
+        take(Run{piece.codes, piece.rows, piece.blocks, 0});
+        if (piece.link == 0) break;
+    }
+}
+
+// A block for each query: where each probe's chunks start among the query's, and how many chunks and groups it has.
+KERNEL(THREADS) count_chunks(const u32* probe_starts, const Probe* probes, const u32* run_starts, const Run* runs,
+                             const Run* pieces, u32* probe_offsets, Span* spans) {
+    __shared__ u32 partial[THREADS / WARP];
+    u32 end = probe_starts[blockIdx.x + 1], chunks = 0;
+    for (u32 first = probe_starts[blockIdx.x]; first < end; first += THREADS) {
+        u32 at = first + threadIdx.x, own = 0, total;
+        if (at < end) each_chunk(probes[at].list, run_starts, runs, pieces, 0, [&](Run) { own++; });
+        u32 before = sum_before(own, partial, total);
+        if (at < end) probe_offsets[at] = chunks + before;
+        chunks += total;
+    }
+    if (threadIdx.x == 0) spans[blockIdx.x] = Span{chunks, (chunks + GROUP_CHUNKS - 1) / GROUP_CHUNKS};
+}
+
+// One block: turns each query's counts into where its chunks and groups start. The totals follow the last.
+KERNEL(THREADS) place_queries(Span* spans, u64 queries) {
+    __shared__ u32 partial[THREADS / WARP];
+    Span start = {0, 0};
+    for (u32 first = 0; first <= queries; first += THREADS) {
+        u32 at = first + threadIdx.x;
+        Span own = at < queries ? spans[at] : Span{0, 0}, total;
+        u32 chunks = sum_before(own.chunks, partial, total.chunks);
+        u32 groups = sum_before(own.groups, partial, total.groups);
+        if (at <= queries) spans[at] = Span{start.chunks + chunks, start.groups + groups};
+        start = Span{start.chunks + total.chunks, start.groups + total.groups};
+    }
+}
+
+// A block for each query: writes its descriptors.
+KERNEL(THREADS) describe_chunks(const u32* probe_starts, const Probe* probes, const u32* run_starts, const Run* runs,
+                                const Run* pieces, u64 block_bytes, const u32* probe_offsets, const Span* spans,
+                                Chunk* chunks, Group* groups) {
+    Span start = spans[blockIdx.x], end = spans[blockIdx.x + 1];
+    for (u32 at = probe_starts[blockIdx.x] + threadIdx.x; at < probe_starts[blockIdx.x + 1]; at += THREADS) {
+        Chunk* out = chunks + start.chunks + probe_offsets[at];
+        Probe probe = probes[at];
+        each_chunk(probe.list, run_starts, runs, pieces, block_bytes, [&](Run run) { *out++ = Chunk{run, probe.score, 0}; });
+    }
+    for (u32 group = start.groups + threadIdx.x; group < end.groups; group += THREADS) {
+        u32 first = start.chunks + (group - start.groups) * GROUP_CHUNKS;
+        groups[group] = Group{blockIdx.x, first, min(GROUP_CHUNKS, end.chunks - first)};
+    }
+}
+
+// A block for each query: its products with every codeword, rounded to bytes as the CPU rounds them, and the step
+// that one unit stands for. `values` are laid out [depth][slot], and `codewords` [slot][depth][codeword].
+KERNEL(THREADS) fill_tables(const float* values, const float* codewords, u64 slots, u64 depth, u64 words,
+                            u64 table_bytes, u8* tables, float* steps) {
+    __shared__ u32 largest;
+    values += blockIdx.x * slots * depth;
+    auto product = [&](u32 at) {
+        u32 slot = at / (u32)words, word = at % (u32)words;
+        float sum = 0;
+        for (u32 level = 0; level < depth; level++) {
+            sum += values[level * slots + slot] * codewords[(slot * depth + level) * words + word];
+        }
+        return sum;
+    };
+    if (threadIdx.x == 0) largest = 0;
+    __syncthreads();
+    float own = 0;
+    for (u32 at = threadIdx.x; at < table_bytes; at += THREADS) own = fmaxf(own, fabsf(product(at)));
+    // Magnitudes order as their bits do.
+    atomicMax(&largest, __float_as_uint(own));
+    __syncthreads();
+    float middle = words == 16 ? 64 : 128, step = fmaxf(__uint_as_float(largest) / (middle - 1), 1.17549435e-38f);
+    for (u32 at = threadIdx.x; at < table_bytes; at += THREADS) {
+        tables[blockIdx.x * table_bytes + at] = (u8)(rintf(product(at) * (1 / step)) + middle);
+    }
+    if (threadIdx.x == 0) steps[blockIdx.x] = step;
+}
+
+// A block for each group: scans its chunks with the query's table in shared memory, and keeps their best `keep`, which
+// is at most 1,024. A row counts only if its bit is clear in `dead`, and set in `allowed` if there is one.
+KERNEL(THREADS) scan_groups(const Group* groups, const Chunk* chunks, const u8* tables, u64 table_bytes,
+                            const float* steps, u64 code_bytes, u64 nibbles, const u32* dead, const u32* allowed,
+                            u64 keep, u64* best) {
+    __shared__ Pile<2048> pile;
+    u32* table_words = dynamic_shared();
+    Group group = groups[blockIdx.x];
+    for (u32 at = threadIdx.x; at < table_bytes / 4; at += THREADS) {
+        table_words[at] = ((const u32*)(tables + group.query * table_bytes))[at];
+    }
+    pile.start(key_of(infinity(), 0));
+    const u8* table = (const u8*)table_words;
+    u32 lines = code_bytes, block = threadIdx.x % WARP / 4, quarter = threadIdx.x % 4;
+    // Each table entry is 64 above its product, two to a line, or one of 128.
+    float step = steps[group.query], zero = -step * 128 * lines;
+    for (u32 first = 0; first < group.chunks; first += THREADS / WARP) {
+        pile.make_room(keep, THREADS * 4);
+        u32 own = first + threadIdx.x / WARP;
+        if (own >= group.chunks) continue;
+        Chunk chunk = chunks[group.first_chunk + own];
+        if (block >= chunk.run.blocks) continue;
+        const u32* words = (const u32*)chunk.run.codes + block * (lines + 4) * 4;
+        u32 sums[4] = {};
+        for (u32 line = 0; line < lines; line++) {
+            u32 four = words[line * 4 + quarter];
+#pragma unroll
+            for (u32 at = 0; at < 4; at++) {
+                u32 code = four >> 8 * at & 255;
+                sums[at] += nibbles ? table[line * 16 + code % 16] + table[table_bytes / 2 + line * 16 + code / 16]
+                                    : table[line * 256 + code];
+            }
+        }
+#pragma unroll
+        for (u32 at = 0; at < 4; at++) {
+            u32 lane = 2 * quarter + at / 2 + at % 2 * 8, factors = words[lines * 4 + lane];
+            float bias = __uint_as_float(factors & 0xffff0000u), scale = __uint_as_float(factors << 16);
+            float score = (sums[at] * step + zero) * scale + (bias + chunk.score);
+            // Padding has an infinite bias, and so stops here.
+            if (!(score < infinity()) || key_of(score, 0) >= pile.limit) continue;
+            u32 row = chunk.run.rows[block * 16 + lane];
+            if (row == NO_ROW) continue;
+            row += chunk.run.link;
+            u32 open = ~dead[row / 32] & (allowed ? allowed[row / 32] : ~0u);
+            if (open >> row % 32 & 1) pile.offer(key_of(score, row));
+        }
+    }
+    pile.trim(keep);
+    pile.write(best + blockIdx.x * keep, keep);
+}
+
+// A block for each query: merges its groups' best, and writes their rows, best first.
+KERNEL(THREADS) merge_groups(const Span* spans, const u64* best, u64 keep, u32* rows) {
+    __shared__ Pile<2048> pile;
+    pile.start(NO_KEY);
+    for (u32 group = spans[blockIdx.x].groups; group < spans[blockIdx.x + 1].groups; group++) {
+        pile.make_room(keep, keep);
+        for (u32 at = threadIdx.x; at < keep; at += THREADS) pile.offer(best[group * keep + at]);
+    }
+    pile.trim(keep);
+    for (u32 at = threadIdx.x; at < keep; at += THREADS) {
+        rows[blockIdx.x * keep + at] = at < pile.count ? (u32)pile.keys[at] : NO_ROW;
+    }
+}
+
+struct Patch {
+    u32* to;
+    u32 first;
+    u32 words;
+};
+
+// A block for each patch: puts what one upload brought where it belongs, so that a write costs one transfer.
+KERNEL(WARP) apply_patches(const Patch* patches, const u32* words) {
+    Patch patch = patches[blockIdx.x];
+    for (u32 at = threadIdx.x; at < patch.words; at += WARP) patch.to[at] = words[patch.first + at];
+}
