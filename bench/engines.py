@@ -49,7 +49,7 @@ class Engine:
     wants_floats: bool = True
 
 
-def faiss_engine(recipe: str, per_root: float, job: Job) -> Engine:
+def faiss_index(recipe: str, per_root: float, job: Job) -> Any:
     from fair_faiss import faiss
 
     faiss.omp_set_num_threads(THREADS)
@@ -66,6 +66,13 @@ def faiss_engine(recipe: str, per_root: float, job: Job) -> Engine:
         index.train(rows[: max(64 * lists, 65_536)])
         index.add(rows)
         faiss.write_index(index, str(job.path))
+    return index
+
+
+def faiss_engine(recipe: str, per_root: float, job: Job) -> Engine:
+    from fair_faiss import faiss
+
+    index = faiss_index(recipe, per_root, job)
     refines = isinstance(index, faiss.IndexRefine)
     ivf = faiss.try_extract_index_ivf(index)
 

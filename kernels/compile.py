@@ -39,7 +39,9 @@ def to_ptx(name: str) -> str:
         return buffer.value.decode()
 
     source, header = (FOLDER / f"{name}.cu").read_bytes(), (FOLDER / "common.cuh").read_bytes()
-    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source, f"{name}.cu".encode(), 1, strings(header), strings(b"common.cuh"))
+    nvrtc.nvrtcCreateProgram(
+        ctypes.byref(program), source, f"{name}.cu".encode(), 1, strings(header), strings(b"common.cuh")
+    )
     options = strings(f"--gpu-architecture=compute_{SOURCES[name]}".encode(), b"--std=c++17")
     if nvrtc.nvrtcCompileProgram(program, len(options), options):
         sys.exit(text("ProgramLog"))
@@ -57,7 +59,9 @@ def assemble(name: str, target: int) -> dict[str, Usage]:
 
     return {
         part.split("'")[0]: Usage(
-            number(r"(\d+) registers", part), number(r"(\d+) bytes smem", part), number(r"(\d+) bytes (?:spill|stack)", part)
+            number(r"(\d+) registers", part),
+            number(r"(\d+) bytes smem", part),
+            number(r"(\d+) bytes (?:spill|stack)", part),
         )
         for part in report.split("Compiling entry function '")[1:]
     }

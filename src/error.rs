@@ -163,3 +163,12 @@ pub(crate) fn shown(path: &Path) -> String {
     let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
     path.to_string_lossy().chars().map(escape).collect()
 }
+
+pub(crate) fn shortened(text: &str, most: usize) -> String {
+    text.char_indices().nth(most).map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+/// A user's text for a message: shortened, escaped and in quotes.
+pub(crate) fn quoted(text: &str) -> String {
+    format!("{:?}", shortened(text, 40))
+}

@@ -6,6 +6,7 @@ mod live;
 mod neighbors;
 mod options;
 mod query;
+mod select;
 mod widening;
 mod write;
 
@@ -17,10 +18,11 @@ use self::live::Live;
 pub use self::neighbors::Neighbors;
 pub use self::options::{OpenOptions, SearchOptions};
 pub(crate) use self::query::{batch_size, check_search};
+pub(crate) use self::select::{Parts, matching_ids};
 pub(crate) use self::widening::Widening;
 use crate::actors::Workers;
 use crate::build::{self, BuildOptions, Source};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::formats::VectorWriter;
 use crate::monitor::Monitor;
 use crate::store::{self, Version};
@@ -96,27 +98,27 @@ impl Index {
         query::search(&self.live, queries, k, options)
     }
 
-    /// The vectors with these ids, as they are stored, or [`Error::Absent`] for the first that has none.
+    /// The vectors with these ids, as they are stored, or [`Error::Absent`](crate::Error::Absent) for the first that has none.
     pub fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
-        let version = self.live.version()?;
-        batch::check_ids(ids, version.space().row_bytes())?;
-        let places: Vec<_> = ids.iter().map(|&id| version.find(id).ok_or(Error::Absent(id))).collect::<Result<_>>()?;
-        Ok(version.gather(places.into_iter()).0)
+        Ok(self.look_up(ids, Parts { vectors: true, attributes: false })?.0)
     }
 
     /// Writes every vector to a file in order of id, in the format that its extension names. If that
     /// format has no room for ids and they are not row numbers, they go to a second file, whose path is returned.
+    /// JSON Lines holds attributes too. Beside any other format they go to `NAME.attributes.jsonl`.
     pub fn export(&self, file: impl AsRef<Path>) -> Result<Option<PathBuf>> {
         let (file, version) = (file.as_ref(), self.live.version()?);
         self.run(|monitor| {
             store::verify_segments(&version.snapshot, |_| true, monitor)?;
             let (space, mut places) = (version.space(), version.places_by_id());
-            let mut out = VectorWriter::create(file, space.dim, space.dtype, version.rows)?;
+            let mut out =
+                VectorWriter::create(file, space.dim, space.dtype, version.rows, !version.schema().is_empty())?;
             let rows = (16 << 20) / (8 + space.row_bytes());
             for done in (0..version.rows).step_by(rows) {
                 monitor.report("exporting", done, Some(version.rows))?;
-                let (vectors, ids) = version.gather(places.by_ref().take(rows));
-                out.write(&ids, &vectors)?;
+                let some: Vec<_> = places.by_ref().take(rows).collect();
+                let (vectors, ids) = version.gather(some.iter().copied());
+                out.write(&ids, &vectors, some.iter().map(|&place| version.attributes(place)))?;
             }
             out.finish()
         })

@@ -23,6 +23,7 @@
 compile_error!("insitu maps little-endian files and syncs folders, so it needs a 64-bit little-endian Unix");
 
 mod actors;
+mod attributes;
 mod build;
 #[doc(hidden)]
 pub mod cli;
@@ -41,6 +42,7 @@ mod simd;
 mod store;
 mod vectors;
 
+pub use attributes::{Attributes, Filter, Value};
 pub use build::{BuildOptions, Source};
 pub use error::{Code, Error, Result};
 pub use gpu::Device;

@@ -9,12 +9,13 @@ stop on Ctrl-C. Arrays of uint8, int8, float16 or float32 in C order are not cop
 
 import os
 import warnings
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from insitu import _insitu
-from insitu._arguments import as_count, as_folder, as_ids, as_optional_count, as_settings, as_vectors
+from insitu._arguments import as_count, as_folder, as_ids, as_optional_count, as_rows, as_settings, as_vectors
 from insitu._connect import Server, connect
 from insitu._index import Index, PartialResultWarning
 from insitu._insitu import DamagedIndexError, OutcomeUnknownError, __version__
@@ -53,22 +54,35 @@ def build(
     column: str | None = None,
     id_column: str | None = None,
     rows: int | None = None,
+    attributes: Iterable[Mapping[str, Any] | None] | _Path | bool | None = None,
     device: str = "auto",
 ) -> Index:
     """Build an index in the folder `path` from an array of shape (n, dim) or a file of vectors, and open it.
 
     The metric is l2 unless given, or stated by an ann-benchmarks file. Ids are row numbers unless given, or held by
-    the file. `memory` is in bytes. The other arguments are those of `insitu build`.
+    the file. `attributes` is one dict a row, or a file; by default they are the other columns of a file of vectors,
+    and False leaves those out. `memory` is in bytes. The other arguments are those of `insitu build`.
     """
     settings = as_settings(
-        {"metric": metric, "codes": codes, "effort": effort, "device": device, "column": column, "id_column": id_column},
+        {
+            "metric": metric,
+            "codes": codes,
+            "effort": effort,
+            "device": device,
+            "column": column,
+            "id_column": id_column,
+        },
         {"lists": lists, "threads": threads, "code_bytes": code_bytes, "lists_per_vector": lists_per_vector}
         | {"memory": memory, "rows": rows, "seed": seed},
         overwrite,
     )
     vectors = os.fspath(array_or_file) if isinstance(array_or_file, str | os.PathLike) else as_vectors(array_or_file)
     given = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
-    index = Index(_insitu.build(as_folder(path), vectors, given, settings))
+    if attributes is None or isinstance(attributes, bool):
+        carried: list[str] | str | bool = attributes is not False
+    else:
+        carried = os.fspath(attributes) if isinstance(attributes, str | os.PathLike) else as_rows(attributes)
+    index = Index(_insitu.build(as_folder(path), vectors, given, carried, settings))
     if lists is not None and (made := index.info()["lists"]) < lists:
         warnings.warn(f"made {made} lists, fewer than the {lists} asked for: too few distinct vectors", stacklevel=2)
     return index

@@ -1,9 +1,10 @@
 """Turns what callers pass into what the native module takes, copying only where it must."""
 
+import json
 import operator
 import os
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -40,6 +41,37 @@ def as_ids(values: ArrayLike) -> NDArray[np.uint64]:
         row = int(array.argmin() if array.min() < 0 else array.argmax())
         raise ValueError(f"row {row} has id {array[row]}; ids must be from 0 to {MAX_ID}")
     return np.require(array.view(np.uint64) if array.dtype == np.int64 else array, np.uint64, ["C", "A"])
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, set | frozenset | range):
+        return sorted(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise TypeError(f"{type(value).__name__} is no string, number, boolean or list")
+
+
+_ENCODER = json.JSONEncoder(default=_plain, allow_nan=False)
+
+
+def as_json(place: str, value: object) -> str:
+    try:
+        return _ENCODER.encode(value)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise ValueError(f"{place} cannot be used: {error}") from None
+
+
+def as_filter(value: Mapping[str, Any] | str) -> str:
+    return value if isinstance(value, str) else as_json("the filter", value)
+
+
+def as_rows(attributes: Iterable[Mapping[str, Any] | None]) -> list[str]:
+    """Each row's attributes as JSON."""
+    if isinstance(attributes, Mapping | str) or hasattr(attributes, "columns"):
+        raise ValueError('attributes must be one dict a row, as from a data frame\'s to_dict("records")')
+    return [as_json(f"the attributes of row {row}", own) for row, own in enumerate(attributes)]
 
 
 def as_folder(path: str | os.PathLike[str]) -> str:

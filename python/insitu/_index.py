@@ -3,16 +3,22 @@
 import json
 import os
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Literal, final
+from typing import Any, Literal, final, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from insitu import _insitu
-from insitu._arguments import as_count, as_ids, as_optional_count, as_vectors
+from insitu._arguments import as_count, as_filter, as_ids, as_optional_count, as_rows, as_vectors
 
 MAX_K = 16_384
+
+_Filter = Mapping[str, Any] | str
+_Rows = Iterable[Mapping[str, Any] | None]
+_Hits = tuple[NDArray[np.int64], NDArray[np.float32]]
+_AttributedHits = tuple[NDArray[np.int64], NDArray[np.float32], list[list[dict[str, Any]]]]
 
 
 class PartialResultWarning(UserWarning):
@@ -30,6 +36,7 @@ class Index:
     def __init__(self, native: _insitu.Index) -> None:
         self._native = native
 
+    @overload
     def search(
         self,
         queries: ArrayLike,
@@ -40,20 +47,58 @@ class Index:
         probes: int | None = None,
         rerank: int | None = None,
         radius: float | None = None,
+        filter: _Filter | None = None,
+        with_attributes: Literal[False] = False,
         allow_partial: bool = False,
         allow_stale: bool = False,
-    ) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
+    ) -> _Hits: ...
+
+    @overload
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int | None = None,
+        recall: float = 0.95,
+        *,
+        mode: Literal["auto", "flat", "pq"] = "auto",
+        probes: int | None = None,
+        rerank: int | None = None,
+        radius: float | None = None,
+        filter: _Filter | None = None,
+        with_attributes: Literal[True],
+        allow_partial: bool = False,
+        allow_stale: bool = False,
+    ) -> _AttributedHits: ...
+
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int | None = None,
+        recall: float = 0.95,
+        *,
+        mode: Literal["auto", "flat", "pq"] = "auto",
+        probes: int | None = None,
+        rerank: int | None = None,
+        radius: float | None = None,
+        filter: _Filter | None = None,
+        with_attributes: bool = False,
+        allow_partial: bool = False,
+        allow_stale: bool = False,
+    ) -> _Hits | _AttributedHits:
         """The ids and exact distances of each query's `k` nearest vectors (10 by default), each of shape (n, k).
 
         A missing hit has id -1 and distance infinity. `recall` is the share of the true neighbors to find, and 1
         is exact search; `mode`, `probes` and `rerank` override what the engine would pick for it. With `radius`,
         only hits at that distance or less are returned: without `k`, up to 16,384, in arrays as wide as they need.
 
+        `filter`, such as `{"year": {"$gte": 2020}}`, searches only among the vectors that match. `with_attributes`
+        adds a third result: for each query, a dict for each of its hits.
+
         In a cluster, `allow_partial` answers even if some lists have no live replica, with a `PartialResultWarning`,
         and `allow_stale` answers from the last known version, as while etcd is down.
         """
         trim = k is None and radius is not None
-        found, coverage = self._native.search(
+        found, coverage, attributes = self._native.search(
             as_vectors(queries),
             (MAX_K if trim else 10) if k is None else as_count("k", k),
             trim,
@@ -64,23 +109,46 @@ class Index:
             radius,
             allow_partial,
             allow_stale,
+            None if filter is None else as_filter(filter),
+            bool(with_attributes),
         )
         if coverage < 1:
             warnings.warn(PartialResultWarning(coverage), stacklevel=2)
         if trim and found[0].shape[1] == MAX_K:
             warnings.warn(f"some queries reached the limit of {MAX_K} hits; more may lie within radius", stacklevel=2)
-        return found
+        return (*found, [json.loads(hits) for hits in attributes]) if with_attributes else found
 
-    def upsert(self, ids: ArrayLike, vectors: ArrayLike) -> None:
+    def upsert(self, ids: ArrayLike, vectors: ArrayLike, attributes: _Rows | None = None) -> None:
         """Store each vector under its id, in place of any that has it. Of two rows with one id, the last wins.
 
         The batch is stored whole or not at all. When this returns it is on disk, and every later search sees it.
+        `attributes` is one dict a row. A vector that is replaced loses its old ones.
         """
-        self._native.upsert(as_ids(ids), as_vectors(vectors))
+        given, rows = as_ids(ids), [] if attributes is None else as_rows(attributes)
+        if attributes is not None and len(rows) != len(given):
+            raise ValueError(f"there are {len(given)} ids for {len(rows)} rows of attributes; give one for each")
+        self._native.upsert(given, as_vectors(vectors), rows)
 
-    def delete(self, ids: ArrayLike) -> int:
-        """Remove the vectors with these ids, as one batch, and return how many there were."""
-        return self._native.delete(as_ids(ids))
+    def set_attributes(self, ids: ArrayLike, attributes: _Rows) -> None:
+        """Replace all the attributes of the vectors with these ids, as one batch. An absent id raises `KeyError`."""
+        self._native.set_attributes(as_ids(ids), as_rows(attributes))
+
+    def attributes(self, ids: ArrayLike) -> list[dict[str, Any]]:
+        """The attributes of the vectors with these ids. An absent id raises `KeyError`."""
+        rows: list[dict[str, Any]] = json.loads(self._native.attributes(as_ids(ids)))
+        return rows
+
+    def count(self, filter: _Filter | None = None) -> int:
+        """How many vectors match, or how many there are."""
+        return len(self) if filter is None else self._native.count_matching(as_filter(filter))
+
+    def delete(self, ids: ArrayLike | None = None, *, filter: _Filter | None = None) -> int:
+        """Remove the vectors with these ids or else those that match, as one batch, and return how many there were."""
+        if ids is not None and filter is None:
+            return self._native.delete(as_ids(ids))
+        if ids is None and filter is not None:
+            return self._native.delete_matching(as_filter(filter))
+        raise ValueError("give either ids or a filter")
 
     def get(self, ids: ArrayLike) -> NDArray[Any]:
         """The vectors with these ids, as stored, of shape (n, dim). An absent id raises `KeyError`."""

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, PoisonError, RwLock};
 
-use insitu::{BuildOptions, Neighbors, OpenOptions, SearchOptions, Source};
+use insitu::{Attributes, BuildOptions, Filter, Neighbors, OpenOptions, SearchOptions, Source};
 use numpy::ndarray::Array2;
 use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
@@ -101,16 +101,43 @@ pub(crate) enum Ids<'py> {
     File(PathBuf),
 }
 
+/// Attributes come as a JSON object for each row, or for a build as a file. False is none.
+#[derive(FromPyObject)]
+pub(crate) enum Rows {
+    Gleaned(bool),
+    File(PathBuf),
+    Json(Vec<String>),
+}
+
+fn parse_rows(rows: &[String]) -> insitu::Result<Vec<Attributes>> {
+    let placed = |row, error: insitu::Error| {
+        insitu::Error::Invalid(error.to_string().replacen("the row", &format!("row {row}"), 1))
+    };
+    rows.iter().enumerate().map(|(row, text)| text.parse().map_err(|error| placed(row, error))).collect()
+}
+
+fn to_json(rows: &[Attributes]) -> String {
+    serde_json::to_string(rows).expect("plain data always encodes")
+}
+
 #[pyfunction]
 pub(crate) fn build(
     py: Python,
     path: PathBuf,
     vectors: &Bound<PyAny>,
     ids: Option<Ids>,
+    attributes: Rows,
     settings: Settings,
 ) -> PyResult<Index> {
     let options = settings.options().map_err(raise)?;
+    let rows = if let Rows::Json(rows) = &attributes { released(py, || parse_rows(rows))? } else { Vec::new() };
     let build = |source: Source| {
+        let source = match &attributes {
+            Rows::Gleaned(true) => source,
+            Rows::Gleaned(false) => source.without_attributes(),
+            Rows::File(file) => source.attributes_file(file),
+            Rows::Json(_) => source.attributes(&rows),
+        };
         let source = match &ids {
             Some(Ids::Array(ids)) => source.ids(ids.as_slice()?),
             Some(Ids::File(file)) => source.ids_file(file),
@@ -188,7 +215,8 @@ impl Index {
 
 #[pymethods]
 impl Index {
-    /// With `trim`, the arrays are only as wide as the query with the most hits needs. The coverage comes with them.
+    /// With `trim`, the arrays are only as wide as the query with the most hits needs. The coverage comes with them,
+    /// and if asked for each query's attributes as JSON.
     #[expect(clippy::too_many_arguments, reason = "a positional call is the cheapest from Python")]
     fn search<'py>(
         &self,
@@ -202,24 +230,51 @@ impl Index {
         radius: Option<f32>,
         allow_partial: bool,
         allow_stale: bool,
-    ) -> PyResult<(Tables<'py>, f64)> {
+        filter: Option<&str>,
+        with_attributes: bool,
+    ) -> PyResult<(Tables<'py>, f64, Vec<String>)> {
         let (py, index) = (queries.py(), self.index()?);
         let options = SearchOptions::default().recall(recall).mode(mode.parse().map_err(raise)?);
         let options = given(given(options, probes, SearchOptions::probes), rerank, SearchOptions::rerank);
         let options =
             given(options, radius, SearchOptions::radius).allow_partial(allow_partial).allow_stale(allow_stale);
+        let filter = filter.map(str::parse::<Filter>).transpose().map_err(raise)?;
+        let options = given(options, filter, SearchOptions::filter).with_attributes(with_attributes);
         let found = with_vectors(queries, |queries| {
             check_cells(queries.len(), if trim { 1 } else { k.min(1 << 14) })?;
             released(py, || either!(index, search(&queries, k, &options)))
         })?;
         let columns = if trim { (0..found.len()).map(|query| found.ids(query).len()).max().unwrap_or(0) } else { k };
         check_cells(found.len(), columns)?;
-        Ok((tables(py, &found, columns), found.coverage()))
+        let attributes = (0..found.len()).take_while(|_| with_attributes).map(|query| to_json(found.attributes(query)));
+        Ok((tables(py, &found, columns), found.coverage(), attributes.collect()))
     }
 
-    fn upsert(&self, ids: PyReadonlyArray1<u64>, vectors: &Bound<PyAny>) -> PyResult<()> {
+    fn upsert(&self, ids: PyReadonlyArray1<u64>, vectors: &Bound<PyAny>, attributes: Vec<String>) -> PyResult<()> {
         let (py, index, ids) = (vectors.py(), self.index()?, ids.as_slice()?);
-        with_vectors(vectors, |vectors| released(py, || either!(index, upsert(ids, &vectors))))
+        with_vectors(vectors, |vectors| {
+            released(py, || either!(index, upsert_with(ids, &vectors, &parse_rows(&attributes)?)))
+        })
+    }
+
+    fn set_attributes(&self, py: Python, ids: PyReadonlyArray1<u64>, attributes: Vec<String>) -> PyResult<()> {
+        let (index, ids) = (self.index()?, ids.as_slice()?);
+        released(py, || either!(index, set_attributes(ids, &parse_rows(&attributes)?)))
+    }
+
+    fn attributes(&self, py: Python, ids: PyReadonlyArray1<u64>) -> PyResult<String> {
+        let (index, ids) = (self.index()?, ids.as_slice()?);
+        released(py, || either!(index, attributes(ids)).map(|rows| to_json(&rows)))
+    }
+
+    fn count_matching(&self, py: Python, filter: &str) -> PyResult<u64> {
+        let index = self.index()?;
+        released(py, || either!(index, count(&filter.parse()?)))
+    }
+
+    fn delete_matching(&self, py: Python, filter: &str) -> PyResult<u64> {
+        let index = self.index()?;
+        released(py, || either!(index, delete_matching(&filter.parse()?)))
     }
 
     fn delete(&self, py: Python, ids: PyReadonlyArray1<u64>) -> PyResult<u64> {

@@ -42,7 +42,7 @@ def gpu(driver, tmp_path):
 
     def calls():
         found = collections.defaultdict(list)
-        for line in trace.readlines():
+        for line in trace:
             found[line.split()[0]].append(int(line.split()[1]))
         return found
 
@@ -235,3 +235,24 @@ def test_the_emulation_catches_a_missing_barrier(tmp_path, small, driver):
     )
     assert len([json.loads(line) for line in sound.stdout.splitlines()]) == len(QUERIES)
     assert planted.returncode != 0 and not planted.stdout
+
+
+def test_a_filter_is_a_row_mask_on_the_device(tmp_path, on_gpu, gpu):
+    insitu.build(
+        tmp_path / "x", clustered(8000, 24), attributes=[{"n": id % 7} for id in range(8000)], device="cpu"
+    ).close()
+    index, terms = on_gpu(tmp_path / "x")[0], {"mode": "pq", "probes": 24, "rerank": 80}
+    for n in (1, 2, 1):
+        assert (agree(index, tmp_path / "x", QUERIES, filter={"n": n}, **terms) % 7 == n).all() and gpu.ran(
+            "scan_groups"
+        )
+    index.upsert([7001, 7002], QUERIES[:2], [{"n": 1}, {"n": 2}])
+    found = agree(index, tmp_path / "x", QUERIES[:2], mode="pq", filter={"n": 1})
+    assert found[0, 0] == 7001 and 7002 not in found and gpu.ran("scan_groups")
+
+
+def test_the_most_probes_over_several_tiles_and_passes(tmp_path, on_gpu, gpu):
+    insitu.build(tmp_path / "x", clustered(20_000, 4), lists=4500, codes="none", device="cpu").close()
+    index = on_gpu(tmp_path / "x")[0]
+    agree(index, tmp_path / "x", clustered(9, 4, seed=1), 1000, probes=512)
+    assert gpu.ran("select_lists")

@@ -10,6 +10,7 @@ use ractor::{Actor, ActorRef};
 use super::compactor::{Compactor, Order, Signals, Task};
 use super::desk::Desk;
 use super::workers::Workers;
+use crate::attributes::{Attributes, Filter};
 use crate::build::{self, Encoder};
 use crate::error::{Error, Result};
 use crate::monitor::{Interrupt, Monitor, Progress, wait_or_leave};
@@ -18,9 +19,12 @@ use crate::vectors::Vectors;
 
 /// A batch that has been checked against the index.
 pub(crate) enum Write<'a> {
-    /// Vectors of the index's own element type, with distinct ids.
-    Upsert(Vectors<'a>, &'a [u64]),
-    Delete(&'a [u64]),
+    /// Vectors of the index's own element type, with distinct ids, and the attributes of those that have any.
+    Upsert(Vectors<'a>, &'a [u64], &'a [(u64, Attributes)]),
+    /// New attributes for vectors that are there.
+    Amend(&'a [(u64, Attributes)]),
+    /// With a filter, only those that still match it.
+    Delete(&'a [u64], Option<&'a Filter>),
 }
 
 /// Holds an index's folder until it is dropped, which abandons any compaction.
@@ -64,13 +68,20 @@ impl Writer {
         loop {
             let (snapshot, monitor) = (self.version().snapshot.clone(), Monitor::default());
             let change = match write {
-                Write::Delete(ids) => Change { deletes: ids.to_vec(), ..Change::default() },
-                Write::Upsert(vectors, ids) => {
+                Write::Delete(ids, filter) => {
+                    Change { deletes: ids.to_vec(), condition: filter.cloned(), ..Change::default() }
+                }
+                Write::Amend(rows) => {
+                    let version = self.version();
+                    rows.iter().try_for_each(|&(id, _)| version.find(id).map(drop).ok_or(Error::Absent(id)))?;
+                    Change { attributes: rows.to_vec(), ..Change::default() }
+                }
+                Write::Upsert(vectors, ids, attributes) => {
                     let make = || self.workers.run_beside(&monitor, None, || Ok(Encoder::resume(&snapshot)));
                     let encoder = self.desk.encoder(&snapshot, make)?;
                     let records =
                         self.workers.run_beside(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))?;
-                    Change { records, ..Change::default() }
+                    Change { records, attributes: attributes.to_vec(), ..Change::default() }
                 }
             };
             monitor.check()?;

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{Seek, Write};
 use std::path::Path;
 
+use super::attach::Spool;
 use super::source::{Pass, Source, VectorCursor};
 use crate::error::{At, Result, refuse};
 use crate::monitor::Monitor;
@@ -32,15 +33,23 @@ impl<'a> Input<'a> {
         source: &'a Source,
         metric: Option<Metric>,
         folder: &'a Path,
+        attributes: &mut Spool,
         monitor: &Monitor,
     ) -> Result<Self> {
-        let mut pass = source.open(metric)?;
+        let mut pass = source.open_with_attributes(metric)?;
         let (space, has_ids) = (pass.space, pass.has_ids);
         if let Some(rows) = pass.rows {
+            while pass.has_attributes
+                && let Some((_, ids)) = pass.next((1 + (1 << 20) / space.row_bytes()).min(256))?
+            {
+                monitor.report("reading attributes", pass.next_row, Some(rows))?;
+                attributes.push(&ids, &pass.take_attributes())?;
+            }
             return Ok(Self { space, rows, feed: Feed::Source(source), has_ids });
         }
         let (mut file, mut bytes) = (tempfile::tempfile_in(folder).at(folder)?, Vec::new());
-        while let Some((vectors, ids)) = pass.next(1 + (1 << 20) / space.row_bytes())? {
+        while let Some((vectors, ids)) = pass.next((1 + (1 << 20) / space.row_bytes()).min(256))? {
+            attributes.push(&ids, &pass.take_attributes())?;
             monitor.report("reading text", pass.next_row, None)?;
             bytes.clear();
             ids.iter().enumerate().for_each(|(row, id)| bytes.extend(id.to_le_bytes().iter().chain(vectors.row(row))));

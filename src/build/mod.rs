@@ -3,6 +3,7 @@
 //! The input is read twice and never held whole. The second pass turns rows into records and deals
 //! them into one bucket for each segment, on disk if they outgrow the memory budget.
 
+mod attach;
 mod buckets;
 mod calibrate;
 mod compact;
@@ -53,7 +54,8 @@ pub(crate) fn build(target: &Path, source: &Source, options: &BuildOptions, moni
     options.check()?;
     let gpu = Gpu::open(options.device)?;
     let staging = Staging::begin(target, options.overwrite)?;
-    let input = Input::open(source, options.metric, staging.folder(), monitor)?;
+    let mut attributes = attach::Spool::new(staging.folder());
+    let input = Input::open(source, options.metric, staging.folder(), &mut attributes, monitor)?;
     let to = Destination {
         folder: staging.folder(),
         generation: staging.generation(),
@@ -62,7 +64,7 @@ pub(crate) fn build(target: &Path, source: &Source, options: &BuildOptions, moni
         gpu: gpu.as_ref(),
         monitor,
     };
-    let mut manifest = write_snapshot(&input, options, to)?.manifest;
+    let mut manifest = attributes.attach(write_snapshot(&input, options, to)?, monitor)?.manifest;
     let checksums: Vec<u32> = manifest.files().map(|file| file.crc).collect();
     manifest.lineage = to.generation << 32 | u64::from(crc32c::crc32c(bytemuck::cast_slice(&checksums)));
     Log::create(to.folder, to.generation)?;
@@ -124,6 +126,8 @@ fn write_snapshot(input: &Input, options: &BuildOptions, to: Destination) -> Res
             ..Training::default()
         },
         queries: None,
+        attributes: Default::default(),
+        schema: Default::default(),
     };
     let mut snapshot = Snapshot::load(folder, manifest, &[])?;
     if input.has_ids()

@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use crate::attributes::Attributes;
 use crate::error::{At, Result, refuse, shown};
-use crate::formats::{IdReader, ReadOptions, Role, VectorReader, stated_metric};
+use crate::formats::{AttributeReader, IdReader, ReadOptions, Role, VectorReader, stated_metric};
 use crate::quantize::Space;
 use crate::store::{Place, Version};
 use crate::vectors::{MAX_ID, Metric, Vectors};
@@ -18,6 +19,9 @@ use crate::vectors::{MAX_ID, Metric, Vectors};
 pub struct Source<'a> {
     vectors: Origin<Vectors<'a>>,
     ids: Option<Origin<&'a [u64]>>,
+    attributes: Option<Origin<&'a [Attributes]>>,
+    /// Whether a file's other columns are the attributes, unless some are given.
+    gleans: bool,
     pub(crate) read: ReadOptions,
 }
 
@@ -29,14 +33,26 @@ enum Origin<T> {
 
 impl<'a> From<Vectors<'a>> for Source<'a> {
     fn from(vectors: Vectors<'a>) -> Self {
-        Self { vectors: Origin::Memory(vectors), ids: None, read: ReadOptions::default() }
+        Self {
+            vectors: Origin::Memory(vectors),
+            ids: None,
+            attributes: None,
+            gleans: true,
+            read: ReadOptions::default(),
+        }
     }
 }
 
 impl<'a> Source<'a> {
     /// The vectors of a file, which is streamed, with its ids if it has them.
     pub fn file(path: impl Into<PathBuf>) -> Self {
-        Self { vectors: Origin::File(path.into()), ids: None, read: ReadOptions::default() }
+        Self {
+            vectors: Origin::File(path.into()),
+            ids: None,
+            attributes: None,
+            gleans: true,
+            read: ReadOptions::default(),
+        }
     }
 
     /// One id for each vector, each from 0 to 2^63 - 1 and all different.
@@ -47,6 +63,21 @@ impl<'a> Source<'a> {
     /// Takes the ids from a file.
     pub fn ids_file(self, path: impl Into<PathBuf>) -> Self {
         Self { ids: Some(Origin::File(path.into())), ..self }
+    }
+
+    /// The attributes of each vector. Without any, they are the other columns of a file of vectors.
+    pub fn attributes(self, attributes: &'a [Attributes]) -> Self {
+        Self { attributes: Some(Origin::Memory(attributes)), ..self }
+    }
+
+    /// Takes the attributes from a file of JSON Lines, CSV or Parquet, with a row for each vector in the same order.
+    pub fn attributes_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { attributes: Some(Origin::File(path.into())), ..self }
+    }
+
+    /// Leaves out the other columns of a file of vectors.
+    pub fn without_attributes(self) -> Self {
+        Self { attributes: None, gleans: false, ..self }
     }
 
     /// Names the column, key or dataset of a file's vectors, where there is a choice.
@@ -69,6 +100,24 @@ impl<'a> Source<'a> {
 
     /// Starts a pass, under `metric` or else the one that the file states.
     pub(crate) fn open(&self, metric: Option<Metric>) -> Result<Pass<'_>> {
+        self.start(metric, &self.read)
+    }
+
+    /// Starts a pass that also reads the attributes.
+    pub(crate) fn open_with_attributes(&self, metric: Option<Metric>) -> Result<Pass<'_>> {
+        let read = ReadOptions { attributes: self.gleans && self.attributes.is_none(), ..self.read.clone() };
+        let mut pass = self.start(metric, &read)?;
+        pass.given = match &self.attributes {
+            None => None,
+            Some(Origin::Memory(all)) => Some(AttributeCursor::Memory(all)),
+            Some(Origin::File(path)) => Some(AttributeCursor::File(AttributeReader::open(path, pass.has_ids)?, path)),
+        };
+        pass.has_attributes =
+            pass.given.is_some() || matches!(&pass.vectors, VectorCursor::File(reader) if reader.has_attributes());
+        Ok(pass)
+    }
+
+    fn start(&self, metric: Option<Metric>, read: &ReadOptions) -> Result<Pass<'_>> {
         let (vectors, space, rows, has_ids) = match &self.vectors {
             Origin::Memory(vectors) => {
                 let space = Space { dim: vectors.dim(), dtype: vectors.dtype(), metric: metric.unwrap_or_default() };
@@ -81,7 +130,7 @@ impl<'a> Source<'a> {
             }
             Origin::File(path) => {
                 let metric = metric.map_or_else(|| stated_metric(path).map(Option::unwrap_or_default), Ok)?;
-                let reader = VectorReader::open(path, Role::Base, metric, &self.read)?;
+                let reader = VectorReader::open(path, Role::Base, metric, read)?;
                 let (space, rows, has_ids) =
                     (Space { dim: reader.dim(), dtype: reader.dtype(), metric }, reader.rows(), reader.has_ids());
                 (VectorCursor::File(reader), space, rows, has_ids)
@@ -93,7 +142,7 @@ impl<'a> Source<'a> {
             Some(Origin::File(path)) => Some(IdCursor::File(IdReader::open(path)?, path)),
         };
         let cut = self.read.rows.is_some();
-        Ok(Pass { space, rows, has_ids: has_ids || ids.is_some(), vectors, ids, cut, next_row: 0 })
+        Ok(Pass { rows, has_ids: has_ids || ids.is_some(), ids, cut, ..Pass::over(space, 0, vectors) })
     }
 }
 
@@ -110,14 +159,23 @@ enum IdCursor<'a> {
     File(IdReader, &'a Path),
 }
 
+enum AttributeCursor<'a> {
+    Memory(&'a [Attributes]),
+    File(AttributeReader, &'a Path),
+}
+
 /// One pass over a source, with every vector and id checked.
 pub(crate) struct Pass<'a> {
     pub(crate) space: Space,
     /// Known unless the source is text.
     pub(crate) rows: Option<u64>,
     pub(crate) has_ids: bool,
+    pub(super) has_attributes: bool,
     vectors: VectorCursor<'a>,
     ids: Option<IdCursor<'a>>,
+    given: Option<AttributeCursor<'a>>,
+    /// Those of the last rows, or none at all.
+    attributes: Vec<Attributes>,
     /// Whether the vectors end early by request, so that ids may be left over.
     cut: bool,
     pub(super) next_row: u64,
@@ -126,7 +184,8 @@ pub(crate) struct Pass<'a> {
 impl<'a> Pass<'a> {
     /// A pass over `rows` rows that have their ids with them.
     pub(super) fn over(space: Space, rows: u64, vectors: VectorCursor<'a>) -> Self {
-        Self { space, rows: Some(rows), has_ids: true, vectors, ids: None, cut: false, next_row: 0 }
+        let (has_attributes, ids, given, attributes, cut, next_row) = Default::default();
+        Self { space, rows: Some(rows), has_ids: true, has_attributes, vectors, ids, given, attributes, cut, next_row }
     }
 
     /// The next rows, at most `most`, and their ids.
@@ -134,7 +193,10 @@ impl<'a> Pass<'a> {
         let (first, space) = (self.next_row, self.space);
         let left = self.rows.map_or(most, |rows| (rows.saturating_sub(first)).min(most as u64) as usize);
         let chunk = match &mut self.vectors {
-            VectorCursor::File(reader) => reader.next_chunk(most)?.map(|chunk| (chunk.vectors, chunk.ids)),
+            VectorCursor::File(reader) => reader.next_chunk(most)?.map(|chunk| {
+                self.attributes = chunk.attributes;
+                (chunk.vectors, chunk.ids)
+            }),
             _ if left == 0 => None,
             VectorCursor::Memory(all) => {
                 let vectors = Vectors::slice(all, first as usize..first as usize + left);
@@ -159,7 +221,41 @@ impl<'a> Pass<'a> {
         let count = chunk.as_ref().map_or(0, |(vectors, _)| vectors.len());
         self.next_row += count as u64;
         let given = self.next_ids(first, count)?;
-        Ok(chunk.map(|(vectors, ids)| (vectors, given.or(ids).unwrap_or_else(|| (first..self.next_row).collect()))))
+        let chunk =
+            chunk.map(|(vectors, ids)| (vectors, given.or(ids).unwrap_or_else(|| (first..self.next_row).collect())));
+        self.next_attributes(first, chunk.as_ref().map_or(&[], |chunk| &chunk.1))?;
+        Ok(chunk)
+    }
+
+    /// The attributes of the rows that came last, or none at all.
+    pub(crate) fn take_attributes(&mut self) -> Vec<Attributes> {
+        std::mem::take(&mut self.attributes)
+    }
+
+    /// Reads the attributes given apart from the vectors, for the rows with `ids` from `first` on. No rows means the end.
+    fn next_attributes(&mut self, first: u64, ids: &[u64]) -> Result<()> {
+        let Some(given) = &mut self.given else { return Ok(()) };
+        let origin = if let AttributeCursor::File(_, path) = given { shown(path) } else { "attributes".to_owned() };
+        let mut next = || match given {
+            AttributeCursor::Memory(all) => Ok(all.split_off_first().map(|attributes| (None, attributes.clone()))),
+            AttributeCursor::File(reader, _) => reader.next(),
+        };
+        self.attributes.clear();
+        for (&id, row) in ids.iter().zip(first..) {
+            let Some((named, attributes)) = next()? else {
+                refuse!("{origin}: there are {row} rows, fewer than the vectors; give one for each");
+            };
+            if let Some(named) = named.filter(|&named| named != id) {
+                refuse!("{origin}: row {row} has id {named}, but that row's vector has id {id}; put both in one order");
+            } else if let Err(fault) = attributes.check() {
+                refuse!("{origin}: row {row} {fault}");
+            }
+            self.attributes.push(attributes);
+        }
+        if ids.is_empty() && !self.cut && next()?.is_some() {
+            refuse!("{origin}: there are more rows than the {first} vectors; give one for each");
+        }
+        Ok(())
     }
 
     /// The ids given apart from the vectors, for `count` rows from `first` on. No rows means the end.

@@ -7,6 +7,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::common::{Machine, Reading, check_folder, count, one_of};
+use super::select::Attributed;
 use super::terminal::{self, grouped};
 use crate::error::{Result, shown};
 use crate::server::size;
@@ -30,6 +31,8 @@ pub(super) struct Build {
     /// One id for each vector [default: the file's own ids, else row numbers]
     #[arg(long, value_name = "FILE")]
     ids: Option<PathBuf>,
+    #[command(flatten)]
+    attributed: Attributed,
     /// Replace an index that is already there, once the new one is whole
     #[arg(long)]
     overwrite: bool,
@@ -86,7 +89,7 @@ impl Build {
         check_folder(&self.index)?;
         let Self { metric, lists, overwrite, .. } = self;
         let options = BuildOptions { metric, lists, overwrite: Some(overwrite), ..self.layout.options(machine) };
-        let mut source = self.ids.into_iter().fold(Source::file(self.vectors), Source::ids_file);
+        let mut source = self.attributed.apply(self.ids.into_iter().fold(Source::file(self.vectors), Source::ids_file));
         source.read = self.reading.options();
         let start = Instant::now();
         let info = Index::build(&self.index, source, &options)?.info();

@@ -105,7 +105,12 @@ pub(super) struct Reading {
 
 impl Reading {
     pub(super) fn options(&self) -> ReadOptions {
-        ReadOptions { rows: self.rows, column: self.column.clone(), id_column: self.id_column.clone() }
+        ReadOptions {
+            rows: self.rows,
+            column: self.column.clone(),
+            id_column: self.id_column.clone(),
+            attributes: false,
+        }
     }
 }
 

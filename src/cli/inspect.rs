@@ -46,6 +46,9 @@ impl Info {
             (queries, true) => say!("calibration  on {queries} of your queries")?,
             (rows, false) => say!("calibration  on {rows} held-out rows")?,
         }
+        for (name, kinds) in &info.attributes {
+            say!("attribute    {name:?}: {}", kinds.join(", "))?;
+        }
         if let Some(recall) = info.observed_recall {
             say!("recall       {recall:.3} over the last {} audited queries", grouped(info.observed_queries as u64))?;
         }

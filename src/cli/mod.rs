@@ -11,6 +11,7 @@ mod inspect;
 mod plot;
 mod recall;
 mod search;
+mod select;
 mod serve;
 mod target;
 mod terminal;
@@ -48,7 +49,9 @@ enum Command {
     Search(search::Search),
     Create(update::Create),
     Upsert(update::Upsert),
+    SetAttributes(select::SetAttributes),
     Delete(update::Delete),
+    Count(select::Count),
     Get(update::Get),
     Compact(update::Compact),
     Export(copy::Export),
@@ -63,6 +66,13 @@ enum Command {
     Info(inspect::Info),
     Verify(inspect::Verify),
     Doctor(doctor::Doctor),
+    /// Print a shell's completions for this command
+    #[command(after_help = "Example:
+  source <(insitu completions bash)")]
+    Completions {
+        /// The shell to print them for
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Cli {
@@ -76,6 +86,8 @@ impl Cli {
             Command::Create(command) => command.run(machine),
             Command::Upsert(command) => command.run(machine),
             Command::Delete(command) => command.run(machine),
+            Command::SetAttributes(command) => command.run(machine),
+            Command::Count(command) => command.run(machine),
             Command::Get(command) => command.run(machine),
             Command::Compact(command) => command.run(machine),
             Command::Export(command) => command.run(machine),
@@ -90,6 +102,11 @@ impl Cli {
             Command::Info(command) => command.run(machine),
             Command::Verify(command) => command.run(machine),
             Command::Doctor(command) => command.run(machine),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut <Self as clap::CommandFactory>::command(), "insitu", &mut script);
+                terminal::say!("{}", String::from_utf8_lossy(&script))
+            }
         }
     }
 }

@@ -7,18 +7,20 @@ use clap::Args;
 use serde::Serialize;
 
 use super::common::{Machine, Overrides, Reading, neighbors, open_queries, recall};
+use super::select::filter;
 use super::target::Place;
-use crate::Neighbors;
 use crate::error::{At, Result};
 use crate::formats::{NeighborTable, check_neighbors_path, write_neighbors};
 use crate::vectors::MAX_K;
+use crate::{Attributes, Neighbors};
 
 /// Find the nearest vectors of each query, as one JSON line a query
 #[derive(Args)]
-#[command(after_help = "Examples:
+#[command(after_help = r#"Examples:
   insitu search sift queries.u8bin -k 10 --recall 0.99
   insitu search docs queries.npy --radius 0.2
-  insitu search sift queries.u8bin --mode pq --probes 64 --rerank 100 --out found.bin")]
+  insitu search sift queries.u8bin --mode pq --probes 64 --rerank 100 --out found.bin
+  insitu search docs queries.npy --filter '{"year": {"$gte": 2020}}' --with-attributes"#)]
 pub(super) struct Search {
     #[command(flatten)]
     place: Place,
@@ -33,6 +35,12 @@ pub(super) struct Search {
     /// Return only hits at this distance or less (squared, under l2)
     #[arg(long, value_name = "D", allow_negative_numbers = true)]
     radius: Option<f32>,
+    /// Search only among the vectors that match this; @FILE reads it from a file
+    #[arg(long, value_name = "JSON")]
+    filter: Option<String>,
+    /// Print each hit's attributes too
+    #[arg(long, conflicts_with = "out")]
+    with_attributes: bool,
     /// Write to a file instead: .bin (the big-ann-benchmarks layout), .ivecs, .npy or .jsonl
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
@@ -52,6 +60,8 @@ pub(super) struct Search {
 struct Line<'a> {
     ids: &'a [u64],
     distances: &'a [f32],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attributes: Option<&'a [Attributes]>,
     /// Only where it is below 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     coverage: Option<f64>,
@@ -63,7 +73,11 @@ impl Search {
         let index = self.place.open(machine)?;
         let (info, k) = (index.info()?, self.k.unwrap_or(if self.radius.is_some() { MAX_K } else { 10 }));
         let options = self.radius.into_iter().fold(self.overrides.options(self.recall), crate::SearchOptions::radius);
-        let options = options.allow_partial(self.allow_partial).allow_stale(self.allow_stale);
+        let options = options
+            .allow_partial(self.allow_partial)
+            .allow_stale(self.allow_stale)
+            .with_attributes(self.with_attributes);
+        let options = crate::SearchOptions { filter: self.filter.as_deref().map(filter).transpose()?, ..options };
         let mut reader = open_queries(&self.queries, info.dim, info.metric, &self.reading.options())?;
         let (mut kept, mut cut) = (Vec::new(), 0);
         while let Some(chunk) = reader.next_chunk(((1 << 24) / (k + info.dim)).min(16_384))? {
@@ -77,7 +91,7 @@ impl Search {
             }
             match self.out {
                 Some(_) => kept.push(found),
-                None => print(&found).at(Path::new("stdout"))?,
+                None => print(&found, self.with_attributes).at(Path::new("stdout"))?,
             }
         }
         if cut > 0 {
@@ -89,11 +103,19 @@ impl Search {
     }
 }
 
-fn print(found: &Neighbors) -> std::io::Result<()> {
+fn print(found: &Neighbors, with_attributes: bool) -> std::io::Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
     let coverage = Some(found.coverage()).filter(|&coverage| coverage < 1.0);
     for query in 0..found.len() {
-        serde_json::to_writer(&mut out, &Line { ids: found.ids(query), distances: found.distances(query), coverage })?;
+        serde_json::to_writer(
+            &mut out,
+            &Line {
+                ids: found.ids(query),
+                distances: found.distances(query),
+                attributes: with_attributes.then(|| found.attributes(query)),
+                coverage,
+            },
+        )?;
         out.write_all(b"\n")?;
     }
     out.flush()

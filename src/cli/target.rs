@@ -8,7 +8,7 @@ use clap::Args;
 use super::common::{Machine, seconds};
 use crate::error::{Result, shown};
 use crate::rpc::{Address, Key};
-use crate::{Client, ConnectOptions, Index, Info, Neighbors, SearchOptions, Vectors};
+use crate::{Attributes, Client, ConnectOptions, Filter, Index, Info, Neighbors, SearchOptions, Vectors};
 
 #[derive(Args)]
 #[command(next_help_heading = "Reaching a server")]
@@ -96,7 +96,11 @@ macro_rules! either {
 impl Target {
     either! {
         fn search(queries: &Vectors, k: usize, options: &SearchOptions) -> Neighbors;
-        fn upsert(ids: &[u64], vectors: &Vectors) -> ();
+        fn upsert_with(ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> ();
+        fn set_attributes(ids: &[u64], attributes: &[Attributes]) -> ();
+        fn attributes(ids: &[u64]) -> Vec<Attributes>;
+        fn count(filter: &Filter) -> u64;
+        fn delete_matching(filter: &Filter) -> u64;
         fn delete(ids: &[u64]) -> u64;
         fn get(ids: &[u64]) -> Vectors<'static>;
         fn compact() -> ();

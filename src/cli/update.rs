@@ -7,6 +7,7 @@ use clap::Args;
 
 use super::build::Layout;
 use super::common::{Machine, Reading, count, one_of};
+use super::select::{Attributed, filter};
 use super::target::Place;
 use super::terminal::{self, grouped};
 use crate::error::{At, Error, Result, refuse, shown};
@@ -15,7 +16,7 @@ use crate::index::batch::{check_count, stored};
 use crate::quantize::Space;
 use crate::store::Recipe;
 use crate::vectors::{MAX_DIM, MAX_ID};
-use crate::{BuildOptions, Client, Dtype, Index, Metric, Source, Vectors};
+use crate::{Attributes, BuildOptions, Client, Dtype, Index, Metric, Source, Vectors};
 
 /// Bytes of ids and vectors in a batch, unless the user says otherwise.
 const BATCH_BYTES: usize = 256 << 20;
@@ -71,6 +72,8 @@ pub(super) struct Upsert {
     /// One id for each vector [default: the file's own ids]
     #[arg(long, value_name = "FILE")]
     ids: Option<PathBuf>,
+    #[command(flatten)]
+    attributed: Attributed,
     /// Rows in each batch [default: 256 MiB of them, or for a URL 32 MiB]
     #[arg(long, value_name = "N", value_parser = count(usize::MAX))]
     batch: Option<usize>,
@@ -87,8 +90,8 @@ impl Upsert {
         let written = self.each_batch(
             space,
             if self.place.url().is_some() { REQUEST_BYTES } else { BATCH_BYTES },
-            |ids, vectors| {
-                index.upsert(ids, vectors)?;
+            |ids, vectors, attributes| {
+                index.upsert_with(ids, vectors, attributes)?;
                 done += ids.len() as u64;
                 Ok(())
             },
@@ -107,11 +110,11 @@ impl Upsert {
         &self,
         space: Space,
         bytes: usize,
-        mut store: impl FnMut(&[u64], &Vectors) -> Result<()>,
+        mut store: impl FnMut(&[u64], &Vectors, &[Attributes]) -> Result<()>,
     ) -> Result<()> {
-        let mut source = self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file);
+        let mut source = self.attributed.apply(self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file));
         source.read = self.reading.options();
-        let mut pass = source.open(Some(space.metric))?;
+        let mut pass = source.open_with_attributes(Some(space.metric))?;
         if !pass.has_ids {
             refuse!(
                 "{}: the file has no ids, and row numbers would replace other vectors; pass --ids",
@@ -120,6 +123,7 @@ impl Upsert {
         }
         let rows = self.batch.unwrap_or(bytes / (8 + space.row_bytes().max(pass.space.row_bytes())));
         let Some(first) = pass.next(rows)? else { return Ok(()) };
+        let attributes = pass.take_attributes();
         let check = |vectors: &Vectors, first: usize| {
             let place = if first == 0 { String::new() } else { format!("in the batch from row {first}, ") };
             stored(space, vectors)
@@ -128,22 +132,33 @@ impl Upsert {
         };
         check(&first.0, 0)?;
         // A pipe cannot be read twice, so its batches are checked only as they come.
-        if [Some(&self.vectors), self.ids.as_ref()].into_iter().flatten().all(|path| path.is_file() || path.is_dir()) {
+        if [Some(&self.vectors), self.ids.as_ref()].into_iter().flatten().all(|path| path.is_file() || path.is_dir())
+            && self.attributed.is_repeatable()
+        {
             let mut seen = first.1.len();
             while let Some((vectors, _)) = pass.next(rows)? {
                 check(&vectors, seen)?;
                 seen += vectors.len();
             }
             if seen > first.1.len() {
-                pass = source.open(Some(space.metric))?;
+                pass = source.open_with_attributes(Some(space.metric))?;
                 pass.next(rows)?;
             }
         }
-        let mut batch = Some(first);
-        while let Some((vectors, ids)) = batch {
+        let mut batch = Some((first, attributes));
+        while let Some(((vectors, ids), attributes)) = batch {
             // Reading on first shows whether ids are left over.
-            batch = pass.next(rows)?;
-            store(&ids, &vectors)?;
+            batch = pass.next(rows)?.map(|next| (next, pass.take_attributes()));
+            // Bulky attributes make a batch into several.
+            let parts = if self.batch.is_some() {
+                1
+            } else {
+                attributes.iter().map(Attributes::footprint).sum::<usize>().div_ceil(bytes / 2)
+            };
+            let size = ids.len().div_ceil(parts.max(1));
+            for rows in (0..ids.len()).step_by(size).map(|first| first..ids.len().min(first + size)) {
+                store(&ids[rows.clone()], &vectors.slice(rows.clone()), attributes.get(rows).unwrap_or_default())?;
+            }
         }
         Ok(())
     }
@@ -174,29 +189,36 @@ impl Ids {
     }
 }
 
-/// Remove vectors by id, as one batch
+/// Remove vectors by id or by filter, as one batch
 #[derive(Args)]
-#[command(after_help = "Examples:
+#[command(after_help = r#"Examples:
   insitu delete docs --ids stale.txt
-  insitu delete docs --id 7,42")]
+  insitu delete docs --id 7,42
+  insitu delete docs --filter '{"expired": true}'"#)]
 pub(super) struct Delete {
     #[command(flatten)]
     place: Place,
     #[command(flatten)]
     ids: Ids,
+    /// Remove the vectors that match this; @FILE reads it from a file
+    #[arg(long, value_name = "JSON", group = "Ids", conflicts_with_all = ["ids", "id"])]
+    filter: Option<String>,
 }
 
 impl Delete {
     pub(super) fn run(self, machine: &Machine) -> Result<()> {
         let (index, ids) = (self.place.open_to_write(machine)?, self.ids.read()?);
-        let [deleted, asked] = [index.delete(&ids)?, ids.len() as u64].map(grouped);
-        terminal::note(format_args!("deleted {deleted} of {asked} ids from {}", self.place));
+        let deleted = match &self.filter {
+            Some(text) => format!("{} vectors", grouped(index.delete_matching(&filter(text)?)?)),
+            None => format!("{} of {} ids", grouped(index.delete(&ids)?), grouped(ids.len() as u64)),
+        };
+        terminal::note(format_args!("deleted {deleted} from {}", self.place));
         index.settle();
         Ok(())
     }
 }
 
-/// Print vectors by id, as one JSON line each
+/// Print vectors and their attributes by id, as one JSON line each
 #[derive(Args)]
 #[command(after_help = "Example:
   insitu get docs --id 7,42")]
@@ -212,7 +234,7 @@ impl Get {
         let (index, ids) = (self.place.open(machine)?, self.ids.read()?);
         let mut out = BufWriter::new(std::io::stdout().lock());
         for ids in ids.chunks(256) {
-            write_json_lines(&mut out, ids, &index.get(ids)?).at(Path::new("stdout"))?;
+            write_json_lines(&mut out, ids, &index.get(ids)?, &index.attributes(ids)?).at(Path::new("stdout"))?;
         }
         out.flush().at(Path::new("stdout"))
     }

@@ -95,7 +95,10 @@ impl Etcd {
         Ok(Self { client, signed_in, prefix: format!("/{}/", options.cluster) })
     }
 
-    async fn asked<T, E: std::error::Error + 'static>(&self, call: impl IntoFuture<Output = Result<T, E>>) -> Result<T> {
+    async fn asked<T, E: std::error::Error + 'static>(
+        &self,
+        call: impl IntoFuture<Output = Result<T, E>>,
+    ) -> Result<T> {
         if let Some(signed_in) = &self.signed_in {
             signed_in.get_or_try_init(|| async { asked(self.client.authenticate()).await.map(drop) }).await?;
         }
@@ -214,7 +217,8 @@ impl Transaction<'_> {
 
     /// The revision that it made, or `None` if a condition failed. After an error it may have been made or not.
     pub(super) async fn commit(self) -> Result<Option<i64>> {
-        let answer = self.etcd.asked(self.etcd.client.transaction().when(self.checks).and_then(self.changes).commit()).await?;
+        let answer =
+            self.etcd.asked(self.etcd.client.transaction().when(self.checks).and_then(self.changes).commit()).await?;
         Ok(answer.succeeded().then(|| answer.revision().get()))
     }
 }

@@ -1,12 +1,13 @@
 //! Snapshots into the store, and their outlines out of it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use tokio::sync::OnceCell;
 
 use super::Cluster;
 use super::objects::{Shelf, sealed, unsealed};
 use super::records::{Generation, Position};
+use super::select::Narrowed;
 use crate::build::Encoder;
 use crate::error::{At, Result};
 use crate::rpc::{blocking, unique_id};
@@ -44,6 +45,8 @@ pub(super) struct Chart {
     pub(super) version: Arc<Version>,
     /// The segment that takes each list's new rows.
     pub(super) owners: Vec<u32>,
+    /// The latest is first.
+    pub(super) narrowed: Mutex<Vec<Narrowed>>,
     /// Made by the first write, and shared with the next chart if that has the same model.
     encoder: Arc<OnceCell<Arc<Encoder>>>,
 }
@@ -69,7 +72,13 @@ impl Chart {
             let snapshot =
                 Snapshot::hollow(folder.path(), &outline, earlier.as_ref().map(|earlier| &*earlier.version.snapshot))?;
             let encoder = earlier.map(|earlier| earlier.encoder.clone()).unwrap_or_default();
-            Ok(Self { generation, owners: snapshot.owners(), version: Arc::new(snapshot.into()), encoder })
+            Ok(Self {
+                generation,
+                owners: snapshot.owners(),
+                version: Arc::new(snapshot.into()),
+                narrowed: Mutex::default(),
+                encoder,
+            })
         };
         cluster.beside(load).await
     }

@@ -16,6 +16,7 @@ mod records;
 mod remote;
 mod replica;
 mod scatter;
+mod select;
 mod service;
 mod session;
 mod shard;

@@ -12,6 +12,7 @@ use crate::error::{Code, Error, Result};
 use crate::index::{Widening, batch_size};
 use crate::rpc::{MOST_HITS, blocking, offload};
 use crate::search::{Batch, Hit, Mode, Plan, Stage, Wish};
+use crate::store::Version;
 use crate::{Neighbors, SearchOptions, Vectors};
 
 const EXACT: Wish = Wish { recall: 1.0, mode: Mode::Flat, probes: None, rerank: None };
@@ -19,28 +20,44 @@ const EXACT: Wish = Wish { recall: 1.0, mode: Mode::Flat, probes: None, rerank: 
 /// Each query's hits, and the share of the index that they are from.
 type Found = (Vec<Vec<Hit>>, f64);
 
-fn plan(chart: &Chart, wish: &Wish, k: usize, queries: usize) -> Result<Plan> {
-    let plan = wish.plan(&chart.version, k, queries)?;
+fn plan(version: &Version, wish: &Wish, k: usize, queries: usize) -> Result<Plan> {
+    let plan = wish.plan(version, k, queries)?;
     // A model that was trained on next to nothing says nothing about the rows that came after.
-    if chart.version.calibration().queries == 0 { EXACT.plan(&chart.version, k, queries) } else { Ok(plan) }
+    if version.calibration().queries == 0 { EXACT.plan(version, k, queries) } else { Ok(plan) }
 }
 
 impl Remote {
     /// The planned work of each of so many queries.
     pub(crate) fn cost(&self, queries: usize, k: usize, wish: &Wish) -> Result<f64> {
-        self.newest_chart().map_or(Ok(0.0), |chart| Ok(plan(&chart, wish, k, queries)?.cost))
+        self.newest_chart().map_or(Ok(0.0), |chart| Ok(plan(&chart.version, wish, k, queries)?.cost))
     }
 
     pub(crate) async fn search(&self, queries: &Vectors<'_>, k: usize, options: &SearchOptions) -> Result<Neighbors> {
         let search = |state: Arc<State>| async move {
             let chart = self.chart(&state.current.generation).await?;
+            let (version, wish) = match &options.filter {
+                None => (chart.version.clone(), options.wish),
+                Some(filter) => match self.narrowed(&state, &chart, filter, options.allow_stale).await {
+                    // Without every slice's count there is no telling where to probe.
+                    Err(error) if options.allow_partial && error.code() == Code::Unavailable => {
+                        (chart.version.clone(), EXACT)
+                    }
+                    narrowed => (narrowed?, options.wish),
+                },
+            };
+            let options = &SearchOptions { wish, ..options.clone() };
             let (mut widening, mut coverage) = (Widening::new(queries.len(), k, options.radius), 1.0f64);
             while let Some((rows, k)) = widening.next() {
-                let found = self.nearest(&state, &chart, queries.pick(rows.iter().copied()), k, options).await?;
+                let found =
+                    self.nearest(&state, (&chart, &version), queries.pick(rows.iter().copied()), k, options).await?;
                 coverage = coverage.min(found.1);
                 widening.take(found.0);
             }
-            Ok(Neighbors { coverage, ..widening.finish() })
+            let mut found = Neighbors { coverage, ..widening.finish() };
+            if options.with_attributes {
+                found.attributes = self.attributes_of(&state, &found.ids, options.allow_stale).await?;
+            }
+            Ok(found)
         };
         self.reading(options.allow_stale, search).await.map_err(|error| match error {
             Error::Service { code, message } if message.starts_with("etcd") => {
@@ -55,27 +72,28 @@ impl Remote {
     async fn nearest(
         &self,
         state: &State,
-        chart: &Arc<Chart>,
+        (chart, version): (&Arc<Chart>, &Arc<Version>),
         queries: Vectors<'static>,
         k: usize,
         options: &SearchOptions,
     ) -> Result<Found> {
-        let first = plan(chart, &options.wish, k, queries.len())?;
+        let first = plan(version, &options.wish, k, queries.len())?;
         let wider = Wish { probes: Some(8 * first.probes.max(4)), ..options.wish };
         let (mut all, mut coverage, mut open) =
             (vec![Vec::new(); queries.len()], 1.0f64, (0..queries.len()).collect::<Vec<_>>());
         for wish in [options.wish, wider, EXACT] {
-            let plan = plan(chart, &wish, k, open.len())?;
-            for rows in open.chunks(batch_size(&plan, &chart.version, state.current.slices.len()).min(MOST_HITS / k)) {
+            let plan = plan(version, &wish, k, open.len())?;
+            for rows in open.chunks(batch_size(&plan, version, state.current.slices.len()).min(MOST_HITS / k)) {
                 let (version, queries, times) =
-                    (chart.version.clone(), queries.pick(rows.iter().copied()), options.times.clone());
+                    (version.clone(), queries.pick(rows.iter().copied()), options.times.clone());
                 let batch = Batch { version, queries, plan, probes: None, monitor: Arc::default(), times };
                 let found = self.scan(state, chart, batch, wish, options).await?;
                 rows.iter().zip(found.0).for_each(|(&row, hits)| all[row] = hits);
                 coverage = coverage.min(found.1);
             }
-            open.retain(|&row| all[row].len() < k);
-            if open.is_empty() || plan.is_exact(&chart.version) {
+            let enough = version.selection.as_ref().map_or(k, |selection| k.min(selection.count as usize));
+            open.retain(|&row| all[row].len() < enough);
+            if open.is_empty() || plan.is_exact(version) {
                 break;
             }
         }
@@ -101,6 +119,7 @@ impl Remote {
             let holders;
             ((part.request.pin, holders), part.request.background) =
                 (self.pin(state, slice, options.allow_stale), options.background);
+            part.request.filter = options.filter.as_ref().map(ToString::to_string).unwrap_or_default();
             let work = (!options.background).then_some(part.request.cost * part.rows.len() as f64);
             let answer = self
                 .peers
@@ -121,6 +140,7 @@ impl Remote {
         if let Some(error) = cause.filter(|_| coverage <= 0.0) {
             return Err(error);
         }
-        Ok((offload(count * k * 16, move || merge(count, k, &answers)).await?, coverage))
+        let stale = options.allow_stale;
+        Ok((offload(count * k * 16, move || merge(count, k, stale, &answers)).await?, coverage))
     }
 }

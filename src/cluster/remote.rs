@@ -1,9 +1,10 @@
 //! An index of the cluster, as a coordinator reaches it. All that it holds can be read again from etcd and the store.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 
 use super::Cluster;
 use super::generation::Chart;
@@ -11,7 +12,11 @@ use super::log::{Batch, Pending, Turn};
 use super::objects::sealed;
 use super::peers::Peers;
 use super::records::{Generation, Slice, State};
+use super::select::attributes_in;
+use crate::attributes::{Attributes, Filter, described};
 use crate::error::{Code, Error, Result, fail};
+use crate::index::Parts;
+use crate::index::batch::check_count;
 use crate::monitor::{Monitor, locked};
 use crate::quantize::Space;
 use crate::rpc::shard;
@@ -35,6 +40,10 @@ pub(crate) struct Remote {
     charts: Mutex<Vec<Arc<Chart>>>,
     loading: tokio::sync::Mutex<()>,
     pub(super) turn: tokio::sync::Mutex<Turn>,
+}
+
+fn of_ids(ids: &[u64]) -> shard::LookupRequest {
+    shard::LookupRequest { ids: ids.to_vec(), ..Default::default() }
 }
 
 impl Remote {
@@ -145,26 +154,44 @@ impl Remote {
         Error::Service { code: Code::Unavailable, message }
     }
 
-    /// What every slice says of `ids`, at one version.
-    async fn lookup(&self, ids: &[u64], with_vectors: bool) -> Result<(Arc<State>, Vec<shard::LookupResponse>)> {
+    /// What every slice says at the version of `state`.
+    pub(super) async fn ask_all(
+        &self,
+        state: &State,
+        request: shard::LookupRequest,
+        stale: bool,
+    ) -> Vec<Result<shard::LookupResponse>> {
+        let calls = state.current.slices.iter().map(|slice| {
+            let (pin, holders) = self.pin(state, slice, stale);
+            let work =
+                2000.0 * request.ids.len() as f64 + if request.filter.is_empty() { 0.0 } else { slice.rows as f64 };
+            let request = shard::LookupRequest { pin, ..request.clone() };
+            let answer = self
+                .peers
+                .ask(holders, request, Some(work), |mut stub, request| async move { stub.lookup(request).await });
+            async move { answer.await.map_err(|error| self.unreachable(state, slice, error)) }
+        });
+        join_all(calls.collect::<Vec<_>>()).await
+    }
+
+    /// What every slice says at the latest version.
+    pub(super) async fn lookup(
+        &self,
+        request: shard::LookupRequest,
+    ) -> Result<(Arc<State>, Vec<shard::LookupResponse>)> {
+        let request = &request;
         self.reading(false, |state| async move {
-            let calls = state.current.slices.iter().map(|slice| {
-                let ((pin, holders), state) = (self.pin(&state, slice, false), &state);
-                let request = shard::LookupRequest { pin, ids: ids.to_vec(), with_vectors };
-                let answer =
-                    self.peers.ask(holders, request, Some(2000.0 * ids.len() as f64), |mut stub, request| async move {
-                        stub.lookup(request).await
-                    });
-                async move { answer.await.map_err(|error| self.unreachable(state, slice, error)) }
-            });
-            let answers = try_join_all(calls.collect::<Vec<_>>()).await?;
+            let answers = self.ask_all(&state, request.clone(), false).await.into_iter().collect::<Result<_>>()?;
             Ok((state, answers))
         })
         .await
     }
 
-    pub(crate) async fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
-        let (answers, mut rows) = (self.lookup(ids, true).await?.1, vec![None; ids.len()]);
+    pub(crate) async fn get(&self, ids: &[u64], parts: Parts) -> Result<(Vectors<'static>, Vec<Attributes>)> {
+        let request =
+            shard::LookupRequest { with_vectors: parts.vectors, with_attributes: parts.attributes, ..of_ids(ids) };
+        let (answers, mut rows) =
+            (self.lookup(request).await?.1, vec![None; if parts.vectors { ids.len() } else { 0 }]);
         for answer in &answers {
             for (&at, row) in answer.found.iter().zip(answer.vectors.chunks_exact(self.space.row_bytes())) {
                 rows.get_mut(at as usize).into_iter().for_each(|slot| *slot = Some(row));
@@ -172,11 +199,12 @@ impl Remote {
         }
         let rows: Vec<_> =
             rows.into_iter().zip(ids).map(|(row, &id)| row.ok_or(Error::Absent(id))).collect::<Result<_>>()?;
-        Vectors::from_bytes(rows.concat(), self.space.dtype, self.space.dim)
+        let attributes = if parts.attributes { attributes_in(&answers, ids)? } else { Vec::new() };
+        Ok((Vectors::from_bytes(rows.concat(), self.space.dtype, self.space.dim)?, attributes))
     }
 
     pub(crate) async fn info(&self) -> Result<Info> {
-        let (state, answers) = self.lookup(&[], false).await?;
+        let (state, answers) = self.lookup(of_ids(&[])).await?;
         let (chart, sum) = (self.chart(&state.current.generation).await?, |part: fn(&shard::LookupResponse) -> u64| {
             answers.iter().map(part).sum()
         });
@@ -187,12 +215,23 @@ impl Remote {
             delta: sum(|answer| answer.delta),
             tombstones: sum(|answer| answer.tombstones),
             bytes,
+            attributes: answers
+                .first()
+                .and_then(|answer| serde_json::from_str(&answer.schema).ok())
+                .map(|schema| described(&schema))
+                .unwrap_or_default(),
             ..info
         })
     }
 
     /// The rows are as they are to be stored.
-    pub(crate) async fn upsert(&self, ids: Vec<u64>, vectors: Vectors<'static>, id: Option<String>) -> Result<()> {
+    pub(crate) async fn upsert(
+        &self,
+        ids: Vec<u64>,
+        vectors: Vectors<'static>,
+        attributes: Vec<(u64, Attributes)>,
+        id: Option<String>,
+    ) -> Result<()> {
         let (state, chart) = self
             .reading(false, |state| async move { Ok((state.clone(), self.chart(&state.current.generation).await?)) })
             .await?;
@@ -200,7 +239,11 @@ impl Remote {
             (chart.version.snapshot.clone(), chart.encoder(&self.cluster).await?, ids.len() as u64);
         Self::check_room(&state, snapshot.manifest.training.recipe.memory)?;
         let encode = move || {
-            let change = Change { records: encoder.records(&vectors, &ids, &Monitor::default())?, ..Change::default() };
+            let change = Change {
+                records: encoder.records(&vectors, &ids, &Monitor::default())?,
+                attributes,
+                ..Change::default()
+            };
             Ok(sealed(&Batch {
                 model: snapshot.manifest.model.clone(),
                 record_bytes: snapshot.record_shape().size(),
@@ -210,16 +253,34 @@ impl Remote {
         self.append(state, Pending { object: self.cluster.beside(encode).await?, rows, id, deleted: 0 }).await.map(drop)
     }
 
-    pub(crate) async fn delete(&self, mut ids: Vec<u64>, id: Option<String>) -> Result<u64> {
+    pub(crate) async fn amend(&self, attributes: Vec<(u64, Attributes)>, id: Option<String>) -> Result<()> {
+        let ids: Vec<u64> = attributes.iter().map(|row| row.0).collect();
+        let (state, answers) = self.lookup(of_ids(&ids)).await?;
+        let found: HashSet<_> = answers.into_iter().flat_map(|answer| answer.found).collect();
+        if let Some((&absent, _)) = ids.iter().zip(0..).find(|(_, at)| !found.contains(at)) {
+            return Err(Error::Absent(absent));
+        }
+        self.change(state, Change { attributes, ..Change::default() }, id, 0).await.map(drop)
+    }
+
+    /// With a filter, it finds the ids itself.
+    pub(crate) async fn delete(&self, mut ids: Vec<u64>, condition: Option<Filter>, id: Option<String>) -> Result<u64> {
         ids.sort_unstable();
         ids.dedup();
-        let (state, answers) = self.lookup(&ids, false).await?;
-        let (snapshot, deleted) = (
-            self.chart(&state.current.generation).await?.version.snapshot.clone(),
-            answers.iter().map(|answer| answer.found.len() as u64).sum(),
-        );
+        let filter = condition.as_ref().map(Filter::to_string).unwrap_or_default();
+        let request = shard::LookupRequest { filter, with_matching_ids: condition.is_some(), ..of_ids(&ids) };
+        let (state, answers) = self.lookup(request).await?;
+        let deleted = answers.iter().map(|answer| (answer.found.len() + answer.matching_ids.len()) as u64).sum();
+        ids.extend(answers.into_iter().flat_map(|answer| answer.matching_ids));
+        check_count(ids.len(), 0)?;
+        self.change(state, Change { deletes: ids, condition, ..Change::default() }, id, deleted).await
+    }
+
+    /// Commits a change that has no records.
+    async fn change(&self, state: Arc<State>, change: Change, id: Option<String>, deleted: u64) -> Result<u64> {
+        let snapshot = self.chart(&state.current.generation).await?.version.snapshot.clone();
         Self::check_room(&state, snapshot.manifest.training.recipe.memory)?;
-        let (rows, change) = (ids.len() as u64, Change { deletes: ids, ..Change::default() });
+        let rows = (change.deletes.len() + change.attributes.len()) as u64;
         let object = sealed(&Batch { model: snapshot.manifest.model.clone(), record_bytes: 0, change });
         self.append(state, Pending { object, rows, id, deleted }).await
     }

@@ -140,11 +140,11 @@ impl Replica {
     }
 
     /// Rows that are another slice's only delete what this one has under their ids.
-    fn own_part(&self, Change { mut deletes, records }: Change, shape: RecordShape) -> Change {
+    fn own_part(&self, mut change: Change, shape: RecordShape) -> Change {
         let (own, others): (Vec<_>, Vec<_>) =
-            records.chunks(shape.size()).partition(|record| self.owned[shape.home(record).index()]);
-        deletes.extend(others.into_iter().map(RecordShape::id));
-        Change { deletes, records: own.concat() }
+            change.records.chunks(shape.size()).partition(|record| self.owned[shape.home(record).index()]);
+        change.deletes.extend(others.into_iter().map(RecordShape::id));
+        Change { records: own.concat(), ..change }
     }
 
     /// An entry's change, in this generation's model.

@@ -5,12 +5,12 @@ use crate::Neighbors;
 use crate::error::Result;
 use crate::ragged::Ragged;
 use crate::rpc::{shard, v1};
-use crate::search::{Batch, Hit, Probe, Wish, keep_best};
+use crate::search::{Batch, Hit, Probe, Wish};
 use crate::store::Place;
 
 /// A slice that is home to none of a query's lists holds only guests of them. Such slices are passed over
 /// for as long as their entries come to this much of the share that the recall target may miss.
-const PASSED_OVER: f64 = 0.2;
+const PASSED_OVER: f64 = 0.6;
 
 /// One slice's part of a batch.
 #[derive(Default)]
@@ -38,6 +38,7 @@ pub(super) fn scatter(
     // For one query: each slice's probes, its entries in them, and whether it is home to any.
     let mut shares = vec![(Vec::<Probe>::new(), 0, false); slices.len()];
     for (row, probes) in probes.iter().flat_map(|probes| probes.rows()).enumerate() {
+        batch.version.prefetch_runs(probes.iter().map(|probe| probe.list));
         for probe in probes {
             let runs = batch.version.snapshot.runs(probe.list).iter();
             let held = runs
@@ -80,8 +81,13 @@ pub(super) fn scatter(
 }
 
 /// The `k` nearest of each of `count` queries, from each slice's rows and its answer for them.
-pub(super) fn merge(count: usize, k: usize, answers: &[(Vec<usize>, v1::SearchResponse)]) -> Result<Vec<Vec<Hit>>> {
-    let mut all = vec![Vec::new(); count];
+pub(super) fn merge(
+    count: usize,
+    k: usize,
+    stale: bool,
+    answers: &[(Vec<usize>, v1::SearchResponse)],
+) -> Result<Vec<Vec<Hit>>> {
+    let mut all: Vec<Vec<Hit>> = (0..count).map(|_| Vec::with_capacity(k.min(256) * answers.len().min(4))).collect();
     for (rows, answer) in answers {
         let mut found = Neighbors::with_capacity(rows.len());
         found.extend_from_wire(answer, rows.len())?;
@@ -95,9 +101,13 @@ pub(super) fn merge(count: usize, k: usize, answers: &[(Vec<usize>, v1::SearchRe
     }
     for hits in all.iter_mut().filter(|_| answers.len() > 1) {
         // Slices at different versions, which only a stale search allows, can both have a row that has moved.
-        hits.sort_unstable_by_key(|hit| hit.id);
-        hits.dedup_by_key(|hit| hit.id);
-        keep_best(hits, k);
+        if stale {
+            hits.sort_unstable_by_key(|hit| hit.id);
+            hits.dedup_by_key(|hit| hit.id);
+        }
+        // This sort merges the runs that are in order already.
+        hits.sort();
+        hits.truncate(k);
     }
     Ok(all)
 }

@@ -10,7 +10,8 @@ use tonic::{Request, Response, Status};
 
 use super::shard::Shard;
 use crate::error::{Code, Error, Result, fail, refuse};
-use crate::index::check_search;
+use crate::index::batch::check_ids;
+use crate::index::{check_search, matching_ids};
 use crate::monitor::{Monitor, locked};
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
@@ -21,7 +22,7 @@ use crate::rpc::{
 };
 use crate::search::{Batch, Plan, Probe};
 use crate::store::Version;
-use crate::{Neighbors, SearchOptions, Vectors};
+use crate::{Attributes, Neighbors, SearchOptions, Vectors};
 
 /// The largest request, and the memory for all that are under way.
 const MOST_BYTES: usize = 1 << 30;
@@ -88,8 +89,40 @@ impl Answers {
     }
 }
 
+fn narrowed(version: Arc<Version>, filter: &str) -> Result<Arc<Version>> {
+    if filter.is_empty() { Ok(version) } else { version.narrowed(&filter.parse()?).map(Arc::new) }
+}
+
+fn look_up(version: Arc<Version>, request: &shard::LookupRequest) -> Result<shard::LookupResponse> {
+    check_ids(&request.ids, if request.with_vectors { version.space().row_bytes() } else { 0 })?;
+    let version = narrowed(version, &request.filter)?;
+    let (found, places): (_, Vec<_>) =
+        request.ids.iter().zip(0u32..).filter_map(|(&id, at)| Some((at, version.find(id)?))).unzip();
+    let given = |wanted: bool| places.iter().copied().filter(move |_| wanted);
+    let by_list = version
+        .selection
+        .iter()
+        .filter(|_| request.with_census)
+        .flat_map(|selection| &selection.census(&version).by_list);
+    let (lists, matches) = (0u32..).zip(by_list.copied()).filter(|list| list.1 > 0).unzip();
+    let schema = (request.ids.is_empty() && request.filter.is_empty()).then(|| serde_json::to_string(version.schema()));
+    Ok(shard::LookupResponse {
+        found,
+        vectors: version.gather(given(request.with_vectors)).0.into_bytes(),
+        attributes: Attributes::to_wire(&version.gather_attributes(given(request.with_attributes))?),
+        rows: version.matches(),
+        delta: version.backlog.added,
+        tombstones: version.backlog.dead,
+        lists,
+        matches,
+        matching_ids: if request.with_matching_ids { matching_ids(&version)? } else { Vec::new() },
+        schema: schema.and_then(Result::ok).unwrap_or_default(),
+    })
+}
+
 /// The batch that a request asks for.
 pub(super) fn batch_of(version: Arc<Version>, request: shard::ScanRequest) -> Result<Batch> {
+    let version = narrowed(version, &request.filter)?;
     let (queries, k, exact) = (Vectors::from_wire(request.queries)?, request.k as usize, request.probes.is_empty());
     check_search(version.space(), &queries, k, &SearchOptions::default())?;
     let count: usize = request.probes.iter().map(|&count| count as usize).sum();
@@ -115,6 +148,7 @@ pub(super) fn batch_of(version: Arc<Version>, request: shard::ScanRequest) -> Re
         keep: request.keep.map(|keep| keep as usize),
         rerank: request.rerank as usize,
         cost: request.cost,
+        stretch: None,
     };
     Ok(Batch {
         version,
@@ -144,21 +178,8 @@ impl shard_server::Shard for Answers {
     }
 
     async fn lookup(&self, request: Request<shard::LookupRequest>) -> Result<Response<shard::LookupResponse>, Status> {
-        let shard::LookupRequest { pin, ids, with_vectors } = request.into_inner();
-        let version = self.pinned(pin).await.map_err(Error::into_status)?;
-        let lookup = blocking(move || {
-            crate::index::batch::check_ids(&ids, if with_vectors { version.space().row_bytes() } else { 0 })?;
-            let (found, places): (_, Vec<_>) =
-                ids.iter().zip(0u32..).filter_map(|(&id, at)| Some((at, version.find(id)?))).unzip();
-            let vectors = version.gather(places.into_iter().filter(|_| with_vectors)).0.into_bytes();
-            Ok(shard::LookupResponse {
-                found,
-                vectors,
-                rows: version.rows,
-                delta: version.backlog.added,
-                tombstones: version.backlog.dead,
-            })
-        });
-        lookup.await.map(Response::new).map_err(Error::into_status)
+        let mut request = request.into_inner();
+        let version = self.pinned(request.pin.take()).await.map_err(Error::into_status)?;
+        blocking(move || look_up(version, &request)).await.map(Response::new).map_err(Error::into_status)
     }
 }

@@ -71,7 +71,7 @@ pub(crate) fn simulate(
         answers.push((part.rows, answer));
     }
     let mut found = Neighbors::with_capacity(count);
-    merge(count, k, &answers)?.iter().for_each(|hits| found.push(hits));
+    merge(count, k, false, &answers)?.iter().for_each(|hits| found.push(hits));
     Ok(Forecast {
         fan_out: answers.iter().map(|answer| answer.0.len()).sum::<usize>() as f64 / count as f64,
         busiest: loads.iter().max().map_or(0.0, |&most| most as f64 * shards as f64 / loads.iter().sum::<u64>() as f64),

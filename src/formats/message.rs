@@ -6,7 +6,8 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::sync::Once;
 
-use crate::error::{Error, Result, shown};
+pub(super) use crate::error::quoted;
+use crate::error::{Error, Result, shortened, shown};
 
 /// Returns early with a refusal that starts with the file's name.
 macro_rules! reject {
@@ -30,15 +31,6 @@ impl Display for Place {
         write!(f, "row {}", self.row)?;
         self.line.map_or(Ok(()), |line| write!(f, " (line {line})"))
     }
-}
-
-fn shortened(text: &str, most: usize) -> String {
-    text.char_indices().nth(most).map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
-}
-
-/// Text from a file or an option: shortened, escaped and in quotes.
-pub(super) fn quoted(text: &str) -> String {
-    format!("{:?}", shortened(text, 40))
 }
 
 /// The first few of some names.

@@ -3,6 +3,7 @@
 //! Each format is a [`source::Source`] of rows. What holds for all of them (the row limit, the check
 //! of every value) is done once, in [`VectorReader`]. Messages count rows from 0 and lines from 1.
 
+mod attributes;
 mod bigann;
 mod columns;
 mod draft;
@@ -23,6 +24,7 @@ mod text;
 mod vecs;
 mod writer;
 
+pub(crate) use attributes::AttributeReader;
 pub(crate) use hdf5::stated_metric;
 pub(crate) use ids::IdReader;
 pub(crate) use neighbors::{NeighborTable, check_neighbors_path, read_neighbors, write_neighbors};

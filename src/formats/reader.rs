@@ -2,10 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use super::attributes::Gleaner;
 use super::format::Format;
 use super::message::{Place, invalid, quoted, reject};
 use super::source::{Shape, Source};
 use super::{bigann, hdf5, npy, parquet, text, vecs};
+use crate::attributes::Attributes;
 use crate::error::Result;
 use crate::vectors::{Dtype, Metric, Vectors, check_dim};
 
@@ -27,6 +29,8 @@ pub(crate) struct ReadOptions {
     pub column: Option<String>,
     /// `--id-column`: a name, a position from 1 in a text table, or `none`.
     pub id_column: Option<String>,
+    /// Whether to read the other columns as attributes.
+    pub attributes: bool,
 }
 
 /// Consecutive rows of a file.
@@ -34,6 +38,8 @@ pub(crate) struct ReadOptions {
 pub(crate) struct Chunk {
     pub vectors: Vectors<'static>,
     pub ids: Option<Vec<u64>>,
+    /// One for each row, or none at all.
+    pub attributes: Vec<Attributes>,
 }
 
 /// Streams the vectors of a file, and refuses any that the metric cannot measure.
@@ -44,6 +50,7 @@ pub(crate) struct VectorReader {
     metric: Metric,
     next_row: u64,
     limit: u64,
+    gleaner: Gleaner,
 }
 
 impl VectorReader {
@@ -68,7 +75,15 @@ impl VectorReader {
         {
             reject!(path, "this format has no columns, so none is {}; give the ids with --ids", quoted(name));
         }
-        Ok(Self { path: path.to_owned(), source, shape, metric, next_row: 0, limit: options.rows.unwrap_or(u64::MAX) })
+        Ok(Self {
+            path: path.to_owned(),
+            source,
+            shape,
+            metric,
+            next_row: 0,
+            limit: options.rows.unwrap_or(u64::MAX),
+            gleaner: Gleaner::default(),
+        })
     }
 
     pub fn dim(&self) -> usize {
@@ -81,6 +96,10 @@ impl VectorReader {
 
     pub fn has_ids(&self) -> bool {
         self.shape.has_ids
+    }
+
+    pub fn has_attributes(&self) -> bool {
+        self.source.has_attributes()
     }
 
     /// How many rows the reader gives in all, if that is known without reading them.
@@ -107,6 +126,7 @@ impl VectorReader {
             reject!(&self.path, "{place} {fault}");
         }
         self.next_row += vectors.len() as u64;
-        Ok(Chunk { vectors, ids: self.has_ids().then_some(batch.ids) })
+        let attributes = batch.others.into_iter().map(|row| self.gleaner.glean(&self.path, row)).collect();
+        Ok(Chunk { vectors, ids: self.has_ids().then_some(batch.ids), attributes })
     }
 }

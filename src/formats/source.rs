@@ -1,5 +1,6 @@
 //! What a format gives to the readers.
 
+use super::attributes::Cells;
 use crate::error::Result;
 use crate::vectors::Dtype;
 
@@ -21,11 +22,18 @@ pub(super) struct Batch {
     pub ids: Vec<u64>,
     /// The line where each row starts; none for a binary file.
     pub lines: Vec<u64>,
+    /// The other columns of each row, or of none.
+    pub others: Vec<Cells>,
 }
 
 /// An open file of vectors.
 pub(super) trait Source: Send {
     fn shape(&self) -> Shape;
+
+    /// Whether attributes were asked for, and there may be some.
+    fn has_attributes(&self) -> bool {
+        false
+    }
 
     /// The next `max` rows, or all that are left.
     fn read(&mut self, max: usize) -> Result<Batch>;

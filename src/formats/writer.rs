@@ -10,6 +10,7 @@ use super::message::reject;
 use super::npy;
 use super::number::Number;
 use super::parquet::TableWriter;
+use crate::attributes::Attributes;
 use crate::error::{At, Result};
 use crate::vectors::{Dtype, Vectors};
 
@@ -39,11 +40,13 @@ pub(crate) struct VectorWriter {
     layout: Layout,
     dtype: Dtype,
     sidecar: Option<Sidecar>,
+    /// The attributes, in any format but JSON Lines.
+    apart: Option<(Draft, BufWriter<File>)>,
 }
 
 impl VectorWriter {
     /// Starts a file of `rows` vectors. Only a format that holds every value of `stored` will do.
-    pub fn create(path: &Path, dim: usize, stored: Dtype, rows: u64) -> Result<Self> {
+    pub fn create(path: &Path, dim: usize, stored: Dtype, rows: u64, has_attributes: bool) -> Result<Self> {
         let format = Format::named(path).filter(|_| !["json", "ids"].contains(&&*extension(path)));
         let dtype = match format {
             Some(Format::BigAnn(Some(number)) | Format::Vecs(number)) if number != Number::I32 => number.dtype(),
@@ -70,10 +73,33 @@ impl VectorWriter {
             }
             _ => None,
         };
-        Ok(Self { draft, out, layout, dtype, sidecar })
+        let (beside, mut apart) = (path.with_extension("attributes.jsonl"), None);
+        // Attributes left by an earlier export would be taken for these vectors'.
+        if !matches!(layout, Layout::JsonLines) && (has_attributes || beside.exists()) {
+            let draft = Draft::new(&beside)?;
+            let out = BufWriter::new(draft.file()?);
+            apart = Some((draft, out));
+        }
+        Ok(Self { draft, out, layout, dtype, sidecar, apart })
     }
 
-    pub fn write(&mut self, ids: &[u64], vectors: &Vectors) -> Result<()> {
+    pub fn write(
+        &mut self,
+        ids: &[u64],
+        vectors: &Vectors,
+        attributes: impl Iterator<Item = Result<Attributes>>,
+    ) -> Result<()> {
+        let rows = ids.iter().zip(attributes);
+        if matches!(self.layout, Layout::JsonLines) {
+            return rows.enumerate().try_for_each(|(row, (&id, attributes))| {
+                write_json_lines(&mut self.out, &[id], &vectors.slice(row..row + 1), &[attributes?])
+                    .at(&self.draft.path)
+            });
+        } else if let Some((draft, out)) = &mut self.apart {
+            for (id, attributes) in rows {
+                writeln!(out, "{{\"id\":{id},\"attributes\":{}}}", attributes?).at(&draft.path)?;
+            }
+        }
         if let Some(sidecar) = &mut self.sidecar {
             sidecar.needed |= ids.iter().zip(sidecar.rows..).any(|(&id, row)| id != row);
             sidecar.rows += ids.len() as u64;
@@ -91,7 +117,7 @@ impl VectorWriter {
                 floats(&vectors, row).iter().try_for_each(|value| write!(out, "{delimiter}{value:?}"))?;
                 writeln!(out)
             }),
-            Layout::JsonLines => write_json_lines(out, ids, &vectors),
+            Layout::JsonLines => Ok(()),
         };
         written.at(&self.draft.path)
     }
@@ -102,6 +128,9 @@ impl VectorWriter {
             table.finish().map_err(io::Error::other).at(&self.draft.path)?;
         }
         self.out.flush().at(&self.draft.path)?;
+        if let Some((draft, mut out)) = self.apart {
+            out.flush().at(&draft.path).and_then(|()| draft.keep())?;
+        }
         // Ids left by an earlier export would be taken for these vectors'.
         let Some(mut sidecar) = self.sidecar.filter(|sidecar| sidecar.needed || sidecar.draft.path.exists()) else {
             return self.draft.keep().map(|()| None);
@@ -158,11 +187,17 @@ fn floats(vectors: &Vectors, row: usize) -> Vec<f32> {
     values
 }
 
-/// One `{"id": ..., "vector": [...]}` a line.
-pub(crate) fn write_json_lines(out: &mut impl Write, ids: &[u64], vectors: &Vectors) -> io::Result<()> {
+/// One `{"id": ..., "vector": [...]}` a line, with `"attributes"` where there are any.
+pub(crate) fn write_json_lines(
+    out: &mut impl Write,
+    ids: &[u64],
+    vectors: &Vectors,
+    attributes: &[Attributes],
+) -> io::Result<()> {
     ids.iter().enumerate().try_for_each(|(row, id)| {
         write!(out, "{{\"id\":{id},\"vector\":")?;
         serde_json::to_writer(&mut *out, &floats(vectors, row))?;
+        attributes.get(row).filter(|own| !own.is_empty()).map_or(Ok(()), |own| write!(out, ",\"attributes\":{own}"))?;
         writeln!(out, "}}")
     })
 }

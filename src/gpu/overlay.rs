@@ -1,12 +1,13 @@
 //! A version's delta and tombstones on the device. Going from one version to another uploads what differs.
 
 use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 
 use super::codes::{DeviceRun, NO_ROW};
 use super::driver::{Buffer, Stream};
 use crate::error::Result;
 use crate::simd::BLOCK;
-use crate::store::{Mark, Version};
+use crate::store::{Mark, Selection, Version};
 
 /// Room for one upload of patches, and the least that is allocated for pieces at a time.
 pub(super) const PATCH_BYTES: usize = 4 << 20;
@@ -16,6 +17,9 @@ pub(super) struct Overlay {
     /// A [`DeviceRun`] for each piece, and a bit for each row.
     pub(super) pieces: Buffer,
     pub(super) dead: Buffer,
+    /// A bit for each row that the last filter allowed. It is made for the first.
+    allowed: Option<(Buffer, Weak<Selection>)>,
+    words: usize,
     /// The pieces that those have room for.
     room: usize,
     /// What the device holds.
@@ -34,7 +38,7 @@ impl Overlay {
         let (room, (mark, slabs, spare, placed, free)) = (version.pieces() * 3 / 2 + 1024, Default::default());
         let words = version.row_numbers() / 64 + room - version.pieces();
         let (pieces, dead) = (stream.zeros(room * size_of::<DeviceRun>())?, stream.zeros(8 * words)?);
-        Ok(Self { pieces, dead, room, mark, slabs, spare, placed, free })
+        Ok(Self { pieces, dead, allowed: None, words, room, mark, slabs, spare, placed, free })
     }
 
     /// Makes the device hold `version`, which may also be an earlier one. `inbox` has [`PATCH_BYTES`].
@@ -65,6 +69,20 @@ impl Overlay {
         }
         self.mark = version.mark();
         patches.send(stream, inbox)
+    }
+
+    /// The address of the rows that `version` is narrowed to, or 0 if it is not. It must be shown already.
+    pub(super) fn allowed(&mut self, stream: &mut Stream, version: &Version) -> Result<u64> {
+        let Some(selection) = &version.selection else { return Ok(0) };
+        let (mask, shown) = match &mut self.allowed {
+            Some(made) => made,
+            none => none.insert((stream.zeros(8 * self.words)?, Weak::new())),
+        };
+        if !shown.ptr_eq(&Arc::downgrade(selection)) {
+            stream.upload(mask.address, &selection.bits)?;
+            *shown = Arc::downgrade(selection);
+        }
+        Ok(mask.address)
     }
 
     /// Room for a piece. Pieces come in only eight sizes, so what one leaves another soon takes.

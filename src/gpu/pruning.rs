@@ -114,6 +114,7 @@ impl Pruner {
         let [starts, spans, steps, rows, probes, offsets, chunks, groups, best, values, tables, _] =
             buffers.each_ref().map(|buffer| buffer.address);
         overlay.show(stream, &buffers[11], work.version)?;
+        let allowed = overlay.allowed(stream, work.version)?;
         let lists = [starts, probes, resident.run_starts.address, resident.runs.address, overlay.pieces.address];
         let (shape, keep, mut found) = (work.codec.shape(), work.keep as u64, Ragged::default());
         let (table_bytes, slots) = (shape.table_bytes() as u64, shape.slots() as u64);
@@ -156,7 +157,7 @@ impl Pruner {
                 shape.bytes as u64,
                 shape.nibbles.into(),
                 overlay.dead.address,
-                0,
+                allowed,
                 keep,
                 best,
             ];

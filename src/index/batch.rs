@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use crate::attributes::Attributes;
 use crate::error::{Result, refuse};
 use crate::quantize::Space;
 use crate::vectors::{MAX_ID, Vectors};
@@ -62,4 +63,23 @@ pub(crate) fn with_upsert<T>(
     let last: HashMap<u64, usize> = ids.iter().copied().zip(0..).collect();
     let kept = || (0..ids.len()).filter(|&row| last[&ids[row]] == row);
     work(vectors.pick(kept()), &kept().map(|row| ids[row]).collect::<Vec<_>>())
+}
+
+/// Each id with the attributes of its last row.
+pub(crate) fn amendments(ids: &[u64], attributes: &[Attributes]) -> Result<Vec<(u64, Attributes)>> {
+    if ids.len() != attributes.len() {
+        refuse!("there are {} ids for {} rows of attributes; give one for each", ids.len(), attributes.len());
+    }
+    check_ids(ids, attributes.iter().map(Attributes::footprint).sum::<usize>() / ids.len().max(1))?;
+    if let Some((row, fault)) = attributes.iter().enumerate().find_map(|(row, own)| Some((row, own.check().err()?))) {
+        refuse!("row {row} {fault}");
+    }
+    let last: HashMap<u64, usize> = ids.iter().copied().zip(0..).collect();
+    Ok((0..ids.len()).filter(|&row| last[&ids[row]] == row).map(|row| (ids[row], attributes[row].clone())).collect())
+}
+
+/// The same for an upsert, whose rows start with none. It may be given none at all.
+pub(crate) fn upserted(ids: &[u64], attributes: &[Attributes]) -> Result<Vec<(u64, Attributes)>> {
+    let all = if attributes.is_empty() { Vec::new() } else { amendments(ids, attributes)? };
+    Ok(all.into_iter().filter(|row| !row.1.is_empty()).collect())
 }

@@ -1,8 +1,11 @@
 //! Facts about an index.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::actors::Workers;
+use crate::attributes::described;
 use crate::quantize::{Codes, ListId};
 use crate::simd::kernels;
 use crate::store::Version;
@@ -20,6 +23,8 @@ pub struct Info {
     pub dtype: Dtype,
     /// How distance is measured.
     pub metric: Metric,
+    /// Each attribute, with which of `boolean`, `number` and `string` it holds.
+    pub attributes: BTreeMap<String, Vec<String>>,
     /// Lists.
     pub lists: usize,
     /// The fewest vectors that a list is home to.
@@ -70,6 +75,7 @@ impl Info {
             dim: space.dim,
             dtype: space.dtype,
             metric: space.metric,
+            attributes: described(version.schema()),
             lists: version.lists(),
             smallest_list: (0..version.lists()).map(size).min().unwrap_or(0),
             largest_list: (0..version.lists()).map(size).max().unwrap_or(0),

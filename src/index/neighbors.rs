@@ -1,5 +1,6 @@
 //! The answer to a search.
 
+use crate::attributes::Attributes;
 use crate::ragged::Ragged;
 use crate::search::Hit;
 
@@ -9,6 +10,8 @@ pub struct Neighbors {
     pub(crate) starts: Vec<usize>,
     pub(crate) ids: Vec<u64>,
     pub(crate) distances: Vec<f32>,
+    /// One for each hit, or none at all.
+    pub(crate) attributes: Vec<Attributes>,
     pub(crate) coverage: f64,
 }
 
@@ -16,7 +19,7 @@ impl Neighbors {
     pub(crate) fn with_capacity(queries: usize) -> Self {
         let mut starts = Vec::with_capacity(queries + 1);
         starts.push(0);
-        Self { starts, ids: Vec::new(), distances: Vec::new(), coverage: 1.0 }
+        Self { starts, ids: Vec::new(), distances: Vec::new(), attributes: Vec::new(), coverage: 1.0 }
     }
 
     pub(crate) fn of(hits: &Ragged<Hit>) -> Self {
@@ -39,7 +42,8 @@ impl Neighbors {
         Self {
             starts,
             ids: self.ids[hits.clone()].to_vec(),
-            distances: self.distances[hits].to_vec(),
+            distances: self.distances[hits.clone()].to_vec(),
+            attributes: self.attributes.get(hits).unwrap_or_default().to_vec(),
             coverage: self.coverage,
         }
     }
@@ -75,6 +79,15 @@ impl Neighbors {
     /// If there is no such query.
     pub fn distances(&self, query: usize) -> &[f32] {
         &self.distances[self.starts[query]..self.starts[query + 1]]
+    }
+
+    /// The attributes of [`Neighbors::ids`], if the search [asked for them](crate::SearchOptions::with_attributes).
+    ///
+    /// # Panics
+    ///
+    /// If there is no such query.
+    pub fn attributes(&self, query: usize) -> &[Attributes] {
+        self.attributes.get(self.starts[query]..self.starts[query + 1]).unwrap_or_default()
     }
 
     /// Ids and distances as tables of `k` columns, a missing hit as id -1 at infinite distance.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::attributes::Filter;
 use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
 use crate::search::{Mode, StageTimes, Wish};
@@ -45,6 +46,8 @@ impl OpenOptions {
 pub struct SearchOptions {
     pub(crate) wish: Wish,
     pub(crate) radius: Option<f32>,
+    pub(crate) filter: Option<Filter>,
+    pub(crate) with_attributes: bool,
     pub(crate) allow_partial: bool,
     pub(crate) allow_stale: bool,
     /// Whether to take one thread, and none of those that other searches use.
@@ -87,6 +90,16 @@ impl SearchOptions {
     /// the search widens only for queries that have many hits.
     pub fn radius(self, distance: f32) -> Self {
         Self { radius: Some(distance), ..self }
+    }
+
+    /// Searches only among the vectors that match. The recall target and the number of hits hold among those.
+    pub fn filter(self, filter: Filter) -> Self {
+        Self { filter: Some(filter), ..self }
+    }
+
+    /// Whether to return each hit's [attributes](crate::Neighbors::attributes).
+    pub fn with_attributes(self, with_attributes: bool) -> Self {
+        Self { with_attributes, ..self }
     }
 
     /// In a cluster, answers even if some lists have no live replica. [`Neighbors::coverage`](crate::Neighbors::coverage) then says so.

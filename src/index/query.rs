@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::live::Live;
+use super::select::places_of;
 use super::{Neighbors, SearchOptions, Widening};
 use crate::error::{Result, refuse};
 use crate::monitor::Monitor;
@@ -39,16 +40,33 @@ pub(crate) fn check_search(space: Space, queries: &Vectors, k: usize, options: &
 }
 
 pub(super) fn search(index: &Live, queries: &Vectors, k: usize, options: &SearchOptions) -> Result<Neighbors> {
-    let version = index.version()?;
+    let mut version = index.version()?;
     check_search(version.space(), queries, k, options)?;
+    if let Some(filter) = &options.filter {
+        version = Arc::new(version.narrowed(filter)?);
+    }
+    let mut found = within_radius(index, &version, queries, k, options)?;
+    if options.with_attributes {
+        found.attributes = version.gather_attributes(places_of(&version, &found.ids)?.into_iter())?;
+    }
+    Ok(found)
+}
+
+fn within_radius(
+    index: &Live,
+    version: &Arc<Version>,
+    queries: &Vectors,
+    k: usize,
+    options: &SearchOptions,
+) -> Result<Neighbors> {
     if options.radius.is_none() {
         let mut neighbors = Neighbors::with_capacity(queries.len());
-        return nearest(index, &version, queries, k, options, |hits| neighbors.push(hits)).map(|()| neighbors);
+        return nearest(index, version, queries, k, options, |hits| neighbors.push(hits)).map(|()| neighbors);
     }
     let mut widening = Widening::new(queries.len(), k, options.radius);
     while let Some((rows, k)) = widening.next() {
         let mut found = Vec::new();
-        nearest(index, &version, &queries.pick(rows.iter().copied()), k, options, |hits| found.push(hits.to_vec()))?;
+        nearest(index, version, &queries.pick(rows.iter().copied()), k, options, |hits| found.push(hits.to_vec()))?;
         widening.take(found);
     }
     Ok(widening.finish())

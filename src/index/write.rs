@@ -1,8 +1,9 @@
 //! The calls that change an index.
 
-use super::batch::{check_ids, with_upsert};
+use super::batch::{check_ids, upserted, with_upsert};
 use super::{Index, query};
 use crate::actors::{Write, Writer};
+use crate::attributes::Attributes;
 use crate::build::{self, LEAST_QUERIES};
 use crate::error::{Result, refuse};
 use crate::monitor::Interrupt;
@@ -18,8 +19,14 @@ impl Index {
     /// sees it. The first write takes the folder for this handle until it is dropped. Vectors of another
     /// element type are converted: bytes must fit exactly, and floats are rounded.
     pub fn upsert(&self, ids: &[u64], vectors: &Vectors) -> Result<()> {
+        self.upsert_with(ids, vectors, &[])
+    }
+
+    /// As [`Index::upsert`], with attributes for each vector or else for none. A vector that is replaced loses its old ones.
+    pub fn upsert_with(&self, ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> Result<()> {
+        let attributes = upserted(ids, attributes)?;
         with_upsert(self.live.last_seen().space(), ids, vectors, |vectors, ids| {
-            self.write(&Write::Upsert(vectors, ids), None)
+            self.write(&Write::Upsert(vectors, ids, &attributes), None)
         })?;
         // After a load that dwarfs the index, the caller's next search should not be a scan of all of it.
         if let Err(error) = self.live.writer()?.compact_if(build::is_outrun) {
@@ -31,7 +38,7 @@ impl Index {
     /// Removes the vectors with these ids, as one batch like [`Index::upsert`]'s, and says how many there were.
     pub fn delete(&self, ids: &[u64]) -> Result<u64> {
         check_ids(ids, 0)?;
-        self.write(&Write::Delete(ids), None)
+        self.write(&Write::Delete(ids, None), None)
     }
 
     pub(crate) fn write(&self, write: &Write, interrupt: Option<&Interrupt>) -> Result<u64> {

@@ -9,7 +9,7 @@ use super::convert::search_request;
 use super::dial::Address;
 use super::{MOST_HITS, unique_id, v1};
 use crate::error::{Code, Error, Result, refuse};
-use crate::{Dtype, Info, Metric, Neighbors, SearchOptions, Vectors};
+use crate::{Attributes, Dtype, Filter, Info, Metric, Neighbors, SearchOptions, Vectors};
 
 /// The most queries, and bytes of vectors, in one request of a call that can be made in several.
 const PART_QUERIES: usize = 4096;
@@ -108,15 +108,36 @@ impl Client {
 
     /// As [`Index::upsert`](crate::Index::upsert). The batch must fit the server's limit on a request.
     pub fn upsert(&self, ids: &[u64], vectors: &Vectors) -> Result<()> {
+        self.upsert_with(ids, vectors, &[])
+    }
+
+    /// As [`Index::upsert_with`](crate::Index::upsert_with).
+    pub fn upsert_with(&self, ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> Result<()> {
+        crate::index::batch::upserted(ids, attributes)?;
         crate::index::batch::check_count(vectors.len().max(ids.len()), vectors.row_bytes())?;
         let vectors = Some(vectors.slice(0..vectors.len()).into_wire());
-        let request = v1::UpsertRequest { index: self.name.clone(), ids: ids.to_vec(), vectors, write_id: unique_id() };
+        let request = v1::UpsertRequest {
+            index: self.name.clone(),
+            ids: ids.to_vec(),
+            vectors,
+            attributes: Attributes::to_wire(attributes),
+            write_id: unique_id(),
+        };
         self.link.call(Kind::Write, request, |mut stub, request| async move { stub.upsert(request).await }).map(drop)
     }
 
     /// As [`Index::delete`](crate::Index::delete).
     pub fn delete(&self, ids: &[u64]) -> Result<u64> {
-        let request = v1::DeleteRequest { index: self.name.clone(), ids: ids.to_vec(), write_id: unique_id() };
+        self.remove(ids, None)
+    }
+
+    /// As [`Index::delete_matching`](crate::Index::delete_matching).
+    pub fn delete_matching(&self, filter: &Filter) -> Result<u64> {
+        self.remove(&[], Some(filter.to_string()))
+    }
+
+    fn remove(&self, ids: &[u64], filter: Option<String>) -> Result<u64> {
+        let request = v1::DeleteRequest { index: self.name.clone(), ids: ids.to_vec(), filter, write_id: unique_id() };
         Ok(self.link.call(Kind::Write, request, |mut stub, request| async move { stub.delete(request).await })?.deleted)
     }
 
@@ -124,7 +145,7 @@ impl Client {
     pub fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
         crate::index::batch::check_ids(ids, self.row_bytes)?;
         let get = |ids: &[u64]| {
-            let request = v1::GetRequest { index: self.name.clone(), ids: ids.to_vec() };
+            let request = v1::GetRequest { index: self.name.clone(), ids: ids.to_vec(), ..Default::default() };
             let answer =
                 self.link.call(Kind::Read, request, |mut stub, request| async move { stub.get(request).await })?;
             Vectors::from_wire(answer.vectors)
@@ -140,6 +161,38 @@ impl Client {
                 message: "the index was replaced during the call".into(),
             }),
         }
+    }
+
+    /// As [`Index::attributes`](crate::Index::attributes). Many ids are asked for in parts.
+    pub fn attributes(&self, ids: &[u64]) -> Result<Vec<Attributes>> {
+        let get = |ids: &[u64]| {
+            let request = v1::GetRequest {
+                index: self.name.clone(),
+                ids: ids.to_vec(),
+                with_attributes: true,
+                without_vectors: true,
+            };
+            let answer =
+                self.link.call(Kind::Read, request, |mut stub, request| async move { stub.get(request).await })?;
+            Attributes::from_wire(&answer.attributes)
+        };
+        Ok(ids.chunks(PART_QUERIES).map(get).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// As [`Index::set_attributes`](crate::Index::set_attributes).
+    pub fn set_attributes(&self, ids: &[u64], attributes: &[Attributes]) -> Result<()> {
+        crate::index::batch::amendments(ids, attributes)?;
+        let (index, attributes) = (self.name.clone(), Attributes::to_wire(attributes));
+        let request = v1::SetAttributesRequest { index, ids: ids.to_vec(), attributes, write_id: unique_id() };
+        self.link
+            .call(Kind::Write, request, |mut stub, request| async move { stub.set_attributes(request).await })
+            .map(drop)
+    }
+
+    /// As [`Index::count`](crate::Index::count).
+    pub fn count(&self, filter: &Filter) -> Result<u64> {
+        let request = v1::CountRequest { index: self.name.clone(), filter: Some(filter.to_string()) };
+        Ok(self.link.call(Kind::Read, request, |mut stub, request| async move { stub.count(request).await })?.count)
     }
 
     /// As [`Index::compact`](crate::Index::compact). It takes as long as it needs, whatever the timeout.

@@ -3,7 +3,7 @@
 use super::v1;
 use crate::error::{Error, Result, refuse};
 use crate::search::Wish;
-use crate::{Dtype, Metric, Mode, Neighbors, SearchOptions, Vectors};
+use crate::{Attributes, Dtype, Metric, Mode, Neighbors, SearchOptions, Vectors};
 
 /// Converts between one of the engine's enums and the number that stands for it in a message.
 macro_rules! wire_enum {
@@ -38,10 +38,28 @@ impl Vectors<'_> {
     }
 }
 
+impl Attributes {
+    pub(crate) fn to_wire(rows: &[Self]) -> Vec<String> {
+        rows.iter().map(Self::to_string).collect()
+    }
+
+    pub(crate) fn from_wire(rows: &[String]) -> Result<Vec<Self>> {
+        Self::from_rows(rows.iter().map(String::as_str))
+    }
+}
+
 impl Neighbors {
     pub(crate) fn into_wire(self) -> v1::SearchResponse {
         let (counts, coverage) = ((0..self.len()).map(|query| self.ids(query).len() as u32).collect(), self.coverage);
-        v1::SearchResponse { counts, ids: self.ids, distances: self.distances, partial: coverage < 1.0, coverage }
+        let attributes = Attributes::to_wire(&self.attributes);
+        v1::SearchResponse {
+            counts,
+            ids: self.ids,
+            distances: self.distances,
+            attributes,
+            partial: coverage < 1.0,
+            coverage,
+        }
     }
 
     /// Adds the hits of `queries` more queries.
@@ -53,6 +71,7 @@ impl Neighbors {
         message.counts.iter().for_each(|&count| self.starts.push(self.starts[self.starts.len() - 1] + count as usize));
         self.ids.extend(&message.ids);
         self.distances.extend(&message.distances);
+        self.attributes.extend(Attributes::from_wire(&message.attributes)?);
         self.coverage = self.coverage.min(message.coverage);
         Ok(())
     }
@@ -70,6 +89,8 @@ pub(super) fn search_request(index: &str, queries: Vectors, k: usize, options: &
         radius: options.radius,
         allow_partial: options.allow_partial,
         allow_stale: options.allow_stale,
+        filter: options.filter.as_ref().map(ToString::to_string),
+        with_attributes: options.with_attributes,
     }
 }
 
@@ -81,9 +102,10 @@ pub(crate) fn search_options(request: &v1::SearchRequest) -> Result<(usize, Sear
         probes: request.probes.map(|probes| probes as usize),
         rerank: request.rerank.map(|rerank| rerank as usize),
     };
-    let v1::SearchRequest { radius, allow_partial, allow_stale, .. } = *request;
+    let v1::SearchRequest { radius, allow_partial, allow_stale, with_attributes, .. } = *request;
+    let filter = request.filter.as_deref().map(str::parse).transpose()?;
     Ok((
         request.k.unwrap_or(10) as usize,
-        SearchOptions { wish, radius, allow_partial, allow_stale, ..SearchOptions::default() },
+        SearchOptions { wish, radius, filter, with_attributes, allow_partial, allow_stale, ..SearchOptions::default() },
     ))
 }

@@ -127,7 +127,7 @@ impl Batch {
     /// Each query's probes, given its `count` nearest lists, end to end.
     pub(crate) fn route_from(&self, nearest: &[Scored], count: usize) -> Result<Ragged<Probe>> {
         self.each(None, |query, scratch, probes| {
-            if !take_enough(&self.version, &self.plan, &nearest[query * count..][..count], probes) {
+            if take_enough(&self.version, &self.plan, (&nearest[query * count..][..count], count), probes).is_err() {
                 self.embed(query, &mut scratch.point);
                 route(&self.version, &self.plan, &scratch.point, &mut scratch.route, probes);
             }
@@ -171,7 +171,7 @@ impl Batch {
         let exact = self.plan.is_exact(version);
         if let Some(given) = &self.probes {
             given.row(query).clone_into(probes);
- self.embed(query, point);
+            self.embed(query, point);
         } else if !exact {
             self.timed(Stage::Route, || {
                 self.embed(query, point);

@@ -21,6 +21,8 @@ pub(super) struct FilterScratch {
     scans: Vec<CodeRun<'static>>,
     /// The kept entries, each as its run's place in `runs` and its own place in the run.
     kept: Vec<(u32, u32)>,
+    /// Under a filter, the entries that match in each block of `runs`.
+    masks: Vec<u16>,
 }
 
 /// Fills `candidates` with the vectors of the plan's number of live entries estimated nearest, best first.
@@ -39,29 +41,44 @@ pub(super) fn filter(
         .as_ref()
         .ok_or_else(|| Error::Internal("a scan of codes was planned without codes".into()))?;
     let (mut scans, mut position) = (recycle(std::mem::take(&mut scratch.scans)), 0u32);
+    let mut masks = std::mem::take(&mut scratch.masks);
     scratch.runs.clear();
+    masks.clear();
     version.prefetch_runs(probes.iter().map(|probe| probe.list));
+    if let Some(selection) = &version.selection {
+        probes.iter().flat_map(|probe| version.snapshot.runs(probe.list)).for_each(|run| selection.prefetch_mask(run));
+    }
     for probe in probes {
-        for run in version.runs(probe.list).filter(|run| run.entries > 0) {
-            scans.push(CodeRun { blocks: version.blocks(&run), base: probe.score });
+        for (run, blocks) in version.coded_runs(probe.list).filter(|run| run.0.entries > 0) {
+            if let Some(selection) = &version.selection {
+                selection.mask(version, &run, &mut masks)?;
+                if masks[position as usize / BLOCK..].iter().all(|&mask| mask == 0) {
+                    masks.truncate(position as usize / BLOCK);
+                    continue;
+                }
+            }
+            scans.push(CodeRun { blocks, base: probe.score, open: &[] });
             scratch.runs.push((position, run));
             let too_many =
                 || Error::Invalid("a query may scan at most 2^32 codes; use fewer probes, or mode flat".into());
             position = position.checked_add((run.blocks() * BLOCK) as u32).ok_or_else(too_many)?;
         }
     }
+    for (scan, (position, _)) in scans.iter_mut().zip(&scratch.runs).take(masks.len()) {
+        scan.open = &masks[*position as usize / BLOCK..];
+    }
     codec.table(point, &mut scratch.table, &mut scratch.codec);
 
     // Tombstones are by row, and finding every entry's row would cost more than the scan. So it keeps
     // as many more as are likely dead, and is done again in the rare place where far more are.
-    let keep = plan.keep.unwrap_or(plan.k);
-    let mut asked = (keep as f64 / version.live_share()).round() as usize;
+    let (keep, all_live) = (plan.keep.unwrap_or(plan.k), version.backlog.dead == 0 || version.selection.is_some());
+    let mut asked = if all_live { keep } else { (keep as f64 / version.live_share()).round() as usize };
     loop {
         scratch.best.reset(asked.min(position as usize));
         kernels().scan_codes(&scans, &scratch.table, &mut scratch.best);
         scratch.places(version, candidates)?;
         let exhausted = candidates.len() < asked;
-        if version.backlog.dead == 0 {
+        if all_live {
             break;
         }
         candidates.iter().for_each(|&place| version.prefetch_tombstone(place));
@@ -73,6 +90,7 @@ pub(super) fn filter(
         asked = asked.saturating_mul((2 * keep / candidates.len().max(1)).min(16));
     }
     scratch.scans = recycle(scans);
+    scratch.masks = masks;
     Ok(())
 }
 
@@ -102,5 +120,5 @@ impl FilterScratch {
 /// Empties `scans` and frees its lifetime. Collecting in place keeps the allocation.
 fn recycle<'b>(mut scans: Vec<CodeRun>) -> Vec<CodeRun<'b>> {
     scans.clear();
-    scans.into_iter().map(|_| CodeRun { blocks: &[], base: 0.0 }).collect()
+    scans.into_iter().map(|_| CodeRun { blocks: &[], base: 0.0, open: &[] }).collect()
 }

@@ -12,10 +12,13 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
-use crate::store::{Place, Version};
+use crate::simd::{TILE, prefetch};
+use crate::store::{Gathered, Place, Selection, Version};
 
 /// The most rows that a thread takes at a time.
 const TASK_ROWS: u32 = 2048;
+/// Stands for a segment in a task over a selection's own copy of its matches.
+const GATHERED: u32 = u32::MAX;
 
 /// Consecutive rows of a segment, and the queries that want them.
 pub(super) struct Task<'a> {
@@ -36,7 +39,14 @@ pub(super) fn list_tasks<'a>(version: &'a Version, list: ListId, members: &'a [u
 
 /// The tasks that show `members` every vector.
 pub(super) fn all_tasks<'a>(version: &'a Version, members: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
-    version.extents().flat_map(move |(segment, rows)| tasks(segment, rows, members))
+    let (small, large) = match version.selection.as_deref() {
+        Some(selection) if selection.is_small(version) => (0..selection.count as u32, &[][..]),
+        Some(selection) => (0..0, selection.stretches(version)),
+        None => (0..0, &[][..]),
+    };
+    let every = version.selection.is_none().then(|| version.extents()).into_iter().flatten().chain([(GATHERED, small)]);
+    let stretches = large.iter().map(move |(segment, rows)| Task { segment: *segment, rows: rows.clone(), members });
+    stretches.chain(every.flat_map(move |(segment, rows)| tasks(segment, rows, members)))
 }
 
 /// Runs `tasks` in turn on this thread.
@@ -46,6 +56,9 @@ pub(super) fn run<'a>(
     scanner: &mut Scanner,
     tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
 ) {
+    if let Some(selection) = &version.selection {
+        return run_gathered(version, selection, scan, scanner, tasks);
+    }
     let vectors = |task: &Task| version.vectors_from(Place { segment: task.segment, row: task.rows.start });
     let mut tasks = tasks.peekable();
     while let Some(task) = tasks.next() {
@@ -55,6 +68,41 @@ pub(super) fn run<'a>(
             version.is_live(place).then(|| (version.id(place), place))
         });
     }
+}
+
+/// Copies the rows that match side by side, a tile at a time, and scans those.
+fn run_gathered<'a>(
+    version: &Version,
+    selection: &Selection,
+    scan: &Scan,
+    scanner: &mut Scanner,
+    tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
+) {
+    let (mut tile, mut members) = (Gathered::default(), &[][..]);
+    let mut offer = |members: &[u32], from: &Gathered, rows: Range<usize>| {
+        let (vectors, places) = (&from.vectors[rows.start * version.space().row_bytes()..], &from.places[rows]);
+        scanner.scan(scan, members, (vectors, places.len()), &[], |row| Some((version.id(places[row]), places[row])));
+    };
+    for task in tasks {
+        let task = task.borrow();
+        if task.segment == GATHERED {
+            offer(task.members, selection.gathered(version), task.rows.start as usize..task.rows.end as usize);
+            continue;
+        }
+        for row in selection.rows(version, task.segment, task.rows.clone()) {
+            if tile.places.len() == TILE || !std::ptr::eq(members, task.members) {
+                tile.fill(version);
+                offer(members, &tile, 0..tile.places.len());
+                tile.places.clear();
+            }
+            let place = Place { segment: task.segment, row };
+            prefetch(&version.vectors_from(place)[..version.space().row_bytes().min(256)]);
+            members = task.members;
+            tile.places.push(place);
+        }
+    }
+    tile.fill(version);
+    offer(members, &tile, 0..tile.places.len());
 }
 
 /// Each query's nearest in the lists it probes, or with no probes in the whole index, on all threads.

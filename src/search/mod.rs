@@ -3,6 +3,7 @@
 mod batch;
 mod filter;
 mod flat;
+mod narrow;
 mod plan;
 mod route;
 mod scanner;

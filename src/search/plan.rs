@@ -1,5 +1,6 @@
 //! Turns what a caller wants into what a batch does.
 
+use super::narrow::Stretch;
 use crate::error::{Result, refuse};
 use crate::store::{CALIBRATED_KS, Curve, Easing, Setting, TARGETS, Version};
 use crate::vectors::{MAX_K, named_enum};
@@ -7,7 +8,7 @@ use crate::vectors::{MAX_K, named_enum};
 /// The most candidates a query may ask to have verified.
 const MAX_RERANK: usize = 1 << 20;
 /// Probing stops at a budget of entries, which where lists are small takes up to this many times the probes.
-const SPARE: f32 = 1.2;
+pub(super) const SPARE: f32 = 1.2;
 
 named_enum!(
     /// How probed lists are scanned.
@@ -56,6 +57,8 @@ pub(crate) struct Plan {
     pub(crate) rerank: usize,
     /// A query's expected work, in rough nanoseconds of one core.
     pub(crate) cost: f64,
+    /// Under a filter, how each query departs from `probes`.
+    pub(crate) stretch: Option<Stretch>,
 }
 
 impl Wish {
@@ -77,6 +80,24 @@ impl Wish {
 
     /// The cheapest way to grant this wish for a batch of `queries`.
     pub(crate) fn plan(&self, version: &Version, k: usize, queries: usize) -> Result<Plan> {
+        match &version.selection {
+            Some(selection) => self.plan_narrowed(version, selection, k, queries),
+            None => self.plan_among(version, k, queries, 1.0),
+        }
+    }
+
+    /// The power of k that probes grow with, past the largest k that was measured.
+    pub(super) fn growth(&self, version: &Version) -> f64 {
+        let power = |mode: fn(&Curve) -> &Vec<Setting>| {
+            let reach = |k| setting(&version.calibration().curves, mode, k, self.recall).map(|found| found.reach);
+            reach(100).zip(reach(10)).map(|(far, near)| f64::from(far / near).log10())
+        };
+        let measured = power(|curve| &curve.flat).into_iter().chain(power(|curve| &curve.pq)).reduce(f64::max);
+        measured.map_or(1.0, |power| power.clamp(0.55, 1.0))
+    }
+
+    /// The same, if only the share `density` of the rows can be found, wherever the query lies.
+    pub(super) fn plan_among(&self, version: &Version, k: usize, queries: usize, density: f64) -> Result<Plan> {
         let coded = version.model().codec.is_some();
         if self.mode == Mode::Pq && !coded {
             refuse!("mode is pq, but the index was built without codes; use mode flat or auto");
@@ -88,10 +109,16 @@ impl Wish {
             return Ok(Plan::of(version, everything, k, false, queries));
         }
         // Among fewer rows than were measured, the k nearest lie as far as more did then.
-        let far = (k as f64 * version.snapshot.rows as f64 / version.rows.max(1) as f64).round() as usize;
+        let far = (k as f64 * version.snapshot.rows as f64 / version.rows.max(1) as f64 / density).round() as usize;
+        let known = if density < 1.0 { far.min(k.max(100)) } else { far };
         let setting = |mode: fn(&Curve) -> &Vec<Setting>, recall: f64| {
             let near = setting(curves, mode, k, recall)?;
-            Some(if far > k { Setting { keep: near.keep, ..setting(curves, mode, far, recall)? } } else { near })
+            if far <= k {
+                return Some(near);
+            }
+            let (found, times) =
+                (setting(curves, mode, known, recall)?, (far as f64 / known as f64).powf(self.growth(version)) as f32);
+            Some(Setting { reach: found.reach * times, groups: found.groups * times, keep: near.keep })
         };
         let flat = setting(|curve| &curve.flat, self.recall).unwrap_or(everything);
         let flat = self.overridden(version, flat, k, false, queries);
@@ -150,12 +177,20 @@ impl Plan {
                 .then(|| ((setting.keep * k as f32).ceil() as usize).max(k * version.snapshot.manifest.most_entries)),
             rerank: usize::MAX,
             cost: cost(version, setting, easing, k, (!coded).then_some(queries)),
+            stretch: None,
         }
     }
 
     /// About the most memory that one query takes in a batch. In Flat, every thread keeps a top-k of it.
     pub(crate) fn bytes_a_query(&self, version: &Version, threads: usize) -> usize {
-        let probes = if self.is_exact(version) { 0 } else { self.probes };
+        // Under a filter that is tied to position, a query may probe every list that has a match.
+        let bare = version
+            .selection
+            .as_ref()
+            .filter(|_| self.stretch.is_some())
+            .map(|selection| selection.census(version).bare);
+        let further = bare.map_or(0.0, |bare| version.lists() as f64 * bare.min(1.0 - bare)) as usize;
+        let probes = if self.is_exact(version) { 0 } else { self.probes + further };
         let found = self.keep.map_or(self.k * threads * 48, |keep| keep * 24);
         version.space().width() * 20 + probes * 24 + found + self.k * 48 + 512
     }
@@ -176,7 +211,7 @@ pub(crate) fn least_reach(version: &Version, coded: bool, rank: usize, before: u
 }
 
 /// The groups that were measured to hold nearly all of a query's nearest `probes` lists.
-fn groups_for(version: &Version, probes: usize) -> f32 {
+pub(super) fn groups_for(version: &Version, probes: usize) -> f32 {
     let (level, between) = (probes.ilog2() as usize, probes as f32 / (1 << probes.ilog2()) as f32 - 1.0);
     match version.calibration().groups.get(level..level + 2) {
         Some(&[low, high]) if probes < version.lists() => low as f32 + between * (high as f32 - low as f32),

@@ -1,6 +1,7 @@
 //! Picks the lists that a query probes.
 
-use super::plan::Plan;
+use super::narrow::take_matching;
+use super::plan::{Plan, groups_for};
 use crate::quantize::{ListId, RouteScratch};
 use crate::simd::Scored;
 use crate::store::Version;
@@ -38,10 +39,9 @@ pub(super) fn route(
     let (mut count, mut groups) = (plan.lists_to_rank(), plan.groups);
     loop {
         let nearest = version.model().centroids.nearest(point, by_product, groups, count, scratch);
-        if take_enough(version, plan, nearest, probes) || count >= version.lists() {
-            return;
-        }
-        (count, groups) = ((count * 4).min(version.lists()), groups.saturating_mul(2));
+        let Err(needed) = take_enough(version, plan, (nearest, count), probes) else { return };
+        count = needed.min(version.lists());
+        groups = groups.max(groups_for(version, count) as usize);
     }
 }
 
@@ -52,14 +52,24 @@ impl Plan {
     }
 }
 
-/// Fills `probes` with as many of the `nearest` lists as the plan needs. False if it needs more.
-pub(super) fn take_enough(version: &Version, plan: &Plan, nearest: &[Scored], probes: &mut Vec<Probe>) -> bool {
+/// Fills `probes` with as many as the plan needs of the `count` `nearest` lists, or says how many to rank instead.
+pub(super) fn take_enough(
+    version: &Version,
+    plan: &Plan,
+    (nearest, count): (&[Scored], usize),
+    probes: &mut Vec<Probe>,
+) -> Result<(), usize> {
     let (needed, share) = (version.rows.min(plan.k as u64), f64::from(hardness(nearest).max(plan.floor)));
+    let all = count >= version.lists();
+    if let Some(selection) = &version.selection {
+        return take_matching(version, (plan, selection.census(version)), share, (nearest, all), probes)
+            .map_err(|needed| needed.max(count + 1));
+    }
     let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
     let (mut homes, mut entries, mut spent) = (0, 0, 0);
     probes.clear();
     version.prefetch_runs(nearest.iter().take(most).map(|near| ListId(near.tag())));
-    nearest.iter().any(|near| {
+    let enough = nearest.iter().any(|near| {
         let probe = Probe { list: ListId(near.tag()), score: near.score() };
         let size = version.list_size(probe.list);
         // Rows that pour into one list do not bring the query's other neighbors any nearer.
@@ -68,5 +78,6 @@ pub(super) fn take_enough(version: &Version, plan: &Plan, nearest: &[Scored], pr
         homes += size.homes;
         probes.push(probe);
         homes >= needed && (entries >= budget || spent >= most)
-    })
+    });
+    if enough || all { Ok(()) } else { Err(count * 4) }
 }

@@ -12,8 +12,10 @@ use super::backend::{Catalog, Served};
 use super::coordinator::{Coordinator, Event, Request};
 use super::metrics::Metrics;
 use super::settings::Settings;
+use crate::attributes::{Attributes, Filter};
 use crate::error::{Code, Error, Result, fail, refuse};
-use crate::index::batch::{check_ids, with_upsert};
+use crate::index::Parts;
+use crate::index::batch::{amendments, check_ids, upserted, with_upsert};
 use crate::index::check_search;
 use crate::quantize::Space;
 use crate::rpc::{Budget, Charge, MOST_HITS, MOST_QUERIES, check_name, offload};
@@ -22,6 +24,10 @@ use crate::{Info, Neighbors, SearchOptions, Vectors};
 /// Memory for a hit from its search to its bytes on the wire, and likewise for an element that is got.
 const HIT_BYTES: usize = 96;
 const ELEMENT_BYTES: usize = 24;
+/// A filter is not looked at until its search runs, and is taken to make that this much more work.
+const FILTERED_WORK: f64 = 3.0;
+/// Memory for each value among attributes, once they are parsed.
+const VALUE_BYTES: usize = 96;
 /// Writes and compactions that hold a thread at once. Enough to share syncs, and few enough to leave searches theirs.
 const MOST_WRITES: usize = 128;
 
@@ -127,20 +133,24 @@ impl Api {
             );
         }
         charge.add(count * k * HIT_BYTES)?;
-        let (work, (reply, answer)) =
-            ((index.cost(count, k, &options)? + 2000.0) * count.max(1) as f64, oneshot::channel());
+        let (work, (reply, answer)) = (
+            (index.cost(count, k, &options)? * if options.filter.is_some() { FILTERED_WORK } else { 1.0 } + 2000.0)
+                * count.max(1) as f64,
+            oneshot::channel(),
+        );
         let request =
             Request { name: name.to_owned(), index, queries, k, options, work, arrived: Instant::now(), reply };
         // If the coordinator is gone, so is the reply, which reports it.
         let _ = self.coordinator.send_message(Event::Search(Box::new(request)));
-        answer.await.unwrap_or_else(|_| Err(Error::Internal("the search was dropped".into())))
+        let found = answer.await.unwrap_or_else(|_| Err(Error::Internal("the search was dropped".into())))?;
+        charge.add(2 * found.attributes.iter().map(Attributes::footprint).sum::<usize>()).map(|()| found)
     }
 
     pub(super) async fn upsert(
         &self,
         name: &str,
         ids: Vec<u64>,
-        vectors: Vectors<'static>,
+        (vectors, attributes): (Vectors<'static>, Vec<String>),
         write_id: String,
         charge: &Charge,
     ) -> Result<u64> {
@@ -148,21 +158,54 @@ impl Api {
         let space = index.space();
         // Each row is held converted, and then with its codes.
         charge.add(count.min(vectors.len()) * (3 * space.row_bytes() + 128))?;
+        let (ids, attributes) = parsed(ids, attributes, charge, upserted).await?;
         let stored =
             move || with_upsert(space, &ids, &vectors, |vectors, ids| Ok((ids.to_vec(), vectors.into_owned())));
         let (ids, vectors) = offload(count * (64 + space.row_bytes()), stored).await?;
-        self.changing(index.upsert(ids, vectors, write_id)).await.map(|()| count as u64)
+        self.changing(index.upsert(ids, vectors, attributes, write_id)).await.map(|()| count as u64)
     }
 
-    pub(super) async fn delete(&self, name: &str, ids: Vec<u64>, write_id: String) -> Result<u64> {
+    pub(super) async fn set_attributes(
+        &self,
+        name: &str,
+        ids: Vec<u64>,
+        attributes: Vec<String>,
+        write_id: String,
+        charge: &Charge,
+    ) -> Result<()> {
+        let (index, write_id) = (self.index(name).await?, checked_write_id(write_id)?);
+        self.changing(index.amend(parsed(ids, attributes, charge, amendments).await?.1, write_id)).await
+    }
+
+    pub(super) async fn count(&self, name: &str, filter: Option<Filter>) -> Result<u64> {
+        let index = self.index(name).await?;
+        index.count(filter.map_or_else(|| "{}".parse(), Ok)?).await
+    }
+
+    pub(super) async fn delete(
+        &self,
+        name: &str,
+        ids: Vec<u64>,
+        filter: Option<Filter>,
+        write_id: String,
+    ) -> Result<u64> {
         let (index, write_id) = (self.index(name).await?, checked_write_id(write_id)?);
         check_ids(&ids, 0)?;
-        self.changing(index.delete(ids, write_id)).await
+        if filter.is_some() && !ids.is_empty() {
+            refuse!("a delete takes ids or a filter, not both; a filter can name ids with $id");
+        }
+        self.changing(index.delete(ids, filter, write_id)).await
     }
 
-    pub(super) async fn get(&self, name: &str, ids: Vec<u64>, charge: &Charge) -> Result<Vectors<'static>> {
+    pub(super) async fn get(
+        &self,
+        name: &str,
+        ids: Vec<u64>,
+        parts: Parts,
+        charge: &Charge,
+    ) -> Result<(Vectors<'static>, Vec<Attributes>)> {
         let index = self.index(name).await?;
-        let (space, most) = (index.space(), self.max_body / index.space().row_bytes());
+        let (space, most) = (index.space(), self.max_body / if parts.vectors { index.space().row_bytes() } else { 64 });
         if ids.len() > most {
             fail!(
                 Code::TooLarge,
@@ -171,8 +214,9 @@ impl Api {
             );
         }
         check_ids(&ids, space.row_bytes())?;
-        charge.add(ids.len() * space.dim * ELEMENT_BYTES)?;
-        index.get(ids).await
+        charge.add(ids.len() * if parts.vectors { space.dim } else { 1 } * ELEMENT_BYTES)?;
+        let got = index.get(ids, parts).await?;
+        charge.add(2 * got.1.iter().map(Attributes::footprint).sum::<usize>()).map(|()| got)
     }
 
     pub(super) async fn compact(&self, name: &str) -> Result<()> {
@@ -191,6 +235,20 @@ impl Api {
         let _ = tokio::time::timeout(Duration::from_secs(3), gather).await;
         self.metrics.render(&indexes, self.budget.used())
     }
+}
+
+type Amendments = Vec<(u64, Attributes)>;
+
+/// Parses a JSON object for each id, once there is memory for them, and has `pair` check them.
+async fn parsed(
+    ids: Vec<u64>,
+    rows: Vec<String>,
+    charge: &Charge,
+    pair: fn(&[u64], &[Attributes]) -> Result<Amendments>,
+) -> Result<(Vec<u64>, Amendments)> {
+    let bytes = rows.iter().map(|row| row.len() + VALUE_BYTES * (2 + row.matches(',').count())).sum();
+    charge.add(bytes)?;
+    offload(bytes, move || pair(&ids, &Attributes::from_wire(&rows)?).map(|paired| (ids, paired))).await
 }
 
 fn checked_write_id(id: String) -> Result<Option<String>> {

@@ -47,9 +47,10 @@ impl Auditor {
         let (queries, delivered): (_, Vec<_>) =
             (request.queries.pick(rows()), rows().map(|row| found.distances(row).to_vec()).collect());
         let (auditor, name, index, k) = (self.clone(), request.name.clone(), request.index.clone(), request.k);
+        let filter = request.options.filter.clone();
         tokio::spawn(async move {
             let (start, exact) =
-                (Instant::now(), SearchOptions { background: true, ..SearchOptions::default().recall(1.0) });
+                (Instant::now(), SearchOptions { background: true, filter, ..SearchOptions::default().recall(1.0) });
             match index.clone().search(queries, k, exact).await {
                 Ok(truth) => auditor.record(name, &index, &delivered, &truth),
                 Err(error) => tracing::debug!("an audit failed: {error}"),

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use crate::attributes::{Attributes, Filter};
 use crate::error::Result;
+use crate::index::Parts;
 use crate::quantize::Space;
 use crate::{Info, Neighbors, SearchOptions, Vectors};
 
@@ -31,9 +33,18 @@ pub(super) trait Served: Send + Sync {
     fn cost(&self, queries: usize, k: usize, options: &SearchOptions) -> Result<f64>;
     async fn search(self: Arc<Self>, queries: Vectors<'static>, k: usize, options: SearchOptions) -> Result<Neighbors>;
     /// The batch has been checked and is as it is to be stored. A write with an id is applied once.
-    async fn upsert(self: Arc<Self>, ids: Vec<u64>, vectors: Vectors<'static>, write_id: Option<String>) -> Result<()>;
-    async fn delete(self: Arc<Self>, ids: Vec<u64>, write_id: Option<String>) -> Result<u64>;
-    async fn get(self: Arc<Self>, ids: Vec<u64>) -> Result<Vectors<'static>>;
+    async fn upsert(
+        self: Arc<Self>,
+        ids: Vec<u64>,
+        vectors: Vectors<'static>,
+        attributes: Vec<(u64, Attributes)>,
+        write_id: Option<String>,
+    ) -> Result<()>;
+    async fn amend(self: Arc<Self>, rows: Vec<(u64, Attributes)>, write_id: Option<String>) -> Result<()>;
+    /// With a filter, it finds the ids itself.
+    async fn delete(self: Arc<Self>, ids: Vec<u64>, filter: Option<Filter>, write_id: Option<String>) -> Result<u64>;
+    async fn count(self: Arc<Self>, filter: Filter) -> Result<u64>;
+    async fn get(self: Arc<Self>, ids: Vec<u64>, parts: Parts) -> Result<(Vectors<'static>, Vec<Attributes>)>;
     async fn compact(self: Arc<Self>) -> Result<()>;
     async fn info(self: Arc<Self>) -> Result<Info>;
 }

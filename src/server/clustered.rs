@@ -8,8 +8,10 @@ use async_trait::async_trait;
 use tokio::task::JoinSet;
 
 use super::backend::{Catalog, Served};
+use crate::attributes::{Attributes, Filter};
 use crate::cluster::{self, Cluster, Peers, Remote, Session};
 use crate::error::Result;
+use crate::index::Parts;
 use crate::monitor::locked;
 use crate::quantize::Space;
 use crate::{Info, Neighbors, SearchOptions, Vectors};
@@ -126,16 +128,30 @@ impl Served for Remote {
         Remote::search(&self, &queries, k, &options).await
     }
 
-    async fn upsert(self: Arc<Self>, ids: Vec<u64>, vectors: Vectors<'static>, write_id: Option<String>) -> Result<()> {
-        Remote::upsert(&self, ids, vectors, write_id).await
+    async fn upsert(
+        self: Arc<Self>,
+        ids: Vec<u64>,
+        vectors: Vectors<'static>,
+        attributes: Vec<(u64, Attributes)>,
+        write_id: Option<String>,
+    ) -> Result<()> {
+        Remote::upsert(&self, ids, vectors, attributes, write_id).await
     }
 
-    async fn delete(self: Arc<Self>, ids: Vec<u64>, write_id: Option<String>) -> Result<u64> {
-        Remote::delete(&self, ids, write_id).await
+    async fn amend(self: Arc<Self>, rows: Vec<(u64, Attributes)>, write_id: Option<String>) -> Result<()> {
+        Remote::amend(&self, rows, write_id).await
     }
 
-    async fn get(self: Arc<Self>, ids: Vec<u64>) -> Result<Vectors<'static>> {
-        Remote::get(&self, &ids).await
+    async fn delete(self: Arc<Self>, ids: Vec<u64>, filter: Option<Filter>, write_id: Option<String>) -> Result<u64> {
+        Remote::delete(&self, ids, filter, write_id).await
+    }
+
+    async fn count(self: Arc<Self>, filter: Filter) -> Result<u64> {
+        Remote::count(&self, &filter).await
+    }
+
+    async fn get(self: Arc<Self>, ids: Vec<u64>, parts: Parts) -> Result<(Vectors<'static>, Vec<Attributes>)> {
+        Remote::get(&self, &ids, parts).await
     }
 
     async fn compact(self: Arc<Self>) -> Result<()> {

@@ -39,9 +39,19 @@ pub(super) struct Request {
 impl Request {
     fn is_like(&self, other: &Self) -> bool {
         let terms = |Self { k, options, queries, .. }: &Self| {
-            (*k, options.wish, options.radius, options.allow_partial, options.allow_stale, queries.dtype())
+            (
+                *k,
+                options.wish,
+                options.radius,
+                options.allow_partial,
+                options.allow_stale,
+                options.with_attributes,
+                queries.dtype(),
+            )
         };
-        Arc::ptr_eq(&self.index, &other.index) && terms(self) == terms(other)
+        Arc::ptr_eq(&self.index, &other.index)
+            && terms(self) == terms(other)
+            && self.options.filter == other.options.filter
     }
 }
 

@@ -27,7 +27,7 @@ pub(super) struct Call {
 impl Call {
     pub(super) fn named(name: &'static str) -> Self {
         let access = match name {
-            "create" | "drop" | "upsert" | "bulk_upsert" | "delete" | "compact" => Access::Write,
+            "create" | "drop" | "upsert" | "bulk_upsert" | "set_attributes" | "delete" | "compact" => Access::Write,
             "health" | "ready" | "openapi" | "reflection" | "unknown" => Access::Public,
             _ => Access::Read,
         };

@@ -13,10 +13,11 @@ use tonic_health::ServingStatus;
 use super::api::Api;
 use super::gate::Call;
 use crate::error::{Error, Result};
+use crate::index::Parts;
 use crate::quantize::Space;
 use crate::rpc::v1::indexes_server::{Indexes, IndexesServer, SERVICE_NAME};
 use crate::rpc::{Boxed, Charge, STORED, search_options, v1};
-use crate::{Dtype, Metric, Vectors};
+use crate::{Attributes, Dtype, Metric, Vectors};
 
 type Route =
     Box<dyn Fn(http::Request<Boxed>) -> BoxFuture<'static, Result<http::Response<Boxed>, Infallible>> + Send + Sync>;
@@ -80,6 +81,8 @@ pub(super) fn call_of(path: &str) -> Call {
         Some((SERVICE_NAME, "Search")) => "search",
         Some((SERVICE_NAME, "Upsert")) => "upsert",
         Some((SERVICE_NAME, "BulkUpsert")) => "bulk_upsert",
+        Some((SERVICE_NAME, "SetAttributes")) => "set_attributes",
+        Some((SERVICE_NAME, "Count")) => "count",
         Some((SERVICE_NAME, "Delete")) => "delete",
         Some((SERVICE_NAME, "Get")) => "get",
         Some((SERVICE_NAME, "Compact")) => "compact",
@@ -116,7 +119,15 @@ fn charge_of<M>(request: &Request<M>) -> Arc<Charge> {
 
 impl Grpc {
     async fn store(&self, request: v1::UpsertRequest, charge: &Charge) -> Result<u64> {
-        self.0.upsert(&request.index, request.ids, Vectors::from_wire(request.vectors)?, request.write_id, charge).await
+        self.0
+            .upsert(
+                &request.index,
+                request.ids,
+                (Vectors::from_wire(request.vectors)?, request.attributes),
+                request.write_id,
+                charge,
+            )
+            .await
     }
 }
 
@@ -190,16 +201,37 @@ impl Indexes for Grpc {
         Err(status)
     }
 
+    async fn set_attributes(&self, request: Request<v1::SetAttributesRequest>) -> Reply<v1::SetAttributesResponse> {
+        reply(request, |request, charge| async move {
+            self.0.set_attributes(&request.index, request.ids, request.attributes, request.write_id, &charge).await?;
+            Ok(v1::SetAttributesResponse {})
+        })
+        .await
+    }
+
+    async fn count(&self, request: Request<v1::CountRequest>) -> Reply<v1::CountResponse> {
+        reply(request, |request, _| async move {
+            let filter = request.filter.as_deref().map(str::parse).transpose()?;
+            Ok(v1::CountResponse { count: self.0.count(&request.index, filter).await? })
+        })
+        .await
+    }
+
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
         reply(request, |request, _| async move {
-            Ok(v1::DeleteResponse { deleted: self.0.delete(&request.index, request.ids, request.write_id).await? })
+            let filter = request.filter.as_deref().map(str::parse).transpose()?;
+            Ok(v1::DeleteResponse {
+                deleted: self.0.delete(&request.index, request.ids, filter, request.write_id).await?,
+            })
         })
         .await
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
         reply(request, |request, charge| async move {
-            Ok(v1::GetResponse { vectors: Some(self.0.get(&request.index, request.ids, &charge).await?.into_wire()) })
+            let parts = Parts { vectors: !request.without_vectors, attributes: request.with_attributes };
+            let (vectors, attributes) = self.0.get(&request.index, request.ids, parts, &charge).await?;
+            Ok(v1::GetResponse { vectors: Some(vectors.into_wire()), attributes: Attributes::to_wire(&attributes) })
         })
         .await
     }

@@ -8,7 +8,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::error::{Error, Result, shown};
 use crate::vectors::{MAX_DIM, MAX_ID};
-use crate::{Dtype, Metric, Mode, Neighbors, Vectors};
+use serde_json::value::RawValue;
+
+use crate::{Attributes, Dtype, Filter, Metric, Mode, Neighbors, Vectors};
 
 pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
@@ -44,6 +46,10 @@ pub(super) struct Search {
     pub(super) probes: Option<usize>,
     pub(super) rerank: Option<usize>,
     pub(super) radius: Option<f32>,
+    #[serde(default, deserialize_with = "filter")]
+    pub(super) filter: Option<Filter>,
+    #[serde(default)]
+    pub(super) with_attributes: bool,
     pub(super) timeout_ms: Option<u32>,
     #[serde(default)]
     pub(super) string_ids: bool,
@@ -53,13 +59,29 @@ pub(super) struct Search {
     pub(super) allow_stale: bool,
 }
 
-/// The body of an upsert, a delete or a get.
+fn filter<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Filter>, D::Error> {
+    Option::<&RawValue>::deserialize(from)?.map(|text| text.get().parse().map_err(de::Error::custom)).transpose()
+}
+
+/// The text of each row's attributes, which is parsed once there is memory for it.
+fn texts<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<String>>, D::Error> {
+    let rows = Option::<Vec<&RawValue>>::deserialize(from)?;
+    Ok(rows.map(|rows| rows.into_iter().map(|row| row.get().to_owned()).collect()))
+}
+
+/// The body of the routes that name vectors by their ids or by a filter.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Batch {
-    #[serde(deserialize_with = "ids")]
-    pub(super) ids: Vec<u64>,
+    #[serde(default, deserialize_with = "ids")]
+    pub(super) ids: Option<Vec<u64>>,
     pub(super) vectors: Option<Rows>,
+    #[serde(default, deserialize_with = "texts")]
+    pub(super) attributes: Option<Vec<String>>,
+    #[serde(default, deserialize_with = "filter")]
+    pub(super) filter: Option<Filter>,
+    #[serde(default)]
+    pub(super) with_attributes: bool,
     #[serde(default)]
     pub(super) write_id: String,
     pub(super) timeout_ms: Option<u32>,
@@ -181,7 +203,7 @@ impl Visitor<'_> for IdAt {
     }
 }
 
-fn ids<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u64>, D::Error> {
+fn ids<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<u64>>, D::Error> {
     struct Ids;
     impl<'de> Visitor<'de> for Ids {
         type Value = Vec<u64>;
@@ -194,7 +216,7 @@ fn ids<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u64>, D::Error> {
             (0..).map_while(|row| items.next_element_seed(IdAt(row)).transpose()).collect()
         }
     }
-    from.deserialize_seq(Ids)
+    from.deserialize_seq(Ids).map(Some)
 }
 
 /// An array that is made while it is written.
@@ -210,11 +232,13 @@ fn written(ids: &[u64], quoted: bool) -> impl Serialize {
     Each(ids.iter().map(move |&id| Id { id, quoted }))
 }
 
-pub(super) fn found(found: &Neighbors, string_ids: bool) -> Vec<u8> {
+pub(super) fn found(found: &Neighbors, string_ids: bool, with_attributes: bool) -> Vec<u8> {
     #[derive(Serialize)]
     struct Hits<'a, I> {
         ids: I,
         distances: &'a [f32],
+        #[serde(skip_serializing_if = "Option::is_none")]
+        attributes: Option<&'a [Attributes]>,
     }
     #[derive(Serialize)]
     struct Found<R> {
@@ -223,24 +247,36 @@ pub(super) fn found(found: &Neighbors, string_ids: bool) -> Vec<u8> {
         #[serde(skip_serializing_if = "Option::is_none")]
         coverage: Option<f64>,
     }
-    let results = Each(
-        (0..found.len())
-            .map(|query| Hits { ids: written(found.ids(query), string_ids), distances: found.distances(query) }),
-    );
+    let results = Each((0..found.len()).map(|query| Hits {
+        ids: written(found.ids(query), string_ids),
+        distances: found.distances(query),
+        attributes: with_attributes.then(|| found.attributes(query)),
+    }));
     let coverage = Some(found.coverage()).filter(|&coverage| coverage < 1.0);
     encode(&Found { results, partial: coverage.is_some(), coverage })
 }
 
-pub(super) fn got(ids: &[u64], vectors: &Vectors, string_ids: bool) -> Result<Vec<u8>> {
+pub(super) fn got(
+    ids: &[u64],
+    vectors: &Vectors,
+    attributes: Option<&[Attributes]>,
+    string_ids: bool,
+) -> Result<Vec<u8>> {
     #[derive(Serialize)]
-    struct Got<I, V> {
+    struct Got<'a, I, V> {
         ids: I,
         vectors: V,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        attributes: Option<&'a [Attributes]>,
     }
     let (ids, dim) = (written(ids, string_ids), vectors.dim());
     Ok(match vectors.dtype() {
-        Dtype::U8 => encode(&Got { ids, vectors: Each(vectors.bytes().chunks(dim)) }),
-        Dtype::I8 => encode(&Got { ids, vectors: Each(bytemuck::cast_slice::<u8, i8>(vectors.bytes()).chunks(dim)) }),
-        Dtype::F16 | Dtype::F32 => encode(&Got { ids, vectors: Each(vectors.to_vec::<f32>()?.chunks(dim)) }),
+        Dtype::U8 => encode(&Got { ids, attributes, vectors: Each(vectors.bytes().chunks(dim)) }),
+        Dtype::I8 => {
+            encode(&Got { ids, attributes, vectors: Each(bytemuck::cast_slice::<u8, i8>(vectors.bytes()).chunks(dim)) })
+        }
+        Dtype::F16 | Dtype::F32 => {
+            encode(&Got { ids, attributes, vectors: Each(vectors.to_vec::<f32>()?.chunks(dim)) })
+        }
     })
 }

@@ -9,7 +9,9 @@ use async_trait::async_trait;
 use super::backend::{Catalog, Served};
 use super::recent::RecentWrites;
 use crate::actors::{Workers, Write};
+use crate::attributes::{Attributes, Filter};
 use crate::error::{At, Code, Result, fail, refuse, shown};
+use crate::index::Parts;
 use crate::monitor::{Interrupt, locked};
 use crate::quantize::Space;
 use crate::rpc::{blocking, check_name, no_such_index, while_wanted};
@@ -190,22 +192,42 @@ impl Served for Local {
         .await
     }
 
-    async fn upsert(self: Arc<Self>, ids: Vec<u64>, vectors: Vectors<'static>, write_id: Option<String>) -> Result<()> {
+    async fn upsert(
+        self: Arc<Self>,
+        ids: Vec<u64>,
+        vectors: Vectors<'static>,
+        attributes: Vec<(u64, Attributes)>,
+        write_id: Option<String>,
+    ) -> Result<()> {
         let write = move |interrupt: &Interrupt| {
-            self.recent.once(write_id, || self.index.write(&Write::Upsert(vectors, &ids), Some(interrupt)))
+            self.recent.once(write_id, || self.index.write(&Write::Upsert(vectors, &ids, &attributes), Some(interrupt)))
         };
         while_wanted(write).await.map(drop)
     }
 
-    async fn delete(self: Arc<Self>, ids: Vec<u64>, write_id: Option<String>) -> Result<u64> {
+    async fn amend(self: Arc<Self>, rows: Vec<(u64, Attributes)>, write_id: Option<String>) -> Result<()> {
+        let write = move |interrupt: &Interrupt| {
+            self.recent.once(write_id, || self.index.write(&Write::Amend(&rows), Some(interrupt)))
+        };
+        while_wanted(write).await.map(drop)
+    }
+
+    async fn delete(self: Arc<Self>, ids: Vec<u64>, filter: Option<Filter>, write_id: Option<String>) -> Result<u64> {
         while_wanted(move |interrupt| {
-            self.recent.once(write_id, || self.index.write(&Write::Delete(&ids), Some(interrupt)))
+            self.recent.once(write_id, || {
+                let ids = filter.as_ref().map_or(Ok(ids), |filter| self.index.ids_matching(filter))?;
+                self.index.write(&Write::Delete(&ids, filter.as_ref()), Some(interrupt))
+            })
         })
         .await
     }
 
-    async fn get(self: Arc<Self>, ids: Vec<u64>) -> Result<Vectors<'static>> {
-        blocking(move || self.index.get(&ids)).await
+    async fn count(self: Arc<Self>, filter: Filter) -> Result<u64> {
+        blocking(move || self.index.count(&filter)).await
+    }
+
+    async fn get(self: Arc<Self>, ids: Vec<u64>, parts: Parts) -> Result<(Vectors<'static>, Vec<Attributes>)> {
+        blocking(move || self.index.look_up(&ids, parts)).await
     }
 
     async fn compact(self: Arc<Self>) -> Result<()> {

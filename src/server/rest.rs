@@ -14,6 +14,7 @@ use super::gate::{Call, within};
 use super::json::{self, encode};
 use crate::SearchOptions;
 use crate::error::{Code, Error, Result, fail, refuse};
+use crate::index::Parts;
 use crate::quantize::Space;
 use crate::rpc::{Boxed, Charge, Metered, http_status, offload};
 use crate::search::Wish;
@@ -35,6 +36,8 @@ pub(super) fn call_of(method: &Method, path: &str) -> Call {
         ("POST", ["v1", "indexes", _, "search"]) => "search",
         ("POST", ["v1", "indexes", _, "upsert"]) => "upsert",
         ("POST", ["v1", "indexes", _, "delete"]) => "delete",
+        ("POST", ["v1", "indexes", _, "set-attributes"]) => "set_attributes",
+        ("POST", ["v1", "indexes", _, "count"]) => "count",
         ("POST", ["v1", "indexes", _, "get"]) => "get",
         ("POST", ["v1", "indexes", _, "compact"]) => "compact",
         _ => "unknown",
@@ -92,7 +95,7 @@ pub(super) async fn answer(
             let body: json::Search = read(request, api).await?;
             within(time(body.timeout_ms), call, search(api, &name, body, charge)).await?
         }
-        "upsert" | "delete" | "get" => {
+        "upsert" | "set_attributes" | "delete" | "count" | "get" => {
             let body: json::Batch = read(request, api).await?;
             within(time(body.timeout_ms), call, batch(api, &name, call, body, charge)).await?
         }
@@ -130,29 +133,58 @@ async fn read<T: DeserializeOwned + Send + 'static>(request: Request<Metered>, a
 
 async fn search(api: &Api, name: &str, body: json::Search, charge: &Charge) -> Result<Vec<u8>> {
     let json::Search {
-        queries, k, recall, mode, probes, rerank, radius, string_ids, allow_partial, allow_stale, ..
+        queries,
+        k,
+        recall,
+        mode,
+        probes,
+        rerank,
+        radius,
+        filter,
+        with_attributes,
+        string_ids,
+        allow_partial,
+        allow_stale,
+        ..
     } = body;
     let wish =
         Wish { recall: recall.unwrap_or(Wish::default().recall), mode: mode.unwrap_or_default(), probes, rerank };
-    let options = SearchOptions { wish, radius, allow_partial, allow_stale, ..SearchOptions::default() };
+    let options =
+        SearchOptions { wish, radius, filter, with_attributes, allow_partial, allow_stale, ..SearchOptions::default() };
     let (queries, k) = (queries.into_vectors(api.index(name).await?.space().dim)?, k.unwrap_or(10));
     let found = api.search(name, queries, k, options, charge).await?;
-    offload(found.len() * k * 32, move || Ok(json::found(&found, string_ids))).await
+    offload(found.len() * k * 32, move || Ok(json::found(&found, string_ids, with_attributes))).await
 }
 
 async fn batch(api: &Api, name: &str, call: Call, body: json::Batch, charge: &Charge) -> Result<Vec<u8>> {
-    let json::Batch { ids, vectors, write_id, string_ids, .. } = body;
-    match (call.name, vectors) {
-        ("upsert", Some(rows)) => {
-            let vectors = rows.into_vectors(api.index(name).await?.space().dim)?;
-            Ok(encode(&json!({"upserted": api.upsert(name, ids, vectors, write_id, charge).await?})))
+    let json::Batch { ids, vectors, attributes, filter, with_attributes, write_id, string_ids, .. } = body;
+    match (call.name, ids, vectors, attributes, filter) {
+        ("upsert", Some(ids), Some(_), Some(rows), None) if rows.is_empty() && !ids.is_empty() => {
+            refuse!("`attributes` is empty; give one for each vector, or leave it out")
         }
-        ("upsert", None) => refuse!("the body has no `vectors`"),
-        (_, Some(_)) => refuse!("only an upsert takes `vectors`"),
-        ("delete", None) => Ok(encode(&json!({"deleted": api.delete(name, ids, write_id).await?}))),
-        (_, None) => {
-            let vectors = api.get(name, ids.clone(), charge).await?;
-            offload(vectors.bytes().len() * 8, move || json::got(&ids, &vectors, string_ids)).await
+        ("upsert", Some(ids), Some(rows), attributes, None) => {
+            let rows = (rows.into_vectors(api.index(name).await?.space().dim)?, attributes.unwrap_or_default());
+            Ok(encode(&json!({"upserted": api.upsert(name, ids, rows, write_id, charge).await?})))
         }
+        ("upsert", ..) => refuse!("an upsert takes `ids`, `vectors` and perhaps `attributes`"),
+        ("set_attributes", Some(ids), None, Some(rows), None) => {
+            api.set_attributes(name, ids, rows, write_id, charge).await.map(|()| encode(&json!({})))
+        }
+        ("set_attributes", ..) => refuse!("this route takes `ids` and `attributes`"),
+        ("delete", ids, None, None, filter) if ids.is_some() != filter.is_some() => {
+            Ok(encode(&json!({"deleted": api.delete(name, ids.unwrap_or_default(), filter, write_id).await?})))
+        }
+        ("delete", ..) => refuse!("a delete takes either `ids` or `filter`, and no `vectors` or `attributes`"),
+        ("count", None, None, None, filter) => Ok(encode(&json!({"count": api.count(name, filter).await?}))),
+        ("count", ..) => refuse!("a count takes only `filter`"),
+        (_, Some(ids), None, None, None) => {
+            let (vectors, own) =
+                api.get(name, ids.clone(), Parts { vectors: true, attributes: with_attributes }, charge).await?;
+            offload(vectors.bytes().len() * 8, move || {
+                json::got(&ids, &vectors, with_attributes.then_some(&own), string_ids)
+            })
+            .await
+        }
+        _ => refuse!("a get takes `ids`, and no `vectors`, `attributes` or `filter`"),
     }
 }

@@ -198,7 +198,8 @@ fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
     let (mut table, mut best) = (Table::default(), Shortlist::default());
     kernels.fill_table(&point, shape, &by_slot, &mut table);
     best.reset(100);
-    let runs: Vec<_> = blocks.chunks(shape.block_bytes()).map(|blocks| CodeRun { blocks, base: 3.0 }).collect();
+    let runs: Vec<_> =
+        blocks.chunks(shape.block_bytes()).map(|blocks| CodeRun { blocks, base: 3.0, open: &[] }).collect();
     kernels.scan_codes(&runs, &table, &mut best);
     offered("scan_codes", &mut best, &wanted, 0.025 * depth as f64 * (shape.used_slots().count() as f64).sqrt())
 }

@@ -120,6 +120,8 @@ struct Line {
 pub(crate) struct CodeRun<'a> {
     pub(crate) blocks: &'a [u8],
     pub(crate) base: f32,
+    /// For each block, a bit for each entry that may be kept. With none at all, every entry may.
+    pub(crate) open: &'a [u16],
 }
 
 /// Finds each slot's nearest codeword. `point` is laid out `[depth][slot]` and `codewords`
@@ -228,8 +230,13 @@ pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best:
     }
     let mut first = 0u32;
     for run in runs {
-        for block in run.blocks.chunks_exact(block_bytes).map(<[u8]>::as_ptr) {
+        for (number, block) in run.blocks.chunks_exact(block_bytes).map(<[u8]>::as_ptr).enumerate() {
             ahead.fetch(block_bytes);
+            let open = run.open.get(number).copied().unwrap_or(u16::MAX);
+            if open == 0 {
+                first = first.wrapping_add(BLOCK as u32);
+                continue;
+            }
             let mut scores = lookup::<L>(shape, block, entries, 0);
             for line in (LINES_AT_ONCE..lines).step_by(LINES_AT_ONCE) {
                 scores.iter_mut().zip(lookup::<L>(shape, block, entries, line)).for_each(|(sum, more)| *sum += more);
@@ -240,7 +247,7 @@ pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best:
                 let product = L::fma(L::load(scores.as_ptr().add(at)), step, zero);
                 L::store(scores.as_mut_ptr().add(at), L::fma(product, L::load_low_halves(factors), bias));
             }
-            best.offer::<L>(&scores, first);
+            best.offer_some::<L>(&scores, first, open);
             first = first.wrapping_add(BLOCK as u32);
         }
     }

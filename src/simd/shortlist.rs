@@ -56,10 +56,17 @@ impl Shortlist {
     /// Offers a block of scores, tagged from `first` on.
     #[inline(always)]
     pub(super) unsafe fn offer<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
+        self.offer_some::<L>(scores, first, u16::MAX);
+    }
+
+    /// Offers those that have a bit in `open`.
+    #[inline(always)]
+    pub(super) unsafe fn offer_some<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32, open: u16) {
         let mut passed = 0;
         for at in (0..BLOCK).step_by(L::N) {
             passed |= L::less(L::load(scores.as_ptr().add(at)), L::splat(self.limit)) << at;
         }
+        passed &= u32::from(open);
         if passed == 0 {
             return;
         }

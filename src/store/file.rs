@@ -9,6 +9,7 @@ use memmap2::Mmap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::packed::Packed;
 use crate::error::{At, Error, Result, refuse, shown};
 
 /// The format this release writes. It reads all earlier ones.
@@ -136,7 +137,7 @@ pub(super) fn is_ours(path: &Path) -> bool {
     path.is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == *MAGIC
 }
 
-fn encode(value: &impl Serialize) -> Vec<u8> {
+pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("plain data always encodes")
 }
 
@@ -214,6 +215,12 @@ impl MappedFile {
     /// Where a section lies. Its checksum is not checked, so this takes no time.
     pub(super) fn range(&self, name: &str) -> Result<Range<usize>> {
         self.find(name).map(Section::range)
+    }
+
+    /// A section of `count` packed integers, unchecked like [`MappedFile::range`].
+    pub(super) fn packed(&self, name: &str, count: usize) -> Result<Packed> {
+        let found = Packed::new(&self.map, self.range(name)?, count);
+        found.ok_or_else(|| Error::damaged(&self.path, format!("its section {name:?} has the wrong size")))
     }
 
     /// A section's bytes, checked.

@@ -1,5 +1,6 @@
 //! The one file that says which others make up an index. Renaming it into place is the commit.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::calibration::Calibration;
 use super::file::{FORMAT, FileRef, FileWriter, MappedFile, is_ours};
 use super::training::Training;
+use crate::attributes::Schema;
 use crate::error::{At, Result, refuse, shown};
 use crate::quantize::{MAX_ENTRIES, Space};
 use crate::vectors::MAX_DIM;
@@ -22,6 +24,7 @@ pub(crate) enum Name {
     Log,
     Queries,
     Segment(usize),
+    Attributes(usize),
     /// Records on their way to a segment, which no manifest ever names.
     Spill(usize),
 }
@@ -33,6 +36,7 @@ impl Name {
             Self::Log => format!("log-{generation}"),
             Self::Queries => format!("queries-{generation}"),
             Self::Segment(number) => format!("segment-{generation}-{number}"),
+            Self::Attributes(number) => format!("attributes-{generation}-{number}"),
             Self::Spill(number) => format!("spill-{generation}-{number}"),
         }
     }
@@ -40,7 +44,7 @@ impl Name {
     pub(crate) fn generation_in(name: &str) -> Option<u64> {
         let (kind, numbers) = name.split_once('-')?;
         let mut numbers = numbers.split('-').map(|number| number.parse::<u64>().ok());
-        let known = ["model", "log", "queries", "segment", "spill"].contains(&kind);
+        let known = ["model", "log", "queries", "segment", "attributes", "spill"].contains(&kind);
         numbers.next()?.filter(|_| known && numbers.all(|number| number.is_some()))
     }
 }
@@ -67,6 +71,12 @@ pub(crate) struct Manifest {
     /// The queries that it was tuned on.
     #[serde(default)]
     pub(crate) queries: Option<FileRef>,
+    /// By the name of each segment that has any, the file of its attributes.
+    #[serde(default)]
+    pub(crate) attributes: BTreeMap<String, FileRef>,
+    /// The attributes of all segments, even where only some of those are named here.
+    #[serde(default)]
+    pub(crate) schema: Schema,
 }
 
 impl Manifest {
@@ -76,7 +86,8 @@ impl Manifest {
 
     /// The files that never change.
     pub(crate) fn files(&self) -> impl Iterator<Item = &FileRef> {
-        self.segments.iter().chain([&self.model]).chain(&self.queries)
+        let attributes = self.segments.iter().filter_map(|segment| self.attributes.get(&segment.name));
+        self.segments.iter().chain([&self.model]).chain(&self.queries).chain(attributes)
     }
 
     /// Those, and the log.

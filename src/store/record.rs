@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::attributes::{Attributes, Filter};
 use crate::quantize::ListId;
 use crate::simd::CodeShape;
 use crate::vectors::MAX_ID;
@@ -69,11 +70,18 @@ pub(crate) struct Change {
     /// Rows to store, each in place of any with its id.
     #[serde(with = "serde_bytes")]
     pub(crate) records: Vec<u8>,
+    /// Then the new attributes of the rows with these ids, where there are such rows.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) attributes: Vec<(u64, Attributes)>,
+    /// What a row must match to be deleted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) condition: Option<Filter>,
 }
 
 impl Change {
     pub(crate) fn bytes(&self) -> u64 {
-        (8 * self.deletes.len() + self.records.len()) as u64
+        let attributes: usize = self.attributes.iter().map(|row| row.1.footprint()).sum();
+        (8 * self.deletes.len() + self.records.len() + attributes) as u64
     }
 
     /// Whether its records are whole, and each is at home in one of `lists` and in no list twice.

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 
 use super::file::{FileRef, MappedFile};
 use super::packed::Packed;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::quantize::{ListId, Space};
 use crate::simd::{BLOCK, CodeShape, SLACK};
 
@@ -71,12 +71,12 @@ impl Segment {
                 && codes.len() == total(StoredRun::blocks) * block_bytes,
             "its lists do not add up to its sections",
         )?;
-        let packed = |name: &str, count: usize| {
-            let found = Packed::new(file.bytes(), file.range(name)?, count);
-            found.ok_or_else(|| Error::damaged(file.path(), format!("its section {name:?} has the wrong size")))
-        };
-        let (ids, by_id, guests, runs) =
-            (packed("ids", rows)?, packed("by-id", rows)?, packed("guests", guests)?, file.range("runs")?);
+        let (ids, by_id, guests, runs) = (
+            file.packed("ids", rows)?,
+            file.packed("by-id", rows)?,
+            file.packed("guests", guests)?,
+            file.range("runs")?,
+        );
         let mut segment = Self {
             file,
             rows: rows as u32,
@@ -122,6 +122,10 @@ impl Segment {
     #[inline]
     pub(super) fn blocks(&self, first: u32, count: usize) -> &[u8] {
         &self.file.bytes()[self.codes.start + first as usize * self.block_bytes..][..count * self.block_bytes]
+    }
+
+    pub(super) fn block_count(&self) -> usize {
+        self.codes.len() / self.block_bytes.max(1)
     }
 
     pub(crate) fn all_blocks(&self) -> &[u8] {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::columns::Columns;
 use super::file::{FileRef, MappedFile};
 use super::manifest::Manifest;
 use super::model::Model;
@@ -15,6 +16,7 @@ use super::outline::Outline;
 use super::record::RecordShape;
 use super::segment::{Segment, StoredRun};
 use super::training::read_queries;
+use crate::attributes::Schema;
 use crate::error::Result;
 use crate::quantize::{Codes, ListId, Random, choose};
 use crate::ragged::Ragged;
@@ -22,7 +24,7 @@ use crate::simd::BLOCK;
 use crate::vectors::Vectors;
 
 /// Where a vector lies within a version: in a segment, or in a piece of the delta numbered after those.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub(crate) struct Place {
     pub(crate) segment: u32,
@@ -57,6 +59,8 @@ pub(crate) struct Snapshot {
     pub(crate) manifest: Manifest,
     pub(crate) model: Arc<Model>,
     pub(crate) segments: Vec<Arc<Segment>>,
+    /// Each segment's attributes, if it has any.
+    pub(super) columns: Vec<Option<Arc<Columns>>>,
     /// These stay mapped so that a backup can copy them even once a compaction has unlinked them.
     model_file: Arc<MappedFile>,
     queries_file: Option<Arc<MappedFile>>,
@@ -83,6 +87,15 @@ impl Snapshot {
             }
         };
         let segments: Vec<_> = manifest.segments.par_iter().map(open).collect::<Result<_>>()?;
+        let open = |(name, segment): (&FileRef, &Arc<Segment>)| {
+            let Some(file) = manifest.attributes.get(&name.name) else { return Ok(None) };
+            let mut known = earlier.iter().flat_map(|earlier| earlier.columns.iter().flatten());
+            match known.find(|columns| columns.name == *file) {
+                Some(columns) => Ok(Some(columns.clone())),
+                None => Columns::open(folder, file, segment.rows() as usize).map(|columns| Some(Arc::new(columns))),
+            }
+        };
+        let columns = manifest.segments.iter().zip(&segments).map(open).collect::<Result<_>>()?;
         if let Some(name) = &manifest.queries {
             let known = earlier
                 .iter()
@@ -96,7 +109,7 @@ impl Snapshot {
                 .push(snapshot.first_words[snapshot.first_words.len() - 1] + (segment.rows() as usize).div_ceil(64));
         }
         snapshot.lay_out(&segments.iter().map(|segment| segment.runs()).collect::<Vec<_>>());
-        snapshot.segments = segments;
+        (snapshot.segments, snapshot.columns) = (segments, columns);
         if !snapshot.manifest.logged {
             snapshot.infer_training();
         }
@@ -127,11 +140,12 @@ impl Snapshot {
                 (Arc::new(file), Arc::new(model))
             }
         };
-        let (segments, queries_file, runs) = Default::default();
+        let (segments, columns, queries_file, runs) = Default::default();
         Ok(Self {
             manifest,
             model,
             segments,
+            columns,
             model_file,
             queries_file,
             runs,
@@ -186,7 +200,23 @@ impl Snapshot {
     /// In the order of [`Manifest::files`].
     pub(super) fn files(&self) -> impl Iterator<Item = &MappedFile> {
         let others = [Some(&self.model_file), self.queries_file.as_ref()].into_iter().flatten();
-        self.segments.iter().map(|segment| &segment.file).chain(others.map(|file| &**file))
+        let attributes = self.columns.iter().flatten().map(|columns| &columns.file);
+        self.segments.iter().map(|segment| &segment.file).chain(others.map(|file| &**file)).chain(attributes)
+    }
+
+    /// The attributes that its segments hold.
+    pub(crate) fn stored_schema(&self) -> Schema {
+        let mut schema = Schema::new();
+        for (name, kinds) in self.columns.iter().flatten().flat_map(|columns| columns.kinds()) {
+            let known = schema.entry(name.clone()).or_default();
+            *known = known.with(kinds);
+        }
+        schema
+    }
+
+    /// Checks every byte of a segment's attributes.
+    pub(crate) fn verify_attributes(&self, segment: usize) -> Result<()> {
+        self.columns[segment].iter().try_for_each(|columns| columns.file.verify())
     }
 
     /// Each file, and its bytes.

@@ -26,9 +26,9 @@ pub(crate) fn verify(folder: &Path, monitor: &Monitor) -> Result<()> {
 pub(crate) fn verify_segments(snapshot: &Snapshot, wanted: impl Fn(u32) -> bool, monitor: &Monitor) -> Result<()> {
     let segments: Vec<_> = snapshot.segments.iter().zip(0..).filter(|(_, number)| wanted(*number)).collect();
     let done = AtomicU64::new(0);
-    segments.par_iter().try_for_each(|(segment, _)| {
+    segments.par_iter().try_for_each(|(segment, number)| {
         monitor.report("checking segments", done.fetch_add(1, Ordering::Relaxed), Some(segments.len() as u64))?;
-        segment.verify()
+        segment.verify().and_then(|()| snapshot.verify_attributes(*number as usize))
     })
 }
 

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use super::calibration::Calibration;
 use super::delta::{Delta, Piece};
 use super::model::Model;
+use super::notes::Notes;
 use super::paged::Paged;
 use super::record::{Change, RecordShape};
+use super::selection::{Recent, Selection};
 use super::snapshot::{Place, Run, Snapshot};
 use crate::error::{Error, Result};
 use crate::quantize::{ListId, Space};
@@ -34,6 +36,8 @@ pub(crate) struct Backlog {
     pub(crate) dead: u64,
     /// Rows that came to lists which were [crowded](Version::is_crowded) with them.
     pub(crate) crowded: u64,
+    /// Rows that were given attributes.
+    pub(crate) noted: u64,
     /// The size of the changes.
     pub(crate) bytes: u64,
 }
@@ -50,6 +54,10 @@ pub(crate) struct Version {
     /// Live vectors.
     pub(crate) rows: u64,
     pub(crate) backlog: Backlog,
+    pub(super) notes: Notes,
+    pub(super) recent: Recent,
+    /// If it is [narrowed](Version::narrowed), the only rows that count as live.
+    pub(crate) selection: Option<Arc<Selection>>,
 }
 
 impl From<Snapshot> for Version {
@@ -66,6 +74,9 @@ impl From<Arc<Snapshot>> for Version {
             tombstones: Paged::default(),
             rows: snapshot.rows,
             backlog: Backlog::default(),
+            notes: Notes::default(),
+            recent: Recent::default(),
+            selection: None,
             snapshot,
         }
     }
@@ -107,7 +118,9 @@ impl Version {
 
     /// Makes a change, and says how many of its deletes found a row.
     pub(crate) fn apply(&mut self, change: &Change) -> u64 {
-        let deleted = change.deletes.iter().filter(|&&id| self.bury(id)).count();
+        let delete =
+            |&&id: &&u64| change.condition.as_ref().is_none_or(|filter| self.is_selected(id, filter)) && self.bury(id);
+        let deleted = change.deletes.iter().filter(delete).count();
         let shape = self.snapshot.record_shape();
         let mut records: Vec<&[u8]> = change.records.chunks(shape.size()).collect();
         records.sort_by_cached_key(|record| shape.home(record));
@@ -117,6 +130,7 @@ impl Version {
             self.rows += 1;
             self.backlog.crowded += u64::from(self.is_crowded(shape.home(record)));
         }
+        change.attributes.iter().for_each(|(id, attributes)| self.note(*id, attributes));
         self.backlog.added = self.delta.rows;
         self.backlog.bytes += change.bytes();
         deleted as u64
@@ -150,6 +164,17 @@ impl Version {
     #[inline]
     pub(crate) fn runs(&self, list: ListId) -> impl Iterator<Item = Run> + Clone {
         self.snapshot.runs(list).iter().copied().chain(self.new_runs(list))
+    }
+
+    /// The same, each with its code blocks. A piece's first line is asked for now, as it lies on a page of its own.
+    #[inline]
+    pub(crate) fn coded_runs(&self, list: ListId) -> impl Iterator<Item = (Run, &[u8])> {
+        let pieces = self.delta.chain(list).map(|piece| (run_of(piece), piece.1.blocks()));
+        self.snapshot
+            .runs(list)
+            .iter()
+            .map(|run| (*run, self.blocks(run)))
+            .chain(pieces.inspect(|piece| prefetch_item(piece.1.as_ptr())))
     }
 
     #[inline]
@@ -232,6 +257,9 @@ impl Version {
 
     #[inline]
     pub(crate) fn is_live(&self, place: Place) -> bool {
+        if let Some(selection) = &self.selection {
+            return selection.has(self.snapshot.number_of(place));
+        }
         self.tombstones.get(self.snapshot.word_of(place)).is_none_or(|word| word >> (place.row % 64) & 1 == 0)
     }
 

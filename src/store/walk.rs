@@ -53,7 +53,8 @@ impl Version {
 
     /// One change that makes this version of its snapshot.
     pub(crate) fn as_change(&self) -> Result<Change> {
-        Ok(Change { deletes: self.dead_ids(), records: self.delta_records()? })
+        let attributes = self.noted().map(|(place, attributes)| (self.id(place), attributes.clone())).collect();
+        Ok(Change { deletes: self.dead_ids(), records: self.delta_records()?, attributes, condition: None })
     }
 
     /// The ids of the snapshot's dead rows.

@@ -114,9 +114,11 @@ fn failures_exit_1_and_wrong_usage_2() {
     ] {
         assert_eq!(expect(&mut command(folder.path(), line), 2).0, "");
     }
-    for (line, words) in
-        [("info nowhere", "nowhere"), ("build gone.fbin index", "gone.fbin"), ("doctor --device cuda:99", "cuda:99 cannot be used")]
-    {
+    for (line, words) in [
+        ("info nowhere", "nowhere"),
+        ("build gone.fbin index", "gone.fbin"),
+        ("doctor --device cuda:99", "cuda:99 cannot be used"),
+    ] {
         assert!(expect(&mut command(folder.path(), line), 1).1.contains(words));
     }
     assert!(expect(command(folder.path(), "doctor").env("INSITU_SIMD", "avx3"), 1).1.contains("INSITU_SIMD"));

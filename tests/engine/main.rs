@@ -7,6 +7,7 @@ mod client;
 mod common;
 mod damage;
 mod exact;
+mod filters;
 mod growth;
 mod model;
 mod recall;

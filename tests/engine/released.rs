@@ -1,6 +1,6 @@
 //! Indexes written in each released format keep opening, whole.
 //!
-//! `tests/fixtures/format-N/` holds `base.csv` and the indexes made from it when format N was current:
+//! `tests/fixtures/format-N/` holds indexes made when format N was current. Format 1's are from its `base.csv`:
 //! `insitu build base.csv pq4 --lists 40 --lists-per-vector 2` and `... pq8 --lists 8 --codes pq8 --metric cosine`.
 //! They are never made again.
 
@@ -10,12 +10,15 @@ use insitu::{Index, Metric, Mode};
 
 use crate::common::*;
 
+fn base() -> Vec<f32> {
+    let cells = include_str!("../fixtures/format-1/base.csv").split([',', '\n']);
+    cells.filter(|cell| !cell.is_empty()).map(|cell| cell.parse().unwrap()).collect()
+}
+
 #[test]
 fn format_1() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
-    let text = std::fs::read_to_string(folder.join("base.csv")).unwrap();
-    let base: Vec<f32> =
-        text.split([',', '\n']).filter(|cell| !cell.is_empty()).map(|cell| cell.parse().unwrap()).collect();
+    let base = base();
     let queries = &base[..200 * 8];
     for (name, metric) in [("pq4", Metric::L2), ("pq8", Metric::Cosine)] {
         let index = Index::open(folder.join(name)).unwrap();
@@ -43,4 +46,26 @@ fn format_1_becomes_the_current_one_at_its_first_write() {
     assert!(follower.get(&ids).unwrap().to_vec::<f32>().unwrap() == values);
     assert_eq!((follower.info().code_bytes, follower.info().lists_per_vector), (before.code_bytes, 2.0));
     follower.verify().unwrap();
+}
+
+/// It was built from the first 300 rows of format 1's `base.csv`, row `i` with `{"n": i, "tags": ["a"] if even, else
+/// ["b", "é"]}`. Its log then upserts rows 300 to 319 likewise, gives row 1 `{"n": -1}`, deletes rows 10 and 305 by
+/// id, and deletes by `{"n": {"$gte": 318}}`.
+#[test]
+fn format_2() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
+    let (folder, base) = (copy_of(&fixtures.join("format-2/index")), base());
+    let ids: Vec<u64> = (0..318).filter(|id| ![10, 305].contains(id)).collect();
+    let values: Vec<f32> = ids.iter().flat_map(|&id| base[id as usize * 8..][..8].to_vec()).collect();
+    let index = Index::open(folder.path()).unwrap();
+    for _ in 0..2 {
+        index.verify().unwrap();
+        assert!(index.len() == 316 && index.get(&ids).unwrap().to_vec::<f32>().unwrap() == values);
+        let rows: Vec<_> = index.attributes(&[1, 3, 316]).unwrap().iter().map(ToString::to_string).collect();
+        assert_eq!(rows, [r#"{"n":-1}"#, r#"{"n":3,"tags":["b","é"]}"#, r#"{"n":316,"tags":["a"]}"#]);
+        assert_eq!(index.count(&r#"{"tags": "é", "n": {"$gt": 100.5}}"#.parse().unwrap()).unwrap(), 108);
+        let found = index.search(&vectors(&values, 8), 1, &target(0.9).mode(Mode::Pq).probes(2).rerank(6)).unwrap();
+        assert!((0..316).filter(|&row| found.distances(row) == [0.0]).count() > 300);
+        index.compact().unwrap();
+    }
 }

@@ -14,6 +14,7 @@ use rand::SeedableRng;
 pub(super) use self::policy::search_cost;
 pub(crate) use self::policy::{is_due, is_outrun};
 pub(crate) use self::recut::recut;
+use super::attach::carry_over;
 use super::input::Input;
 use super::{BuildOptions, Destination, write_snapshot};
 use crate::error::{Error, Result};
@@ -68,6 +69,7 @@ pub(crate) fn compact(
         next.manifest.queries = Some(write_queries(&folder.join(Name::Queries.of(to.generation)), queries)?);
     }
     (next.manifest.lineage, next.manifest.training.recent) = (old.lineage, recent.clone());
+    let next = carry_over(version, next, folder, monitor)?;
     validate(version, &next, monitor)?;
     Snapshot::load(folder, next.manifest.clone(), &[&next, &version.snapshot])
 }

@@ -7,7 +7,7 @@ use crate::store::{Snapshot, Version};
 /// Whether enough has changed for the compactor to start by itself.
 pub(crate) fn is_due(version: &Version) -> bool {
     let (backlog, rows) = (version.backlog, version.snapshot.rows);
-    backlog.added.max(backlog.dead) >= (rows / 8).max(1024)
+    backlog.added.max(backlog.dead).max(backlog.noted) >= (rows / 8).max(1024)
         || backlog.crowded >= (rows / 200).max(512)
         || backlog.bytes >= version.snapshot.manifest.training.recipe.memory / 4
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::validate;
+use super::{carry_over, validate};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::ListId;
@@ -31,6 +31,6 @@ pub(crate) fn recut(snapshot: &Snapshot, parts: usize, folder: &Path, monitor: &
         }
         waiting = left.to_vec();
     }
-    let next = Snapshot::load(folder, manifest, &[snapshot])?;
+    let next = carry_over(&version, Snapshot::load(folder, manifest, &[snapshot])?, folder, monitor)?;
     validate(&version, &next, monitor).map(|()| next)
 }

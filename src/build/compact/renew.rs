@@ -45,7 +45,7 @@ pub(super) fn split(version: &Version, grown: &[ListId], random: &mut Random, to
     let moved = places.into_iter().filter(|place| !is_new(place.segment)).chain(version.places(is_new));
     let (vectors, ids) = version.gather(moved);
     let records = encoder.records(&vectors, &ids, to.monitor)?;
-    next.apply(&Change { deletes: version.dead_ids(), records });
+    next.apply(&Change { deletes: version.dead_ids(), records, ..Change::default() });
     Ok(next)
 }
 

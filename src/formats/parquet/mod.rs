@@ -1,14 +1,17 @@
 //! Parquet: a list column of vectors and a column of ids, in one file or a folder of them.
 
+mod attributes;
 mod column;
 mod files;
 mod write;
 
 use std::path::Path;
 
+pub(super) use self::attributes::AttributeFiles;
 use self::column::{Column, Leaf};
 use self::files::Files;
 pub(super) use self::write::TableWriter;
+use super::attributes::CellSource;
 use super::columns::{WITHOUT_IDS, checked_id, parse_id, pick_ids, pick_only_ids, pick_vectors};
 use super::message::{invalid, listed, quoted, reject};
 use super::source::{Batch, IdSource, Shape, Source};
@@ -22,6 +25,7 @@ const STEP_VALUES: usize = 1 << 18;
 pub(super) struct VectorFiles {
     vectors: Column,
     ids: Option<IdFiles>,
+    others: Option<AttributeFiles>,
     shape: Shape,
 }
 
@@ -39,6 +43,8 @@ impl VectorFiles {
         }
         let leaf = lists[pick_vectors(path, &names(&lists), options.column.as_deref())?];
         let ids = pick_ids(path, &names(&others), role, options)?;
+        let taken: Vec<&str> = ids.map(|at| others[at]).into_iter().chain([leaf]).map(|leaf| &*leaf.name).collect();
+        let rest = (options.attributes && files.leaves.len() > taken.len()).then(|| AttributeFiles::open(path, &taken));
         let ids = ids.map(|at| IdFiles::new(path, &files, others[at], WITHOUT_IDS)).transpose()?;
         let (Some(number), Some(first)) = (leaf.number, Column::new(&files, leaf).read(1)?) else {
             reject!(path, "there are no rows, so the dimension is unknown");
@@ -46,13 +52,17 @@ impl VectorFiles {
         let dim = first.lengths[0];
         check_dim(dim).map_err(|error| invalid(path, error))?;
         let shape = Shape { dim, dtype: number.dtype(), has_ids: ids.is_some(), rows: Some(files.rows) };
-        Ok(Self { vectors: Column::new(&files, leaf), ids, shape })
+        Ok(Self { vectors: Column::new(&files, leaf), ids, others: rest.transpose()?, shape })
     }
 }
 
 impl Source for VectorFiles {
     fn shape(&self) -> Shape {
         self.shape
+    }
+
+    fn has_attributes(&self) -> bool {
+        self.others.is_some()
     }
 
     fn read(&mut self, max: usize) -> Result<Batch> {
@@ -69,6 +79,9 @@ impl Source for VectorFiles {
         }
         if let Some(ids) = &mut self.ids {
             batch.ids = ids.read_ids(rows)?;
+        }
+        if let Some(others) = &mut self.others {
+            batch.others = (0..rows).map_while(|_| others.next().transpose()).collect::<Result<_>>()?;
         }
         Ok(batch)
     }

@@ -8,9 +8,11 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use super::attributes::object_cells;
 use super::input::Input;
 use super::values::{Value, Values};
 use crate::error::{At, Error, Result};
+use crate::formats::attributes::Cells;
 use crate::formats::columns::{WITHOUT_IDS, is_id_name, parse_id, pick_ids, pick_vectors};
 use crate::formats::matrix::reserved;
 use crate::formats::message::{invalid, listed, quoted, reject};
@@ -65,6 +67,7 @@ pub(super) struct JsonVectors {
     /// Whether an id in a later row shows that the first row lacks one.
     expects_no_ids: bool,
     dim: usize,
+    attributes: bool,
 }
 
 impl JsonVectors {
@@ -97,7 +100,8 @@ impl JsonVectors {
             return Err(at_first(format!("has {dim} values; the dimension must be from 1 to {MAX_DIM}")));
         }
         let expects_no_ids = role == Role::Base && id_key.is_none() && options.id_column.is_none();
-        Ok(Self { values, first: Some(first), vector_key, id_key, expects_no_ids, dim })
+        let attributes = options.attributes && vector_key.is_some();
+        Ok(Self { values, first: Some(first), vector_key, id_key, expects_no_ids, dim, attributes })
     }
 
     fn parse_row(&self, text: &str, batch: &mut Batch) -> Result<(), String> {
@@ -124,6 +128,10 @@ impl Source for JsonVectors {
         Shape { dim: self.dim, dtype: Dtype::F32, has_ids: self.id_key.is_some(), rows: None }
     }
 
+    fn has_attributes(&self) -> bool {
+        self.attributes
+    }
+
     fn read(&mut self, max: usize) -> Result<Batch> {
         let mut batch = Batch::default();
         while batch.lines.len() < max {
@@ -131,6 +139,15 @@ impl Source for JsonVectors {
                 break;
             };
             self.parse_row(&value.text, &mut batch).map_err(|fault| refusal(&self.values.input.path, &value, fault))?;
+            if self.attributes {
+                let taken: Vec<&str> = self.vector_key.iter().chain(&self.id_key).map(String::as_str).collect();
+                let unread = |_| Cells {
+                    place: value.place,
+                    cells: vec![("row".into(), Err("a repeated key".into()))],
+                    id: None,
+                };
+                batch.others.push(object_cells(&value, &taken).unwrap_or_else(unread));
+            }
             batch.lines.extend(value.place.line);
         }
         Ok(batch)

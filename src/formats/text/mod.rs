@@ -3,6 +3,7 @@
 //! `input` decodes, `records` splits a table into cells, `heading` finds where its data starts,
 //! `layout` what each column is for, and `table` reads it. `values` splits JSON and `json` reads it.
 
+mod attributes;
 mod cell;
 mod heading;
 mod input;
@@ -16,6 +17,7 @@ use std::path::Path;
 
 use self::input::Input;
 pub(super) use self::json::read_neighbors;
+use super::attributes::CellSource;
 use super::format::Format;
 use super::source::{IdSource, Source};
 use super::{ReadOptions, Role};
@@ -35,6 +37,14 @@ pub(super) fn open_ids(path: &Path, format: Format) -> Result<Box<dyn IdSource>>
         return Ok(Box::new(json::JsonIds::open(input)?));
     }
     Ok(Box::new(table::TableIds::open(input)?))
+}
+
+pub(super) fn open_attributes(path: &Path, format: Format) -> Result<Box<dyn CellSource>> {
+    let mut input = Input::open(path)?;
+    if format == Format::Json || starts_json(&mut input, &[b"{", b"[{"])? {
+        return Ok(Box::new(attributes::JsonAttributes(values::Values::open(input, false)?)));
+    }
+    Ok(Box::new(attributes::TableAttributes::open(input)?))
 }
 
 pub(super) fn looks_like_json(path: &Path) -> Result<bool> {

@@ -45,6 +45,11 @@ impl Record {
         self.spans.get(at).map_or("", |span| self.text[span.clone()].trim_matches(padding))
     }
 
+    /// A cell as it was written, less its quotes.
+    pub fn raw_cell(&self, at: usize) -> &str {
+        self.spans.get(at).map_or("", |span| &self.text[span.clone()])
+    }
+
     pub fn cells(&self) -> impl Iterator<Item = &str> {
         (0..self.len()).map(|at| self.cell(at))
     }
@@ -172,7 +177,7 @@ impl Records {
             let Some((number, line)) = input.next_line()? else { break };
             bytes += line.len();
             quotes += line.matches('"').count();
-            if !line.trim().is_empty() {
+            if !line.trim().is_empty() || quotes % 2 == 1 {
                 lines.push((number, line));
             }
         }

@@ -1,5 +1,6 @@
 //! Vectors and ids from a text table.
 
+use super::attributes::Column;
 use super::cell::{Cell, closing_bracket, elements, number};
 use super::heading::Heading;
 use super::input::Input;
@@ -68,6 +69,8 @@ pub(super) struct TableVectors {
     dim: usize,
     /// The decimal mark of the numbers so far. A file that has both uses one of them for thousands.
     mark: Option<u8>,
+    /// The columns to read as attributes.
+    others: Vec<Column>,
 }
 
 impl TableVectors {
@@ -81,7 +84,24 @@ impl TableVectors {
                 lengths.find(|&len| len > 0).unwrap_or(1)
             }
         };
-        Ok(Self { rows, layout, dim, mark: None })
+        let is_other = |at: &usize| match &layout.coordinates {
+            _ if !options.attributes || layout.id == Some(*at) => false,
+            Coordinates::Spread(columns) => !columns.contains(at),
+            Coordinates::Packed(column) => column != at,
+        };
+        let column = |at: usize| {
+            // Word vectors name no column, and begin with the word.
+            let unnamed = (at == 0 && rows.heading.labelled).then_some("label");
+            let name = rows.heading.names.as_ref().map_or(unnamed, |names| Some(&names[at]))?;
+            Some(Column::new(
+                &rows.records.input.path,
+                name,
+                at,
+                rows.records.sample.iter().map(|record| record.raw_cell(at)),
+            ))
+        };
+        let others = (0..rows.heading.width).filter(is_other).filter_map(column).collect();
+        Ok(Self { rows, layout, dim, mark: None, others })
     }
 
     /// Appends a row's values, or gives the end of "row N ...".
@@ -132,6 +152,10 @@ impl Source for TableVectors {
         Shape { dim: self.dim, dtype: Dtype::F32, has_ids: self.layout.id.is_some(), rows: None }
     }
 
+    fn has_attributes(&self) -> bool {
+        !self.others.is_empty()
+    }
+
     fn read(&mut self, max: usize) -> Result<Batch> {
         let mut batch = Batch::default();
         while batch.lines.len() < max {
@@ -141,6 +165,10 @@ impl Source for TableVectors {
                 let id = parse_id(record.cell(at));
                 batch.ids.push(id.map_err(|fault| self.rows.refusal(&record, fault + WITHOUT_IDS))?);
             }
+            let place = Place { row: self.rows.given - 1, line: Some(record.line) };
+            batch
+                .others
+                .extend(self.has_attributes().then(|| Column::cells(&self.others, place, |at| record.raw_cell(at))));
             batch.lines.push(record.line);
         }
         Ok(batch)

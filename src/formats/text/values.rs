@@ -9,6 +9,8 @@ use crate::formats::message::{Place, reject};
 pub(super) struct Value {
     pub place: Place,
     pub text: String,
+    /// Whether bytes that are not UTF-8 were replaced.
+    pub lossy: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -106,7 +108,7 @@ impl Values {
             }
             if end.is_some() || at_end {
                 self.next_row += 1;
-                return Ok(Some(Value { place, text: lossy(text) }));
+                return Ok(Some(Value { place, lossy: str::from_utf8(&text).is_err(), text: lossy(text) }));
             }
         }
     }
