@@ -60,6 +60,16 @@ impl Filter {
         &self.0.1
     }
 
+    /// How many of `filters`, from the first on, are few and short enough to be kept in memory.
+    pub(crate) fn fitting<'a>(filters: impl Iterator<Item = &'a Self>, most: usize) -> usize {
+        let mut bytes = 0;
+        let fits = |filter: &&Self| {
+            bytes += filter.0.0.len();
+            bytes <= 2 * parse::MOST_BYTES
+        };
+        filters.take(most).take_while(fits).count()
+    }
+
     pub(crate) fn names_ids(&self) -> bool {
         self.0.2.names_ids
     }

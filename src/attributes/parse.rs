@@ -9,7 +9,7 @@ use super::term::Kinds;
 use crate::error::{Error, Result, quoted, refuse};
 use crate::vectors::MAX_ID;
 
-const MOST_BYTES: usize = 4 << 20;
+pub(super) const MOST_BYTES: usize = 4 << 20;
 const MOST_DEPTH: usize = 32;
 const MOST_CONDITIONS: usize = 1024;
 

@@ -42,7 +42,8 @@ impl Remote {
         let (version, mut kept) = (Arc::new(chart.version.narrowed_to(by_list)), locked(&chart.narrowed));
         kept.retain(|known| known.0 >= sequence);
         kept.insert(0, Narrowed(sequence, filter.clone(), version.clone()));
-        kept.truncate(MOST_KEPT);
+        let room = Filter::fitting(kept.iter().map(|known| &known.1), MOST_KEPT);
+        kept.truncate(room);
         Ok(version)
     }
 

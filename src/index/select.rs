@@ -2,11 +2,11 @@
 
 use super::Index;
 use super::batch::{amendments, check_ids};
-use crate::Vectors;
 use crate::actors::Write;
 use crate::attributes::{Attributes, Filter};
 use crate::error::{Error, Result};
 use crate::store::{Place, Version};
+use crate::vectors::Vectors;
 
 /// What to look up of some rows.
 #[derive(Clone, Copy)]

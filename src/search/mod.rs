@@ -15,4 +15,4 @@ pub use plan::Mode;
 pub(crate) use plan::{Plan, Wish, cost, least_reach};
 pub(crate) use route::{Probe, hardness};
 pub(crate) use scanner::{Scan, Scanner};
-pub(crate) use top::{Hit, keep_best};
+pub(crate) use top::Hit;

@@ -81,7 +81,7 @@ struct Kept {
     selection: Arc<Selection>,
 }
 
-/// The latest is last. A version's successors start with a copy.
+/// The latest is first. A version's successors start with a copy.
 #[derive(Default)]
 pub(super) struct Recent(Mutex<Vec<Kept>>);
 
@@ -110,9 +110,10 @@ impl Version {
         };
         let (selection, mut recent) = (kept.selection.clone(), locked(&self.recent.0));
         recent.retain(|other| other.filter != *filter);
-        recent.push(kept);
+        recent.insert(0, kept);
         let room = (MOST_ROWS_KEPT / self.rows.max(1)).clamp(2, MOST_KEPT as u64) as usize;
-        let old = (recent.len() > room).then(|| recent.remove(0));
+        let room = Filter::fitting(recent.iter().map(|kept| &kept.filter), room);
+        let old = recent.split_off(room);
         drop((recent, old));
         Ok(self.seen_through(selection))
     }

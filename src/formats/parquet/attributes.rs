@@ -16,6 +16,9 @@ use crate::formats::message::{Place, guarded};
 
 const UNFIT: &str = "a value that is no string, number, boolean or list of strings or integers";
 
+/// Each column that is read holds the file open once more.
+const MOST_COLUMNS: usize = 256;
+
 pub(in crate::formats) struct AttributeFiles {
     paths: std::vec::IntoIter<PathBuf>,
     /// Columns that are read for something else.
@@ -41,7 +44,11 @@ impl AttributeFiles {
             let is_taken = |name: &String| {
                 name.strip_prefix(field.name()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
             };
-            if !self.taken.iter().any(is_taken) {
+            if self.taken.iter().any(is_taken) {
+                continue;
+            } else if self.columns.len() >= MOST_COLUMNS {
+                self.columns.push((field.name().to_owned(), None));
+            } else {
                 let (alone, file) = (Type::group_type_builder(metadata.schema().name()), Box::new(open_file(&path)?));
                 let read =
                     || RowIter::from_file_into(file).project(Some(alone.with_fields(vec![Arc::clone(field)]).build()?));
@@ -67,6 +74,16 @@ fn integer(field: &Field) -> Option<i64> {
         | Field::TimestampMillis(value)
         | Field::TimestampMicros(value) => Some(value),
         _ => None,
+    }
+}
+
+fn has_fit_type(field: &Field) -> bool {
+    match field {
+        Field::Bytes(_) | Field::Group(_) | Field::MapInternal(_) => false,
+        Field::ListInternal(list) => {
+            !matches!(list.elements().first(), Some(Field::Float(_) | Field::Double(_) | Field::Float16(_)))
+        }
+        _ => true,
     }
 }
 
@@ -104,14 +121,17 @@ impl CellSource for AttributeFiles {
             }
         };
         let mut cells = Vec::new();
-        for (name, values) in &mut self.columns {
+        for (at, (name, values)) in self.columns.iter_mut().enumerate() {
             let read = |values: &mut RowIter| guarded(&self.path, "Parquet", || values.next().transpose());
             match values.as_mut().map(read) {
-                Some(Ok(Some(one))) => {
+                Some(Ok(Some(one))) if one.get_column_iter().all(|(_, field)| has_fit_type(field)) => {
                     cells.extend(one.into_columns().into_iter().filter_map(|(name, field)| Some((name, value(field)?))))
                 }
                 Some(Err(error)) if row > 0 => return Err(error),
-                // The library has types that it does not read.
+                _ if at >= MOST_COLUMNS => {
+                    cells.push((name.clone(), Err(format!("a column past the first {MOST_COLUMNS}"))))
+                }
+                // Images and other vectors are not read on, and the library has types that it does not read at all.
                 _ => {
                     *values = None;
                     cells.push((name.clone(), Err(UNFIT.to_owned())));
