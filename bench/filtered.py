@@ -21,7 +21,7 @@ SHARES = (0.5, 0.1, 0.01, 0.001)
 BATCHES = (8, 1024)
 K = 10
 # Faiss is tuned to no more than this, where insitu scans the matches exactly.
-HIGHEST_RECALL = 0.95
+HIGHEST_RECALL = 0.97
 PEERS = {
     "faiss-flat": ("IVF{lists},{flat}", 4),
     "faiss-fastscan": ("IVF{lists},PQ{half}x4fs,RFlat", 1),
