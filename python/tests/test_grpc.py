@@ -60,7 +60,7 @@ def test_health_and_reflection(serve):
     )
     database = ProtoReflectionDescriptorDatabase(channel)
     assert "insitu.v1.Indexes" in database.get_services()
-    assert len(database.FindFileContainingSymbol("insitu.v1.Indexes").service[0].method) == 10
+    assert len(database.FindFileContainingSymbol("insitu.v1.Indexes").service[0].method) == 12
 
 
 def test_connect_gives_what_open_gives(serve, built):

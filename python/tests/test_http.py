@@ -71,7 +71,7 @@ def test_the_openapi_document_is_valid_and_names_real_routes_and_fields(serve):
         ("upsert", '{"ids": [1.5], "vectors": [[1, 1]]}', 400, "row 0"),
         ("upsert", '{"ids": [9223372036854775808], "vectors": [[1, 1]]}', 400, "past the limit"),
         ("upsert", '{"ids": [1], "vectors": [[1, 1], [1, 1]]}', 400, "1 ids for 2 vectors"),
-        ("upsert", '{"ids": [1]}', 400, "no `vectors`"),
+        ("upsert", '{"ids": [1]}', 400, "takes `ids`, `vectors`"),
         ("search", '{"queries": [[1, 1]], "k": 18446744073709551615}', 400, "limit of 16384"),
         ("search", '{"queries": [[1, 1, 1]]}', 400, "dimension 3"),
         ("search", '{"queries": [[1, 1]], "recal": 0.9}', 400, "recal"),

@@ -61,7 +61,7 @@ def test_tls_and_client_certificates(serve, pem):
 
 def test_a_flag_beats_the_environment_and_that_the_file(serve, tmp_path):
     file = tmp_path / "insitu.toml"
-    file.write_text('\ufeffapi_key = ["from-file"]\r\nmax_body = "2KiB"\r\nlog_format = "json"\r\n')
+    file.write_bytes('\ufeffapi_key = ["from-file"]\r\nmax_body = "2KiB"\r\nlog_format = "json"\r\n'.encode())
     for flags, env, key in [
         ([], {}, "from-file"),
         ([], {"INSITU_API_KEY": "from-env"}, "from-env"),
