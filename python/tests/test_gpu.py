@@ -2,6 +2,7 @@
 
 import collections
 import json
+import locale
 import os
 import runpy
 import shutil
@@ -82,7 +83,13 @@ def agree(ours, folder, queries, k=10, least=0.99, **options):
 
 @pytest.mark.parametrize("name", compiler.SOURCES)
 def test_the_shipped_ptx_is_its_source_and_assembles_without_spills(name):
-    assert compiler.to_ptx(name) == (ROOT / f"kernels/{name}.ptx").read_text()
+    # NVRTC sets the whole process's locale, which later tests read and write text by.
+    before = locale.setlocale(locale.LC_ALL)
+    try:
+        compiled = compiler.to_ptx(name)
+    finally:
+        locale.setlocale(locale.LC_ALL, before)
+    assert compiled == (ROOT / f"kernels/{name}.ptx").read_text()
     manual = (ROOT / "docs/gpu.md").read_text()
     for target in (target for target in compiler.TARGETS if target >= compiler.SOURCES[name]):
         usages = compiler.assemble(name, target)
@@ -254,5 +261,8 @@ def test_a_filter_is_a_row_mask_on_the_device(tmp_path, on_gpu, gpu):
 def test_the_most_probes_over_several_tiles_and_passes(tmp_path, on_gpu, gpu):
     insitu.build(tmp_path / "x", clustered(20_000, 4), lists=4500, codes="none", device="cpu").close()
     index = on_gpu(tmp_path / "x")[0]
-    agree(index, tmp_path / "x", clustered(9, 4, seed=1), 1000, probes=512)
-    assert gpu.ran("select_lists")
+    queries = clustered(9, 4, seed=1)
+    # One hit that differs shifts the rank of all after it, so these are compared as sets.
+    with insitu.open(tmp_path / "x", device="cpu", read_only=True) as cpu:
+        ours, theirs = (each.search(queries, 1000, probes=512)[0] for each in (index, cpu))
+    assert all(np.isin(*pair).mean() >= 0.99 for pair in zip(ours, theirs, strict=True)) and gpu.ran("select_lists")

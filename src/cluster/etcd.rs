@@ -100,7 +100,14 @@ impl Etcd {
         call: impl IntoFuture<Output = Result<T, E>>,
     ) -> Result<T> {
         if let Some(signed_in) = &self.signed_in {
-            signed_in.get_or_try_init(|| async { asked(self.client.authenticate()).await.map(drop) }).await?;
+            let sign_in = || async {
+                asked(self.client.authenticate()).await?;
+                // That checks the password, but the client keeps a token only when it opens a stream. No lease has this id.
+                let mut keeper = std::pin::pin!(self.client.lease_keeper());
+                keeper.keep_alive(LeaseId::new(1).expect("it is not zero"));
+                asked(async { keeper.next().await.transpose() }).await.map(drop)
+            };
+            signed_in.get_or_try_init(sign_in).await?;
         }
         asked(call).await
     }
