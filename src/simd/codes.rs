@@ -274,8 +274,6 @@ impl Ahead<'_> {
     fn fetch(&mut self, bytes: usize) {
         if self.left.is_empty() {
             self.left = self.runs.next().map_or(&[], |run| run.blocks);
-            // The delta's runs do not start on a cache line, and so reach into one more.
-            self.left.last().inspect(|&last| prefetch_item(last));
         }
         if let Some((block, rest)) = self.left.split_at_checked(bytes) {
             (0..bytes.div_ceil(64)).for_each(|line| prefetch_item(block.as_ptr().wrapping_add(line * 64)));
