@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::vectors::named_enum;
+use crate::named::named_enum;
 
 /// The result of anything that can fail here.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -171,4 +171,9 @@ pub(crate) fn shortened(text: &str, most: usize) -> String {
 /// A user's text for a message: shortened, escaped and in quotes.
 pub(crate) fn quoted(text: &str) -> String {
     format!("{:?}", shortened(text, 40))
+}
+
+/// `1,234,567`.
+pub(crate) fn grouped(count: u64) -> String {
+    indicatif::HumanCount(count).to_string()
 }

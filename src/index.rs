@@ -45,6 +45,22 @@ impl Index {
 
     /// Makes an empty index, and opens it. It is searched exactly while it is small, and trains itself
     /// by `options` as it grows.
+    ///
+    /// ```
+    /// use insitu::{BuildOptions, Dtype, Error, Index, Vectors};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("docs");
+    /// let index = Index::create(&path, 2, Dtype::F32, &BuildOptions::default())?;
+    /// index.upsert(&[7, 8], &Vectors::new(&[0.0f32, 0.0, 3.0, 4.0], 2)?)?;
+    /// assert_eq!(index.delete(&[7, 99])?, 1);
+    ///
+    /// // Both writes are on disk, so any other handle sees them.
+    /// let reader = Index::open(&path)?;
+    /// assert_eq!(reader.get(&[8])?.to_vec::<f32>()?, [3.0, 4.0]);
+    /// assert!(matches!(reader.get(&[7]), Err(Error::Absent(7))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn create(path: impl AsRef<Path>, dim: usize, dtype: Dtype, options: &BuildOptions) -> Result<Self> {
         Self::build(
             path,

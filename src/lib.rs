@@ -33,6 +33,7 @@ mod formats;
 mod gpu;
 mod index;
 mod monitor;
+mod named;
 mod quantize;
 mod ragged;
 mod rpc;

@@ -3,6 +3,7 @@
 mod arrays;
 mod connect;
 mod errors;
+mod folder;
 mod index;
 
 use std::ffi::OsString;
@@ -21,9 +22,9 @@ fn _insitu(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("DamagedIndexError", module.py().get_type::<errors::DamagedIndexError>())?;
     module.add("OutcomeUnknownError", module.py().get_type::<errors::OutcomeUnknownError>())?;
     module.add_class::<index::Index>()?;
-    module.add_function(wrap_pyfunction!(index::build, module)?)?;
-    module.add_function(wrap_pyfunction!(index::create, module)?)?;
-    module.add_function(wrap_pyfunction!(index::open, module)?)?;
+    module.add_function(wrap_pyfunction!(folder::build, module)?)?;
+    module.add_function(wrap_pyfunction!(folder::create, module)?)?;
+    module.add_function(wrap_pyfunction!(folder::open, module)?)?;
     module.add_function(wrap_pyfunction!(connect::connect, module)?)?;
     module.add_function(wrap_pyfunction!(connect::indexes, module)?)?;
     module.add_function(wrap_pyfunction!(connect::drop_index, module)?)?;

@@ -31,7 +31,7 @@ impl Rig {
     fn batch(&self, dim: usize, mode: Mode, probes: usize) -> Batch {
         let plan = Wish { mode, probes: Some(probes), ..Wish::default() }.plan(&self.version, 1, 1).unwrap();
         let queries = Vectors::new(&[14.0f32, 15.0, 16.0][..dim], dim).unwrap().into_owned();
-        Batch { version: self.version.clone(), queries, plan, probes: None, monitor: Arc::default(), times: None }
+        Batch::new(self.version.clone(), queries, plan)
     }
 }
 

@@ -25,6 +25,12 @@ impl Kinds {
         Self(self.0 | other.0)
     }
 
+    /// Notes in `schema` that the attribute `name` holds these too.
+    pub(crate) fn add_to(self, schema: &mut Schema, name: &str) {
+        let known = schema.entry(name.to_owned()).or_default();
+        *known = known.with(self);
+    }
+
     /// Whether a value of `other` could not match any of these, though there are some.
     pub(super) fn rules_out(self, other: Self) -> bool {
         self.0 != 0 && self.0 & other.0 == 0
@@ -96,9 +102,6 @@ impl Attributes {
     }
 
     pub(crate) fn extend_schema(&self, schema: &mut Schema) {
-        for (name, value) in self.iter() {
-            let known = schema.entry(name.to_owned()).or_default();
-            *known = known.with(value.kinds());
-        }
+        self.iter().for_each(|(name, value)| value.kinds().add_to(schema, name));
     }
 }

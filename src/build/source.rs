@@ -14,6 +14,18 @@ use crate::vectors::{MAX_ID, Metric, Vectors};
 /// The vectors to index, and their ids. Without ids, a vector's id is its row number.
 ///
 /// It is made from [`Vectors`], or from the path of a file in a format that `docs/files.md` lists.
+///
+/// ```
+/// use insitu::{BuildOptions, Index, Source};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let (file, path) = (folder.path().join("points.csv"), folder.path().join("points"));
+/// std::fs::write(&file, "id,x0,x1,color\n7,0.5,1.5,red\n9,2.5,3.5,blue\n")?;
+/// let index = Index::build(path, Source::file(&file), &BuildOptions::default())?;
+/// assert_eq!(index.get(&[9])?.to_vec::<f32>()?, [2.5, 3.5]);
+/// assert_eq!(index.attributes(&[9])?[0].to_string(), r#"{"color":"blue"}"#);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Source<'a> {

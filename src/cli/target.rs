@@ -7,6 +7,7 @@ use clap::Args;
 
 use super::common::{Machine, seconds};
 use crate::error::{Result, shown};
+use crate::index::Parts;
 use crate::rpc::{Address, Key};
 use crate::{Attributes, Client, ConnectOptions, Filter, Index, Info, Neighbors, SearchOptions, Vectors};
 
@@ -98,11 +99,10 @@ impl Target {
         fn search(queries: &Vectors, k: usize, options: &SearchOptions) -> Neighbors;
         fn upsert_with(ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> ();
         fn set_attributes(ids: &[u64], attributes: &[Attributes]) -> ();
-        fn attributes(ids: &[u64]) -> Vec<Attributes>;
         fn count(filter: &Filter) -> u64;
         fn delete_matching(filter: &Filter) -> u64;
         fn delete(ids: &[u64]) -> u64;
-        fn get(ids: &[u64]) -> Vectors<'static>;
+        fn look_up(ids: &[u64], parts: Parts) -> (Vectors<'static>, Vec<Attributes>);
         fn compact() -> ();
     }
 

@@ -13,6 +13,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{fmt, registry};
 
+pub(super) use crate::error::grouped;
 use crate::error::{At, Result, refuse};
 use crate::monitor::{Interrupt, Progress};
 use crate::server::LogFormat;
@@ -113,9 +114,4 @@ pub(super) fn catch_interrupt() -> Interrupt {
         }
     });
     Arc::new(|| CAUGHT.load(Relaxed))
-}
-
-/// `1,234,567`.
-pub(super) fn grouped(number: u64) -> String {
-    indicatif::HumanCount(number).to_string()
 }

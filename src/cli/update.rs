@@ -12,6 +12,7 @@ use super::target::Place;
 use super::terminal::{self, grouped};
 use crate::error::{At, Error, Result, refuse, shown};
 use crate::formats::{IdReader, write_json_lines};
+use crate::index::Parts;
 use crate::index::batch::{check_count, stored};
 use crate::quantize::Space;
 use crate::store::Recipe;
@@ -234,7 +235,8 @@ impl Get {
         let (index, ids) = (self.place.open(machine)?, self.ids.read()?);
         let mut out = BufWriter::new(std::io::stdout().lock());
         for ids in ids.chunks(256) {
-            write_json_lines(&mut out, ids, &index.get(ids)?, &index.attributes(ids)?).at(Path::new("stdout"))?;
+            let (vectors, attributes) = index.look_up(ids, Parts { vectors: true, attributes: true })?;
+            write_json_lines(&mut out, ids, &vectors, &attributes).at(Path::new("stdout"))?;
         }
         out.flush().at(Path::new("stdout"))
     }

@@ -24,6 +24,7 @@ mod simulate;
 mod status;
 mod sweep;
 mod view;
+mod write;
 
 use std::sync::Arc;
 

@@ -8,14 +8,12 @@ use super::generation::Chart;
 use super::records::State;
 use super::remote::Remote;
 use super::scatter::{merge, scatter};
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Result};
 use crate::index::{Widening, batch_size};
 use crate::rpc::{MOST_HITS, blocking, offload};
-use crate::search::{Batch, Hit, Mode, Plan, Stage, Wish};
+use crate::search::{Batch, Hit, Plan, Stage, Wish};
 use crate::store::Version;
 use crate::{Neighbors, SearchOptions, Vectors};
-
-const EXACT: Wish = Wish { recall: 1.0, mode: Mode::Flat, probes: None, rerank: None };
 
 /// Each query's hits, and the share of the index that they are from.
 type Found = (Vec<Vec<Hit>>, f64);
@@ -23,7 +21,7 @@ type Found = (Vec<Vec<Hit>>, f64);
 fn plan(version: &Version, wish: &Wish, k: usize, queries: usize) -> Result<Plan> {
     let plan = wish.plan(version, k, queries)?;
     // A model that was trained on next to nothing says nothing about the rows that came after.
-    if version.calibration().queries == 0 { EXACT.plan(version, k, queries) } else { Ok(plan) }
+    if version.calibration().queries == 0 { Wish::EXACT.plan(version, k, queries) } else { Ok(plan) }
 }
 
 impl Remote {
@@ -40,7 +38,7 @@ impl Remote {
                 Some(filter) => match self.narrowed(&state, &chart, filter, options.allow_stale).await {
                     // Without every slice's count there is no telling where to probe.
                     Err(error) if options.allow_partial && error.code() == Code::Unavailable => {
-                        (chart.version.clone(), EXACT)
+                        (chart.version.clone(), Wish::EXACT)
                     }
                     narrowed => (narrowed?, options.wish),
                 },
@@ -59,12 +57,7 @@ impl Remote {
             }
             Ok(found)
         };
-        self.reading(options.allow_stale, search).await.map_err(|error| match error {
-            Error::Service { code, message } if message.starts_with("etcd") => {
-                Error::Service { code, message: format!("{message}; allow_stale would search the last known version") }
-            }
-            other => other,
-        })
+        self.reading(options.allow_stale, search).await
     }
 
     /// The coordinator knows each list's size only as of the snapshot. Where deletes have left a query
@@ -81,12 +74,12 @@ impl Remote {
         let wider = Wish { probes: Some(8 * first.probes.max(4)), ..options.wish };
         let (mut all, mut coverage, mut open) =
             (vec![Vec::new(); queries.len()], 1.0f64, (0..queries.len()).collect::<Vec<_>>());
-        for wish in [options.wish, wider, EXACT] {
+        for wish in [options.wish, wider, Wish::EXACT] {
             let plan = plan(version, &wish, k, open.len())?;
             for rows in open.chunks(batch_size(&plan, version, state.current.slices.len()).min(MOST_HITS / k)) {
                 let (version, queries, times) =
                     (version.clone(), queries.pick(rows.iter().copied()), options.times.clone());
-                let batch = Batch { version, queries, plan, probes: None, monitor: Arc::default(), times };
+                let batch = Batch { times, ..Batch::new(version, queries, plan) };
                 let found = self.scan(state, chart, batch, wish, options).await?;
                 rows.iter().zip(found.0).for_each(|(&row, hits)| all[row] = hits);
                 coverage = coverage.min(found.1);

@@ -1,6 +1,5 @@
 //! An index of the cluster, as a coordinator reaches it. All that it holds can be read again from etcd and the store.
 
-use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -8,25 +7,20 @@ use futures_util::future::join_all;
 
 use super::Cluster;
 use super::generation::Chart;
-use super::log::{Batch, Pending, Turn};
-use super::objects::sealed;
+use super::log::Turn;
 use super::peers::Peers;
 use super::records::{Generation, Slice, State};
 use super::select::attributes_in;
-use crate::attributes::{Attributes, Filter, described};
+use crate::attributes::{Attributes, described};
 use crate::error::{Code, Error, Result, fail};
 use crate::index::Parts;
-use crate::index::batch::check_count;
-use crate::monitor::{Monitor, locked};
+use crate::monitor::locked;
 use crate::quantize::Space;
 use crate::rpc::shard;
-use crate::store::Change;
 use crate::{Info, Vectors};
 
 /// How long a read is tried again while slices are between nodes.
-const PATIENCE: Duration = Duration::from_secs(3);
-/// How long a compaction is waited for while no compactor is elected.
-const LEADERLESS: Duration = Duration::from_secs(20);
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Remote {
     pub(super) cluster: Arc<Cluster>,
@@ -42,7 +36,7 @@ pub(crate) struct Remote {
     pub(super) turn: tokio::sync::Mutex<Turn>,
 }
 
-fn of_ids(ids: &[u64]) -> shard::LookupRequest {
+pub(super) fn of_ids(ids: &[u64]) -> shard::LookupRequest {
     shard::LookupRequest { ids: ids.to_vec(), ..Default::default() }
 }
 
@@ -80,7 +74,12 @@ impl Remote {
             if last.as_ref().is_none_or(|(began, _)| *began <= asked) {
                 *last = Some((Instant::now(), self.cluster.view.fresh(&self.name).await.map(drop)));
             }
-            last.iter().try_for_each(|(_, outcome)| outcome.as_ref().copied().map_err(Error::duplicate))?;
+            last.iter().try_for_each(|(_, outcome)| match outcome {
+                Err(error) if error.code() == Code::Unavailable => {
+                    fail!(Code::Unavailable, "{error}; until it is back, only searches with allow_stale are answered")
+                }
+                outcome => outcome.as_ref().copied().map_err(Error::duplicate),
+            })?;
         }
         Ok(self.own(self.cluster.view.index(&self.name))?.0)
     }
@@ -222,86 +221,5 @@ impl Remote {
                 .unwrap_or_default(),
             ..info
         })
-    }
-
-    /// The rows are as they are to be stored.
-    pub(crate) async fn upsert(
-        &self,
-        ids: Vec<u64>,
-        vectors: Vectors<'static>,
-        attributes: Vec<(u64, Attributes)>,
-        id: Option<String>,
-    ) -> Result<()> {
-        let (state, chart) = self
-            .reading(false, |state| async move { Ok((state.clone(), self.chart(&state.current.generation).await?)) })
-            .await?;
-        let (snapshot, encoder, rows) =
-            (chart.version.snapshot.clone(), chart.encoder(&self.cluster).await?, ids.len() as u64);
-        Self::check_room(&state, snapshot.manifest.training.recipe.memory)?;
-        let encode = move || {
-            let change = Change {
-                records: encoder.records(&vectors, &ids, &Monitor::default())?,
-                attributes,
-                ..Change::default()
-            };
-            Ok(sealed(&Batch {
-                model: snapshot.manifest.model.clone(),
-                record_bytes: snapshot.record_shape().size(),
-                change,
-            }))
-        };
-        self.append(state, Pending { object: self.cluster.beside(encode).await?, rows, id, deleted: 0 }).await.map(drop)
-    }
-
-    pub(crate) async fn amend(&self, attributes: Vec<(u64, Attributes)>, id: Option<String>) -> Result<()> {
-        let ids: Vec<u64> = attributes.iter().map(|row| row.0).collect();
-        let (state, answers) = self.lookup(of_ids(&ids)).await?;
-        let found: HashSet<_> = answers.into_iter().flat_map(|answer| answer.found).collect();
-        if let Some((&absent, _)) = ids.iter().zip(0..).find(|(_, at)| !found.contains(at)) {
-            return Err(Error::Absent(absent));
-        }
-        self.change(state, Change { attributes, ..Change::default() }, id, 0).await.map(drop)
-    }
-
-    /// With a filter, it finds the ids itself.
-    pub(crate) async fn delete(&self, mut ids: Vec<u64>, condition: Option<Filter>, id: Option<String>) -> Result<u64> {
-        ids.sort_unstable();
-        ids.dedup();
-        let filter = condition.as_ref().map(Filter::to_string).unwrap_or_default();
-        let request = shard::LookupRequest { filter, with_matching_ids: condition.is_some(), ..of_ids(&ids) };
-        let (state, answers) = self.lookup(request).await?;
-        let deleted = answers.iter().map(|answer| (answer.found.len() + answer.matching_ids.len()) as u64).sum();
-        ids.extend(answers.into_iter().flat_map(|answer| answer.matching_ids));
-        check_count(ids.len(), 0)?;
-        self.change(state, Change { deletes: ids, condition, ..Change::default() }, id, deleted).await
-    }
-
-    /// Commits a change that has no records.
-    async fn change(&self, state: Arc<State>, change: Change, id: Option<String>, deleted: u64) -> Result<u64> {
-        let snapshot = self.chart(&state.current.generation).await?.version.snapshot.clone();
-        Self::check_room(&state, snapshot.manifest.training.recipe.memory)?;
-        let rows = (change.deletes.len() + change.attributes.len()) as u64;
-        let object = sealed(&Batch { model: snapshot.manifest.model.clone(), record_bytes: 0, change });
-        self.append(state, Pending { object, rows, id, deleted }).await
-    }
-
-    /// Asks the compactor to fold in all writes so far, and waits until searches use the result.
-    pub(crate) async fn compact(&self) -> Result<()> {
-        let (view, head) = (&self.cluster.view, self.state(false).await?.head.sequence);
-        view.update((&self.name, &self.uid), None, |state| std::mem::replace(&mut state.compact_to, head) < head)
-            .await?;
-        let mut led = Instant::now();
-        while self.state(true).await?.current.generation.folded.sequence < head {
-            if view.is_connected() && view.leader().is_some() && !view.members().is_empty() {
-                led = Instant::now();
-            } else if led.elapsed() > LEADERLESS {
-                fail!(
-                    Code::Unavailable,
-                    "a compaction needs etcd, a shard and a compactor; `insitu cluster status` shows which are there"
-                );
-            }
-            view.changed(PATIENCE / 10).await;
-        }
-        Ok(())
     }
 }

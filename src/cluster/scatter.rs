@@ -38,7 +38,7 @@ pub(super) fn scatter(
     // For one query: each slice's probes, its entries in them, and whether it is home to any.
     let mut shares = vec![(Vec::<Probe>::new(), 0, false); slices.len()];
     for (row, probes) in probes.iter().flat_map(|probes| probes.rows()).enumerate() {
-        batch.version.prefetch_runs(probes.iter().map(|probe| probe.list));
+        batch.version.snapshot.prefetch_runs(probes.iter().map(|probe| probe.list));
         for probe in probes {
             let runs = batch.version.snapshot.runs(probe.list).iter();
             let held = runs

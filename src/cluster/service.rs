@@ -12,7 +12,7 @@ use super::shard::Shard;
 use crate::error::{Code, Error, Result, fail, refuse};
 use crate::index::batch::check_ids;
 use crate::index::{check_search, matching_ids};
-use crate::monitor::{Monitor, locked};
+use crate::monitor::locked;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
 use crate::rpc::shard::shard_server::{self, ShardServer};
@@ -150,14 +150,7 @@ pub(super) fn batch_of(version: Arc<Version>, request: shard::ScanRequest) -> Re
         cost: request.cost,
         stretch: None,
     };
-    Ok(Batch {
-        version,
-        queries,
-        plan,
-        probes: (!exact).then_some(probes),
-        monitor: Arc::new(Monitor::default()),
-        times: None,
-    })
+    Ok(Batch { probes: (!exact).then_some(probes), ..Batch::new(version, queries, plan) })
 }
 
 #[tonic::async_trait]

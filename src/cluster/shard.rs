@@ -153,12 +153,13 @@ impl Shard {
                 Ok(replica.clone())
             };
             let outcome: Result<Arc<Replica>> = step.await;
-            let (trouble, newly_ready) = (outcome.as_ref().err().map(|error| format!("{index:?}: {error}")), {
+            let trouble = outcome.as_ref().err().map(|error| format!("{index:?}: {error}"));
+            let newly_ready = {
                 let mut held = locked(&self.held);
                 let held = held.entry(name.clone()).or_default();
-                held.trouble = outcome.as_ref().err().map(|error| format!("{index:?}: {error}"));
+                held.trouble.clone_from(&trouble);
                 outcome.is_ok_and(|ready| held.replica.replace(ready).is_none())
-            });
+            };
             if newly_ready {
                 tracing::info!("serving segments {:?} of {index:?}, generation {}", slice.segments, generation.number);
                 self.report();

@@ -50,14 +50,7 @@ pub(crate) fn simulate(
     let (slices, owners) = (cut(&Outline::of(&whole).sizes(), shards), whole.owners());
     let version = Arc::new(Version::from(whole));
     let (plan, count) = (wish.plan(&version, k, 256)?, queries.len());
-    let batch = Batch {
-        version: version.clone(),
-        queries: queries.clone().into_owned(),
-        plan,
-        probes: None,
-        monitor: Arc::default(),
-        times: None,
-    };
+    let batch = Batch::new(version.clone(), queries.clone().into_owned(), plan);
     let parts = scatter(&batch, workers.route(&batch)?.as_ref(), &wish, &slices, &owners);
     let (loads, mut bytes, mut answers) =
         (parts.iter().map(|part| part.entries.max(1)).collect::<Vec<_>>(), 0, Vec::new());

@@ -6,8 +6,8 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::sync::Once;
 
-pub(super) use crate::error::quoted;
 use crate::error::{Error, Result, shortened, shown};
+pub(super) use crate::error::{grouped, quoted};
 
 /// Returns early with a refusal that starts with the file's name.
 macro_rules! reject {
@@ -39,11 +39,6 @@ pub(super) fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     let mut parts: Vec<String> = names.by_ref().take(8).map(quoted).collect();
     parts.extend(names.next().map(|_| "...".to_owned()));
     if parts.is_empty() { "none".to_owned() } else { parts.join(", ") }
-}
-
-/// A count with its thousands set apart.
-pub(super) fn grouped(count: u64) -> String {
-    if count < 1000 { count.to_string() } else { format!("{},{:03}", grouped(count / 1000), count % 1000) }
 }
 
 /// The refusal of a file that was cut short.

@@ -87,16 +87,10 @@ impl VectorWriter {
         &mut self,
         ids: &[u64],
         vectors: &Vectors,
-        attributes: impl Iterator<Item = Result<Attributes>>,
+        mut attributes: impl Iterator<Item = Result<Attributes>>,
     ) -> Result<()> {
-        let rows = ids.iter().zip(attributes);
-        if matches!(self.layout, Layout::JsonLines) {
-            return rows.enumerate().try_for_each(|(row, (&id, attributes))| {
-                write_json_lines(&mut self.out, &[id], &vectors.slice(row..row + 1), &[attributes?])
-                    .at(&self.draft.path)
-            });
-        } else if let Some((draft, out)) = &mut self.apart {
-            for (id, attributes) in rows {
+        if let Some((draft, out)) = &mut self.apart {
+            for (id, attributes) in ids.iter().zip(attributes.by_ref()) {
                 writeln!(out, "{{\"id\":{id},\"attributes\":{}}}", attributes?).at(&draft.path)?;
             }
         }
@@ -117,7 +111,12 @@ impl VectorWriter {
                 floats(&vectors, row).iter().try_for_each(|value| write!(out, "{delimiter}{value:?}"))?;
                 writeln!(out)
             }),
-            Layout::JsonLines => Ok(()),
+            // Attributes can be bulky, so only one row's are held at a time.
+            Layout::JsonLines => {
+                return ids.iter().zip(attributes).enumerate().try_for_each(|(row, (&id, attributes))| {
+                    write_json_lines(out, &[id], &vectors.slice(row..row + 1), &[attributes?]).at(&self.draft.path)
+                });
+            }
         };
         written.at(&self.draft.path)
     }

@@ -112,8 +112,7 @@ impl Gpu {
         let resident = Resident::load(&mut Stream::new(context)?, version, codec, known)?;
         let queries = version.gather(version.snapshot.sample(8, &mut Random::seed_from_u64(0)).into_iter()).0;
         let plan = Wish { mode: Mode::Pq, probes: Some(8), rerank: Some(16), ..Wish::default() }.plan(version, 1, 8)?;
-        let batch =
-            Batch { version: version.clone(), queries, plan, probes: None, monitor: Arc::default(), times: None };
+        let batch = Batch::new(version.clone(), queries, plan);
         let probes = batch.route()?.unwrap_or_default();
         let Some(ours) = self.prune(context, &resident, &batch, codec, &probes)? else { return Ok(resident) };
         // Near ties may fall either way, so the CPU keeps more.

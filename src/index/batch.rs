@@ -60,9 +60,14 @@ pub(crate) fn with_upsert<T>(
     if ids.is_sorted_by(|a, b| a < b) {
         return work(vectors, ids);
     }
+    let kept = last_rows(ids);
+    work(vectors.pick(kept.iter().copied()), &kept.iter().map(|&row| ids[row]).collect::<Vec<_>>())
+}
+
+/// The last row of each id, in order.
+fn last_rows(ids: &[u64]) -> Vec<usize> {
     let last: HashMap<u64, usize> = ids.iter().copied().zip(0..).collect();
-    let kept = || (0..ids.len()).filter(|&row| last[&ids[row]] == row);
-    work(vectors.pick(kept()), &kept().map(|row| ids[row]).collect::<Vec<_>>())
+    (0..ids.len()).filter(|&row| last[&ids[row]] == row).collect()
 }
 
 /// Each id with the attributes of its last row.
@@ -74,8 +79,7 @@ pub(crate) fn amendments(ids: &[u64], attributes: &[Attributes]) -> Result<Vec<(
     if let Some((row, fault)) = attributes.iter().enumerate().find_map(|(row, own)| Some((row, own.check().err()?))) {
         refuse!("row {row} {fault}");
     }
-    let last: HashMap<u64, usize> = ids.iter().copied().zip(0..).collect();
-    Ok((0..ids.len()).filter(|&row| last[&ids[row]] == row).map(|row| (ids[row], attributes[row].clone())).collect())
+    Ok(last_rows(ids).into_iter().map(|row| (ids[row], attributes[row].clone())).collect())
 }
 
 /// The same for an upsert, whose rows start with none. It may be given none at all.

@@ -93,6 +93,19 @@ impl SearchOptions {
     }
 
     /// Searches only among the vectors that match. The recall target and the number of hits hold among those.
+    ///
+    /// ```
+    /// use insitu::{Attributes, BuildOptions, Index, SearchOptions, Source, Vectors};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// let years = [2019, 2021, 2024].map(|year| Attributes::default().with("year", year));
+    /// let source = Source::from(Vectors::new(&[1u8, 5, 9], 1)?).attributes(&years);
+    /// let index = Index::build(folder.path().join("docs"), source, &BuildOptions::default())?;
+    ///
+    /// let recent = SearchOptions::default().filter(r#"{"year": {"$gte": 2020}}"#.parse()?);
+    /// assert_eq!(index.search(&Vectors::new(&[0u8], 1)?, 10, &recent)?.ids(0), [1, 2]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn filter(self, filter: Filter) -> Self {
         Self { filter: Some(filter), ..self }
     }

@@ -6,8 +6,8 @@ use super::graph::Graph;
 use super::kmeans::nearest;
 use super::points::Points;
 use crate::error::Result;
+use crate::named::named_enum;
 use crate::simd::{Matrix, Scored, Shortlist, kernels};
-use crate::vectors::named_enum;
 
 /// The most lists one vector is entered in.
 pub(crate) const MAX_ENTRIES: usize = 4;

@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 use super::points::{Points, Space, normalize};
 use super::spectrum::{Span, Spectrum};
 use super::{Random, choose};
+use crate::named::named_enum;
 use crate::simd::{CodeShape, Matrix, Table, kernels};
-use crate::vectors::{Metric, named_enum};
+use crate::vectors::Metric;
 
 /// The share of a distance's squared error that codes of the default size may leave.
 const ERROR_LEFT: f64 = 0.025;

@@ -8,7 +8,9 @@ pub use self::options::ConnectOptions;
 use super::convert::search_request;
 use super::dial::Address;
 use super::{MOST_HITS, unique_id, v1};
-use crate::error::{Code, Error, Result, refuse};
+use crate::error::{Code, Error, Result, fail, refuse};
+use crate::index::Parts;
+use crate::index::batch::{amendments, check_count, check_ids, upserted};
 use crate::{Attributes, Dtype, Filter, Info, Metric, Neighbors, SearchOptions, Vectors};
 
 /// The most queries, and bytes of vectors, in one request of a call that can be made in several.
@@ -21,6 +23,26 @@ const PART_BYTES: usize = 8 << 20;
 /// A call is tried again for a while if the server is overloaded or out of reach. Each write carries an id
 /// by which the server applies it once. If it stays unknown whether a write was applied, the error has
 /// [`Code::OutcomeUnknown`].
+///
+/// ```
+/// use insitu::{Client, ConnectOptions, Dtype, Metric, SearchOptions, Vectors};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let address = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
+/// # let command = ["insitu".into(), "serve".into(), folder.path().into(), "--listen".into(), (&address).into()];
+/// # std::thread::spawn(|| insitu::cli::main(command));
+/// # assert!((0..3000).any(|_| {
+/// #     std::thread::sleep(std::time::Duration::from_millis(10));
+/// #     std::net::TcpStream::connect(&address).is_ok()
+/// # }));
+/// // `insitu serve DIR` is listening at `address`.
+/// let docs = Client::create(&format!("http://{address}/docs"), 2, Dtype::F32, Metric::L2, &ConnectOptions::default())?;
+/// docs.upsert(&[7, 8], &Vectors::new(&[0.0f32, 0.0, 3.0, 4.0], 2)?)?;
+///
+/// let found = docs.search(&Vectors::new(&[3.0f32, 3.0], 2)?, 1, &SearchOptions::default())?;
+/// assert_eq!((found.ids(0), found.distances(0)), (&[8][..], &[1.0][..]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Client {
     link: Box<Link>,
     name: String,
@@ -113,8 +135,8 @@ impl Client {
 
     /// As [`Index::upsert_with`](crate::Index::upsert_with).
     pub fn upsert_with(&self, ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> Result<()> {
-        crate::index::batch::upserted(ids, attributes)?;
-        crate::index::batch::check_count(vectors.len().max(ids.len()), vectors.row_bytes())?;
+        upserted(ids, attributes)?;
+        check_count(vectors.len().max(ids.len()), vectors.row_bytes())?;
         let vectors = Some(vectors.slice(0..vectors.len()).into_wire());
         let request = v1::UpsertRequest {
             index: self.name.clone(),
@@ -143,45 +165,44 @@ impl Client {
 
     /// As [`Index::get`](crate::Index::get). Many ids are asked for in parts.
     pub fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
-        crate::index::batch::check_ids(ids, self.row_bytes)?;
-        let get = |ids: &[u64]| {
-            let request = v1::GetRequest { index: self.name.clone(), ids: ids.to_vec(), ..Default::default() };
-            let answer =
-                self.link.call(Kind::Read, request, |mut stub, request| async move { stub.get(request).await })?;
-            Vectors::from_wire(answer.vectors)
-        };
-        let mut parts = ids.chunks(PART_BYTES / (8 + self.row_bytes));
-        let first = get(parts.next().unwrap_or_default())?;
-        let (dtype, dim, mut bytes) = (first.dtype(), first.dim(), first.into_bytes());
-        parts.try_for_each(|ids| get(ids).map(|more| bytes.extend(more.bytes())))?;
-        match Vectors::from_bytes(bytes, dtype, dim) {
-            Ok(vectors) if vectors.len() == ids.len() => Ok(vectors),
-            _ => Err(Error::Service {
-                code: Code::Unavailable,
-                message: "the index was replaced during the call".into(),
-            }),
-        }
+        Ok(self.look_up(ids, Parts { vectors: true, attributes: false })?.0)
     }
 
     /// As [`Index::attributes`](crate::Index::attributes). Many ids are asked for in parts.
     pub fn attributes(&self, ids: &[u64]) -> Result<Vec<Attributes>> {
+        Ok(self.look_up(ids, Parts { vectors: false, attributes: true })?.1)
+    }
+
+    /// A vector and its attributes are of one version. The parts that were not asked for have no rows.
+    pub(crate) fn look_up(&self, ids: &[u64], parts: Parts) -> Result<(Vectors<'static>, Vec<Attributes>)> {
+        let row_bytes = if parts.vectors { self.row_bytes } else { 0 };
+        check_ids(ids, row_bytes)?;
         let get = |ids: &[u64]| {
-            let request = v1::GetRequest {
-                index: self.name.clone(),
-                ids: ids.to_vec(),
-                with_attributes: true,
-                without_vectors: true,
-            };
+            let (with_attributes, without_vectors) = (parts.attributes, !parts.vectors);
+            let request =
+                v1::GetRequest { index: self.name.clone(), ids: ids.to_vec(), with_attributes, without_vectors };
             let answer =
                 self.link.call(Kind::Read, request, |mut stub, request| async move { stub.get(request).await })?;
-            Attributes::from_wire(&answer.attributes)
+            Ok::<_, Error>((Vectors::from_wire(answer.vectors)?, Attributes::from_wire(&answer.attributes)?))
         };
-        Ok(ids.chunks(PART_QUERIES).map(get).collect::<Result<Vec<_>>>()?.concat())
+        let most = if parts.attributes { PART_QUERIES } else { usize::MAX };
+        let mut rest = ids.chunks(most.min(PART_BYTES / (8 + row_bytes)));
+        let (first, mut attributes) = get(rest.next().unwrap_or_default())?;
+        let (dtype, dim, mut bytes) = (first.dtype(), first.dim(), first.into_bytes());
+        for ids in rest {
+            let more = get(ids)?;
+            bytes.extend(more.0.bytes());
+            attributes.extend(more.1);
+        }
+        match Vectors::from_bytes(bytes, dtype, dim) {
+            Ok(vectors) if !parts.vectors || vectors.len() == ids.len() => Ok((vectors, attributes)),
+            _ => fail!(Code::Unavailable, "the index was replaced during the call"),
+        }
     }
 
     /// As [`Index::set_attributes`](crate::Index::set_attributes).
     pub fn set_attributes(&self, ids: &[u64], attributes: &[Attributes]) -> Result<()> {
-        crate::index::batch::amendments(ids, attributes)?;
+        amendments(ids, attributes)?;
         let (index, attributes) = (self.name.clone(), Attributes::to_wire(attributes));
         let request = v1::SetAttributesRequest { index, ids: ids.to_vec(), attributes, write_id: unique_id() };
         self.link

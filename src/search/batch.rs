@@ -71,6 +71,11 @@ impl Scratch {
 }
 
 impl Batch {
+    /// A batch that is yet to be routed, and that nothing watches or times.
+    pub(crate) fn new(version: Arc<Version>, queries: Vectors<'static>, plan: Plan) -> Self {
+        Self { version, queries, plan, probes: None, monitor: Arc::default(), times: None }
+    }
+
     /// Runs `work` as part of `stage`.
     pub(crate) fn timed<T>(&self, stage: Stage, work: impl FnOnce() -> T) -> T {
         let Some(times) = &self.times else { return work() };

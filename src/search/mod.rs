@@ -1,6 +1,7 @@
 //! Route, filter, verify: plain functions over a pinned version. `actors` decides where they run.
 
 mod batch;
+mod course;
 mod filter;
 mod flat;
 mod narrow;

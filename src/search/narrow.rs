@@ -4,7 +4,7 @@
 //! it. The calibration says how far to probe for K, so each query counts the rows and matches of its
 //! nearest lists, and probes that far. Lists without a match cost it nothing.
 
-use super::plan::{Mode, Plan, SPARE, Wish};
+use super::plan::{Mode, Plan, SPARE, Wish, row_cost};
 use super::route::Probe;
 use crate::error::Result;
 use crate::quantize::ListId;
@@ -41,12 +41,10 @@ impl Wish {
     ) -> Result<Plan> {
         let (space, count) = (version.space(), selection.count as f64);
         let density = (count / version.rows.max(1) as f64).clamp(1e-9, 1.0);
-        let exact =
-            Wish { recall: 1.0, mode: Mode::Flat, probes: None, rerank: None }.plan_among(version, k, queries, 1.0)?;
-        let a_row = (space.dim * space.dtype.size().min(2)) as f64 * 0.025 + 1.5;
+        let exact = Wish::EXACT.plan_among(version, k, queries, 1.0)?;
         let fetching = if selection.is_small(version) { 0.03 } else { 0.15 };
         let gathering = (space.row_bytes() as f64 * fetching + 2.0) / queries.max(1) as f64;
-        let exact = Plan { cost: count * (a_row + gathering) + count.min(8.0 * k as f64) * 60.0, ..exact };
+        let exact = Plan { cost: count * (row_cost(space) + gathering) + count.min(8.0 * k as f64) * 60.0, ..exact };
         let mut plan = self.plan_among(version, k, queries, density)?;
         let free = self.mode == Mode::Auto && self.probes.is_none() && self.rerank.is_none();
         if plan.is_exact(version) || (free && exact.cost < plan.cost) {

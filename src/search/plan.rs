@@ -2,8 +2,10 @@
 
 use super::narrow::Stretch;
 use crate::error::{Result, refuse};
+use crate::named::named_enum;
+use crate::quantize::Space;
 use crate::store::{CALIBRATED_KS, Curve, Easing, Setting, TARGETS, Version};
-use crate::vectors::{MAX_K, named_enum};
+use crate::vectors::MAX_K;
 
 /// The most candidates a query may ask to have verified.
 const MAX_RERANK: usize = 1 << 20;
@@ -62,6 +64,9 @@ pub(crate) struct Plan {
 }
 
 impl Wish {
+    /// Measure every vector.
+    pub(crate) const EXACT: Self = Self { recall: 1.0, mode: Mode::Flat, probes: None, rerank: None };
+
     pub(crate) fn check(&self, k: usize) -> Result<()> {
         if !(1..=MAX_K).contains(&k) {
             refuse!("k is {k}; it must be from 1 to the limit of {MAX_K}");
@@ -240,8 +245,13 @@ pub(crate) fn cost(version: &Version, setting: Setting, easing: Easing, k: usize
             + distinct * (row_bytes * 0.2 + 60.0);
     };
     let sharing = 1.0 + queries.saturating_sub(1) as f64 * reach / lists;
-    let scan = scanned * (dim * space.dtype.size().min(2) as f64 * 0.025 + 1.5 + row_bytes * 0.15 / sharing);
+    let scan = scanned * (row_cost(space) + row_bytes * 0.15 / sharing);
     (if reach < lists { routing } else { 0.0 }) + scan + scanned.min(8.0 * k as f64) * (dim * 0.2 + 60.0)
+}
+
+/// What Flat takes to compare a query with a row that is in cache.
+pub(super) fn row_cost(space: Space) -> f64 {
+    (space.dim * space.dtype.size().min(2)) as f64 * 0.025 + 1.5
 }
 
 /// The setting for any `k` and `recall`, or `None` where nothing short of exact search was seen to do.

@@ -68,7 +68,7 @@ pub(super) fn take_enough(
     let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
     let (mut homes, mut entries, mut spent) = (0, 0, 0);
     probes.clear();
-    version.prefetch_runs(nearest.iter().take(most).map(|near| ListId(near.tag())));
+    version.prefetch_sizes(nearest.iter().take(most).map(|near| ListId(near.tag())));
     let enough = nearest.iter().any(|near| {
         let probe = Probe { list: ListId(near.tag()), score: near.score() };
         let size = version.list_size(probe.list);

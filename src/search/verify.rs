@@ -30,7 +30,7 @@ impl VerifyScratch {
     }
 
     /// The first appearances of at most `most` of `candidates`, in their order.
-    fn distinct(&mut self, candidates: &[Place], most: usize) -> &[Place] {
+    fn distinct(&mut self, candidates: &[Place], most: usize) -> &mut [Place] {
         self.seen.clear();
         self.seen.resize((8 * candidates.len()).next_power_of_two(), u64::MAX);
         self.distinct.resize(candidates.len(), Place::default());
@@ -44,7 +44,7 @@ impl VerifyScratch {
                 break;
             }
         }
-        &self.distinct[..count]
+        &mut self.distinct[..count]
     }
 
     fn has_seen(&self, place: Place) -> bool {
@@ -62,6 +62,7 @@ pub(super) fn verify(
     hits: &mut Vec<Hit>,
 ) {
     let candidates = scratch.distinct(candidates, plan.rerank);
+    version.new_last(candidates);
     let (kernels, ahead) = (kernels(), PREFETCH_BYTES.div_ceil(version.space().row_bytes()).min(16));
     let prefetch = |place: &Place| version.prefetch_row(*place);
     candidates.iter().take(ahead).for_each(prefetch);

@@ -14,7 +14,7 @@ use super::{BLOCK, padded, prefetch_item};
 /// Lines that can be summed in 16 bits.
 const LINES_AT_ONCE: usize = 256;
 /// How far ahead of the scan its codes are fetched.
-const PREFETCH_BYTES: usize = 2048;
+const PREFETCH_BYTES: usize = 4096;
 
 /// The size of a code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -230,9 +230,10 @@ pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best:
     }
     let mut first = 0u32;
     for run in runs {
-        for (number, block) in run.blocks.chunks_exact(block_bytes).map(<[u8]>::as_ptr).enumerate() {
+        let (mut blocks, mut masks) = (run.blocks, run.open.iter());
+        while let Some(block) = blocks.split_off(..block_bytes).map(<[u8]>::as_ptr) {
             ahead.fetch(block_bytes);
-            let open = run.open.get(number).copied().unwrap_or(u16::MAX);
+            let open = masks.next().copied().unwrap_or(u16::MAX);
             if open == 0 {
                 first = first.wrapping_add(BLOCK as u32);
                 continue;

@@ -36,6 +36,9 @@ pub(crate) use tile::{Rows, SLACK, TILE};
 /// Entries that a kernel scores at once. Codes and centroids are stored in blocks of this many.
 pub(crate) const BLOCK: usize = 16;
 
+/// The usual size of a huge page.
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
 /// `count` rounded up to whole blocks.
 pub(crate) fn padded(count: usize) -> usize {
     count.next_multiple_of(BLOCK)
@@ -69,12 +72,13 @@ pub(crate) fn huge_zeros<T: bytemuck::Pod>(count: usize) -> Vec<T> {
     let mut zeros = bytemuck::zeroed_vec::<T>(count);
     #[cfg(target_os = "linux")]
     {
-        const HUGE: usize = 2 << 20;
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut zeros);
-        let skip = bytes.as_ptr().align_offset(HUGE);
-        if let Some(pages) = bytes.get_mut(skip..).filter(|pages| pages.len() >= HUGE) {
+        let skip = bytes.as_ptr().align_offset(HUGE_PAGE);
+        if let Some(pages) = bytes.get_mut(skip..).filter(|pages| pages.len() >= HUGE_PAGE) {
             // SAFETY: the range lies within the allocation, and this advice changes no contents.
-            unsafe { libc::madvise(pages.as_mut_ptr().cast(), pages.len() / HUGE * HUGE, libc::MADV_HUGEPAGE) };
+            unsafe {
+                libc::madvise(pages.as_mut_ptr().cast(), pages.len() / HUGE_PAGE * HUGE_PAGE, libc::MADV_HUGEPAGE)
+            };
         }
     }
     zeros

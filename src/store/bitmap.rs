@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::columns::Columns;
+use super::place::Place;
 use super::segment::Segment;
-use super::snapshot::Place;
 use super::version::Version;
 use crate::attributes::{Attributes, Filter, Node};
 use crate::error::Result;

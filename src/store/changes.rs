@@ -3,7 +3,7 @@
 
 use super::delta::Piece;
 use super::paged::Paged;
-use super::snapshot::Place;
+use super::place::Place;
 use super::version::Version;
 
 /// The delta and tombstones of some version, without its snapshot. The default has none.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::snapshot::Place;
+use super::place::Place;
 use super::version::Version;
 use crate::attributes::{Attributes, Filter, Schema};
 use crate::error::{Result, refuse};

@@ -2,67 +2,74 @@
 
 use std::sync::Arc;
 
-const BITS: u32 = 5;
+/// Items in a page, and the bits of a page's number that one branch tells apart.
+const PAGE: usize = 64;
+const BITS: u32 = 9;
 const WIDTH: usize = 1 << BITS;
 
 #[derive(Clone, Default)]
 enum Node<T> {
     #[default]
     Empty,
-    Leaf(Arc<[T; WIDTH]>),
+    Page(Arc<[T; PAGE]>),
     Branch(Arc<[Node<T>; WIDTH]>),
 }
 
-/// A radix tree. Cloning it is free, and a change copies only the path to its item. Unlike a general
-/// persistent vector, it finds an item in a load for each level, which a search does for every probe.
+impl<T> Node<T> {
+    fn branch(mut first: Self) -> Self {
+        Self::Branch(Arc::new(std::array::from_fn(|_| std::mem::replace(&mut first, Self::Empty))))
+    }
+}
+
+/// A radix tree. Cloning it is free, and a change copies only the path to its item. It is far wider than a
+/// general persistent vector, since a search walks it for every probe and every candidate.
 #[derive(Clone, Default)]
 pub(super) struct Paged<T> {
     root: Node<T>,
-    /// The bits of a position below those that the root tells apart.
-    shift: u32,
+    /// The bits of a page's number that all its branches tell apart.
+    bits: u32,
 }
 
 impl<T: Clone + Default> Paged<T> {
     /// The item at `at`, or `None` if nothing near it was ever set. The item itself is not read.
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, at: usize) -> Option<&T> {
-        let (mut node, mut shift) = (&self.root, self.shift);
-        if at >> shift >= WIDTH {
+        let (mut node, mut bits, page) = (&self.root, self.bits, at / PAGE);
+        if page >> bits != 0 {
             return None;
         }
-        loop {
-            match node {
-                Node::Empty => return None,
-                Node::Leaf(items) => return Some(&items[at % WIDTH]),
-                Node::Branch(children) => (node, shift) = (&children[(at >> shift) % WIDTH], shift - BITS),
-            }
+        while let Node::Branch(children) = node {
+            bits -= BITS;
+            node = &children[(page >> bits) % WIDTH];
         }
+        if let Node::Page(items) = node { Some(&items[at % PAGE]) } else { None }
     }
 
     /// The positions at which this and `other` `differ`. Pages that they share are not looked at.
     pub(super) fn differences(&self, other: &Self, differ: impl Fn(&T, &T) -> bool) -> Vec<usize> {
         let (mut ours, mut theirs, usual, mut found) = (self.clone(), other.clone(), T::default(), Vec::new());
-        ours.grow(1 << other.shift);
-        theirs.grow(1 << self.shift);
+        ours.grow((1 << other.bits) - 1);
+        theirs.grow((1 << self.bits) - 1);
         let empty = Node::Empty;
-        let mut open = vec![(&ours.root, &theirs.root, 0, ours.shift)];
-        while let Some((a, b, first, shift)) = open.pop() {
+        let mut open = vec![(&ours.root, &theirs.root, 0, ours.bits)];
+        while let Some((a, b, page, bits)) = open.pop() {
             match (a, b) {
                 (Node::Empty, Node::Empty) => {}
-                (Node::Leaf(a), Node::Leaf(b)) if Arc::ptr_eq(a, b) => {}
+                (Node::Page(a), Node::Page(b)) if Arc::ptr_eq(a, b) => {}
                 (Node::Branch(a), Node::Branch(b)) if Arc::ptr_eq(a, b) => {}
-                _ if shift == 0 => {
-                    let [a, b] = [a, b].map(|node| if let Node::Leaf(items) = node { &items[..] } else { &[] });
+                _ if bits == 0 => {
+                    let [a, b] = [a, b].map(|node| if let Node::Page(items) = node { &items[..] } else { &[] });
                     found.extend(
-                        (0..WIDTH)
+                        (0..PAGE)
                             .filter(|&at| differ(a.get(at).unwrap_or(&usual), b.get(at).unwrap_or(&usual)))
-                            .map(|at| first + at),
+                            .map(|at| page * PAGE + at),
                     );
                 }
                 _ => {
                     let [a, b] = [a, b].map(|node| if let Node::Branch(children) = node { &children[..] } else { &[] });
+                    let bits = bits - BITS;
                     open.extend((0..WIDTH).map(|at| {
-                        (a.get(at).unwrap_or(&empty), b.get(at).unwrap_or(&empty), first + (at << shift), shift - BITS)
+                        (a.get(at).unwrap_or(&empty), b.get(at).unwrap_or(&empty), page + (at << bits), bits)
                     }));
                 }
             }
@@ -70,25 +77,24 @@ impl<T: Clone + Default> Paged<T> {
         found
     }
 
-    /// Adds levels until there is a position `at`.
-    fn grow(&mut self, at: usize) {
-        while at >> self.shift >= WIDTH {
-            let mut children: [Node<T>; WIDTH] = Default::default();
-            children[0] = std::mem::take(&mut self.root);
-            (self.root, self.shift) = (Node::Branch(Arc::new(children)), self.shift + BITS);
+    /// Adds levels until there is room for the page of this number.
+    fn grow(&mut self, page: usize) {
+        while page >> self.bits != 0 {
+            (self.root, self.bits) = (Node::branch(std::mem::take(&mut self.root)), self.bits + BITS);
         }
     }
 
     pub(super) fn get_mut(&mut self, at: usize) -> &mut T {
-        self.grow(at);
-        let (mut node, mut shift) = (&mut self.root, self.shift);
+        self.grow(at / PAGE);
+        let (mut node, mut bits) = (&mut self.root, self.bits);
         loop {
             match node {
-                Node::Empty if shift == 0 => *node = Node::Leaf(Arc::default()),
-                Node::Empty => *node = Node::Branch(Arc::default()),
-                Node::Leaf(items) => return &mut Arc::make_mut(items)[at % WIDTH],
+                Node::Empty if bits == 0 => *node = Node::Page(Arc::new(std::array::from_fn(|_| T::default()))),
+                Node::Empty => *node = Node::branch(Node::Empty),
+                Node::Page(items) => return &mut Arc::make_mut(items)[at % PAGE],
                 Node::Branch(children) => {
-                    (node, shift) = (&mut Arc::make_mut(children)[(at >> shift) % WIDTH], shift - BITS)
+                    bits -= BITS;
+                    node = &mut Arc::make_mut(children)[((at / PAGE) >> bits) % WIDTH];
                 }
             }
         }
@@ -101,7 +107,7 @@ mod tests {
 
     #[test]
     fn a_copy_keeps_its_items_and_shares_the_untouched_ones() {
-        let (mut now, places) = (Paged::<u64>::default(), [0, 31, 32, 1024, 1 << 33, 7]);
+        let (mut now, places) = (Paged::<u64>::default(), [0, 63, 64, 1 << 15, 1 << 33, 7]);
         let mut copies = Vec::new();
         for at in places {
             copies.push(now.clone());
@@ -119,6 +125,6 @@ mod tests {
             }
         }
         let same = |at| std::ptr::eq(copies[5].get(at).unwrap(), now.get(at).unwrap());
-        assert!(same(32) && same(1 << 33) && !same(0));
+        assert!(same(64) && same(1 << 33) && !same(0));
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::bitmap::{Verdicts, part_of};
-use super::snapshot::{Place, Run};
+use super::place::{Place, Run};
 use super::version::Version;
 use crate::attributes::Filter;
 use crate::error::Result;

@@ -13,6 +13,7 @@ use super::file::{FileRef, MappedFile};
 use super::manifest::Manifest;
 use super::model::Model;
 use super::outline::Outline;
+use super::place::{Place, Run, runs_in};
 use super::record::RecordShape;
 use super::segment::{Segment, StoredRun};
 use super::training::read_queries;
@@ -20,38 +21,8 @@ use crate::attributes::Schema;
 use crate::error::Result;
 use crate::quantize::{Codes, ListId, Random, choose};
 use crate::ragged::Ragged;
-use crate::simd::BLOCK;
+use crate::simd::prefetch_item;
 use crate::vectors::Vectors;
-
-/// Where a vector lies within a version: in a segment, or in a piece of the delta numbered after those.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub(crate) struct Place {
-    pub(crate) segment: u32,
-    pub(crate) row: u32,
-}
-
-/// The part of one list that lies in one segment or piece.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Run {
-    pub(crate) segment: u32,
-    pub(crate) first_row: u32,
-    /// Rows whose vectors lie here, from `first_row` on. In a segment, their entries come first.
-    pub(crate) homes: u32,
-    pub(crate) entries: u32,
-    pub(super) first_guest: u32,
-    pub(crate) first_block: u32,
-}
-
-impl Run {
-    pub(crate) fn blocks(&self) -> usize {
-        (self.entries as usize).div_ceil(BLOCK)
-    }
-
-    pub(crate) fn rows(&self) -> Range<u32> {
-        self.first_row..self.first_row + self.homes
-    }
-}
 
 /// The part of a version that is in files.
 #[derive(Clone)]
@@ -192,6 +163,12 @@ impl Snapshot {
         self.runs.row(list.index())
     }
 
+    /// Starts loading what [`Snapshot::runs`] will read.
+    #[inline]
+    pub(crate) fn prefetch_runs(&self, lists: impl Iterator<Item = ListId>) {
+        lists.for_each(|list| prefetch_item(self.runs(list).as_ptr()));
+    }
+
     /// The queries that the index was tuned on, if it keeps them.
     pub(crate) fn queries(&self) -> Result<Option<Vectors<'_>>> {
         self.queries_file.as_ref().map(|file| read_queries(file, self.manifest.space.dim)).transpose()
@@ -208,8 +185,7 @@ impl Snapshot {
     pub(crate) fn stored_schema(&self) -> Schema {
         let mut schema = Schema::new();
         for (name, kinds) in self.columns.iter().flatten().flat_map(|columns| columns.kinds()) {
-            let known = schema.entry(name.clone()).or_default();
-            *known = known.with(kinds);
+            kinds.add_to(&mut schema, name);
         }
         schema
     }
@@ -293,15 +269,4 @@ impl Snapshot {
             Some((id, place))
         })
     }
-}
-
-/// The runs of the segment with this number, in order of list.
-pub(super) fn runs_in(stored: &[StoredRun], number: u32) -> impl Iterator<Item = (ListId, Run)> + Clone {
-    stored.iter().scan(Run { segment: number, ..Run::default() }, |run, stored| {
-        run.first_row += run.homes;
-        run.first_guest += run.entries - run.homes;
-        run.first_block += run.blocks() as u32;
-        (run.homes, run.entries) = (stored.homes, stored.homes + stored.guests);
-        Some((ListId(stored.list), *run))
-    })
 }

@@ -2,9 +2,10 @@
 
 use rayon::prelude::*;
 
+use super::lists::run_of;
+use super::place::{Place, Run, runs_in};
 use super::record::Change;
-use super::snapshot::{Place, Run, runs_in};
-use super::version::{Version, run_of};
+use super::version::Version;
 use crate::error::Result;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;

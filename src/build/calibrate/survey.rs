@@ -111,14 +111,8 @@ impl<'a> Survey<'a> {
         let (mut all, size) = (Ragged::default(), (self.setup.memory / 4 / bytes).clamp(1, 1024));
         for first in (0..self.queries.len()).step_by(size) {
             let queries = self.queries.slice(first..self.queries.len().min(first + size)).into_owned();
-            let batch = Batch {
-                version: self.version.clone(),
-                queries,
-                plan,
-                probes: None,
-                monitor: self.setup.monitor.clone(),
-                times: None,
-            };
+            let batch =
+                Batch { monitor: self.setup.monitor.clone(), ..Batch::new(self.version.clone(), queries, plan) };
             all.append(&work(first, &batch)?);
         }
         Ok(all)
