@@ -6,7 +6,8 @@ use super::BLOCK;
 use super::exact::Query;
 use super::lanes::Lanes;
 use super::tier::inlined;
-use super::tile::{Mac, Tile};
+use super::tile::{Mac, Rows, Tile};
+use super::transposed::{self, Transpose};
 
 pub(super) struct Avx2;
 
@@ -175,11 +176,7 @@ impl Lanes for Avx2 {
 
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
-        if tile.queries.len() >= 5 && tile.rows.dim <= super::transposed::MAX_DIM {
-            super::transposed::dots::<Words<SIGNED>>(tile);
-        } else {
-            tile.run::<Words<SIGNED>>(2);
-        }
+        transposed::dots::<Words<SIGNED>>(tile, 2);
         true
     }
 }
@@ -202,5 +199,38 @@ impl<const SIGNED: bool> Mac for Words<SIGNED> {
             let narrow = _mm_loadu_si128(row.add(at).cast());
             if SIGNED { _mm256_cvtepi8_epi16(narrow) } else { _mm256_cvtepu8_epi16(narrow) }
         }
+    }
+}
+
+impl<const SIGNED: bool> Transpose for Words<SIGNED> {
+    const WORTH: usize = 5;
+
+    inlined! {
+        fn splat(group: i32) -> __m256i { _mm256_set1_epi32(group) }
+        fn store(to: *mut f32, sums: __m256i, _query: &Query) { _mm256_storeu_ps(to, _mm256_cvtepi32_ps(sums)) }
+
+        fn transpose(rows: &Rows, first: usize, at: usize, to: *mut __m256i) {
+            let (top, bottom) = (Self::transpose_four(rows.four(first), at), Self::transpose_four(rows.four(first + 4), at));
+            for group in 0..4 {
+                *to.add(2 * group) = _mm256_permute2x128_si256::<0x20>(top[group], bottom[group]);
+                *to.add(2 * group + 8) = _mm256_permute2x128_si256::<0x31>(top[group], bottom[group]);
+            }
+        }
+    }
+}
+
+impl<const SIGNED: bool> Words<SIGNED> {
+    /// A step of four rows: register `n` has group `n` of each in its low half, and group `n + 4` in its high.
+    #[inline(always)]
+    unsafe fn transpose_four([a, b, c, d]: [*const u8; 4], at: usize) -> [__m256i; 4] {
+        let (a, b, c, d) = (Self::row(a, at), Self::row(b, at), Self::row(c, at), Self::row(d, at));
+        let (ab, cd) = (_mm256_unpacklo_epi32(a, b), _mm256_unpacklo_epi32(c, d));
+        let (ab_high, cd_high) = (_mm256_unpackhi_epi32(a, b), _mm256_unpackhi_epi32(c, d));
+        [
+            _mm256_unpacklo_epi64(ab, cd),
+            _mm256_unpackhi_epi64(ab, cd),
+            _mm256_unpacklo_epi64(ab_high, cd_high),
+            _mm256_unpackhi_epi64(ab_high, cd_high),
+        ]
     }
 }

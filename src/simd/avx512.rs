@@ -5,11 +5,22 @@ use std::arch::x86_64::*;
 use super::BLOCK;
 use super::avx2::{Avx2, column_sums, integer_sums};
 use super::exact::Query;
-use super::lanes::Lanes;
+use super::lanes::{Lanes, byte_of_lane};
 use super::tier::inlined;
-use super::tile::{Mac, Tile};
+use super::tile::{Mac, Rows, Tile};
+use super::transposed::{self, Transpose};
 
 pub(super) struct Avx512<const VNNI: bool, const VBMI: bool>;
+
+/// The shuffle of four lines of codes that brings each entry's four bytes together.
+const BY_ENTRY: [u8; 64] = {
+    let (mut order, mut at) = ([0; 64], 0);
+    while at < 64 {
+        order[at] = (at % 4 * BLOCK + byte_of_lane(at / 4)) as u8;
+        at += 1;
+    }
+    order
+};
 
 inlined! {
     fn bytes(from: *const u8) -> __m512i { _mm512_loadu_si512(from.cast()) }
@@ -67,10 +78,15 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
                 let (first, second) = nibbles(bytes(codes.add(at)));
                 let first = _mm512_shuffle_epi8(bytes(low.add(at)), first);
                 let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(bytes(high.add(at)), second));
-                all = _mm512_add_epi16(all, both);
-                odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
+                if VNNI && VBMI {
+                    let by_entry = _mm512_permutexvar_epi8(bytemuck::cast(BY_ENTRY), both);
+                    all = _mm512_dpbusd_epi32(all, by_entry, _mm512_set1_epi8(1));
+                } else {
+                    all = _mm512_add_epi16(all, both);
+                    odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
+                }
             }
-            column_sums(fold16(all), fold16(odd))
+            if VNNI && VBMI { Self::lanes(_mm512_cvtepi32_ps(all)) } else { column_sums(fold16(all), fold16(odd)) }
         }
 
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
@@ -115,7 +131,7 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
 
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
-        tile.run::<Bytes<VNNI, SIGNED>>(4);
+        transposed::dots::<Bytes<VNNI, SIGNED>>(tile, 4);
         true
     }
 }
@@ -150,13 +166,59 @@ impl<const VNNI: bool, const SIGNED: bool> Mac for Bytes<VNNI, SIGNED> {
         }
 
         fn finish(sums: [__m512i; 4], query: &Query) -> [f32; 4] {
-            let shift = match (VNNI, SIGNED) {
-                (true, true) => -128 * query.byte_sum,
-                (true, false) => 128 * query.byte_sum,
-                (false, _) => 0,
-            };
             let sums = integer_sums([fold32(sums[0]), fold32(sums[1]), fold32(sums[2]), fold32(sums[3])]);
-            bytemuck::cast(_mm_cvtepi32_ps(_mm_add_epi32(sums, _mm_set1_epi32(shift))))
+            bytemuck::cast(_mm_cvtepi32_ps(_mm_add_epi32(sums, _mm_set1_epi32(Self::shift(query)))))
         }
+    }
+}
+
+impl<const VNNI: bool, const SIGNED: bool> Transpose for Bytes<VNNI, SIGNED> {
+    const WORTH: usize = 3;
+
+    inlined! {
+        fn splat(group: i32) -> __m512i { _mm512_set1_epi32(group) }
+
+        fn store(to: *mut f32, sums: __m512i, query: &Query) {
+            _mm512_storeu_ps(to, _mm512_cvtepi32_ps(_mm512_add_epi32(sums, Self::splat(Self::shift(query)))));
+        }
+
+        fn transpose(rows: &Rows, first: usize, at: usize, to: *mut __m512i) {
+            let (a, b) = (Self::transpose_four(rows.four(first), at), Self::transpose_four(rows.four(first + 4), at));
+            let (c, d) = (Self::transpose_four(rows.four(first + 8), at), Self::transpose_four(rows.four(first + 12), at));
+            for n in 0..4 {
+                let (ab, cd) = (_mm512_shuffle_i32x4::<0x44>(a[n], b[n]), _mm512_shuffle_i32x4::<0x44>(c[n], d[n]));
+                let (ab_high, cd_high) = (_mm512_shuffle_i32x4::<0xee>(a[n], b[n]), _mm512_shuffle_i32x4::<0xee>(c[n], d[n]));
+                *to.add(2 * n) = _mm512_shuffle_i32x4::<0x88>(ab, cd);
+                *to.add(2 * n + 8) = _mm512_shuffle_i32x4::<0xdd>(ab, cd);
+                *to.add(2 * n + 16) = _mm512_shuffle_i32x4::<0x88>(ab_high, cd_high);
+                *to.add(2 * n + 24) = _mm512_shuffle_i32x4::<0xdd>(ab_high, cd_high);
+            }
+        }
+    }
+}
+
+impl<const VNNI: bool, const SIGNED: bool> Bytes<VNNI, SIGNED> {
+    /// What undoes the flipped bit, in a whole dot product.
+    #[inline(always)]
+    fn shift(query: &Query) -> i32 {
+        match (VNNI, SIGNED) {
+            (true, true) => -128 * query.byte_sum,
+            (true, false) => 128 * query.byte_sum,
+            (false, _) => 0,
+        }
+    }
+
+    /// A step of four rows: quarter `q` of register `n` has group `4 * q + n` of each.
+    #[inline(always)]
+    unsafe fn transpose_four([a, b, c, d]: [*const u8; 4], at: usize) -> [__m512i; 4] {
+        let (a, b, c, d) = (Self::row(a, at), Self::row(b, at), Self::row(c, at), Self::row(d, at));
+        let (ab, cd) = (_mm512_unpacklo_epi32(a, b), _mm512_unpacklo_epi32(c, d));
+        let (ab_high, cd_high) = (_mm512_unpackhi_epi32(a, b), _mm512_unpackhi_epi32(c, d));
+        [
+            _mm512_unpacklo_epi64(ab, cd),
+            _mm512_unpackhi_epi64(ab, cd),
+            _mm512_unpacklo_epi64(ab_high, cd_high),
+            _mm512_unpackhi_epi64(ab_high, cd_high),
+        ]
     }
 }

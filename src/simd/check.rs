@@ -63,9 +63,10 @@ fn elements(random: &mut Random, count: usize, dim: usize, dtype: Dtype) -> (Vec
 }
 
 fn rows(kernels: &Kernels, random: &mut Random, dim: usize, dtype: Dtype, asked: Dtype) -> Outcome {
-    let (stored, values) = elements(random, 23, dim, dtype);
+    // At 8 and at 16 lanes, that is whole pairs of registers and then part of one.
+    let (stored, values) = elements(random, 39, dim, dtype);
     let (raw, wanted) = elements(random, 7, dim, asked);
-    let rows = Rows::new(&stored, dtype, dim, 23);
+    let rows = Rows::new(&stored, dtype, dim, 39);
     let (mut dots, mut norms) = ([0.0; 7 * TILE], [0.0; TILE]);
     kernels.norms(rows, &mut norms);
     for (metric, count) in [(Metric::L2, 7), (Metric::Cosine, 3), (Metric::Ip, 2)] {

@@ -1,22 +1,40 @@
-//! Byte rows against many queries on AVX2. Sixteen rows are widened and transposed once, so that each
-//! query then costs only multiplies and adds, and its products come out in lanes with no horizontal sums.
+//! Byte rows against many queries. Two registers' worth of rows are transposed once, so that each query
+//! then costs only multiplies and adds, and its products come out in lanes with no horizontal sums.
 
-use std::arch::x86_64::*;
 use std::mem::MaybeUninit;
 
-use super::tile::{Mac, TILE, Tile};
+use super::exact::Query;
+use super::tile::{Mac, Rows, TILE, Tile};
 
-/// The most dimensions whose transposed rows stay in the first-level cache.
-pub(super) const MAX_DIM: usize = 512;
+/// Room for transposed rows that stays in the first-level cache.
+#[repr(align(64))]
+struct Columns {
+    _bytes: [u8; 16 << 10],
+}
 
-/// As [`Tile::run`]. `M` widens 16 bytes of a row to words, and reads queries as words.
+/// A [`Mac`] that sums each 32-bit group of elements into its own lane.
+pub(super) trait Transpose: Mac {
+    const LANES: usize = size_of::<Self::V>() / 4;
+    /// The fewest queries that repay the transposing.
+    const WORTH: usize;
+    /// Takes a step from `at` of [`Transpose::LANES`] rows from `first` on, and writes group `n` of them all to `to[2 * n]`.
+    unsafe fn transpose(rows: &Rows, first: usize, at: usize, to: *mut Self::V);
+    unsafe fn splat(group: i32) -> Self::V;
+    /// Stores the dot products that `sums` stand for.
+    unsafe fn store(to: *mut f32, sums: Self::V, query: &Query);
+}
+
+/// As [`Tile::run`], which it leaves the work to where that is quicker.
 #[inline(always)]
-pub(super) unsafe fn dots<M: Mac<V = __m256i>>(tile: &mut Tile) {
-    // For each pair of dimensions, its two words of the first eight rows and of the next eight.
-    let mut columns = [MaybeUninit::<__m256i>::uninit(); MAX_DIM];
-    assert!(tile.rows.dim <= MAX_DIM);
-    for first in (0..tile.rows.len()).step_by(16) {
-        if tile.rows.len() - first > 8 {
+pub(super) unsafe fn dots<M: Transpose>(tile: &mut Tile, most: usize) {
+    let registers = tile.rows.dim.div_ceil(M::STEP) * 2 * M::LANES;
+    if tile.queries.len() < M::WORTH || registers * size_of::<M::V>() > size_of::<Columns>() {
+        return tile.run::<M>(most);
+    }
+    // For each group, a register of the first rows and one of the next.
+    let mut columns = MaybeUninit::<Columns>::uninit();
+    for first in (0..tile.rows.len()).step_by(2 * M::LANES) {
+        if tile.rows.len() - first > M::LANES {
             block::<M, 2>(tile, first, columns.as_mut_ptr().cast());
         } else {
             block::<M, 1>(tile, first, columns.as_mut_ptr().cast());
@@ -24,66 +42,47 @@ pub(super) unsafe fn dots<M: Mac<V = __m256i>>(tile: &mut Tile) {
     }
 }
 
-/// `EIGHTS` times eight rows from `first` on, against every query.
+/// `R` registers of rows from `first` on, against every query.
 #[inline(always)]
-unsafe fn block<M: Mac<V = __m256i>, const EIGHTS: usize>(tile: &mut Tile, first: usize, columns: *mut __m256i) {
-    for eight in 0..EIGHTS {
-        let rows = [tile.rows.four(first + 8 * eight), tile.rows.four(first + 8 * eight + 4)];
-        for at in (0..tile.rows.dim).step_by(16) {
-            let (top, bottom) = (transpose_four::<M>(rows[0], at), transpose_four::<M>(rows[1], at));
-            for pair in 0..4 {
-                *columns.add(at + 2 * pair + eight) = _mm256_permute2x128_si256::<0x20>(top[pair], bottom[pair]);
-                *columns.add(at + 2 * pair + 8 + eight) = _mm256_permute2x128_si256::<0x31>(top[pair], bottom[pair]);
-            }
+unsafe fn block<M: Transpose, const R: usize>(tile: &mut Tile, first: usize, columns: *mut M::V) {
+    for r in 0..R {
+        for step in 0..tile.rows.dim.div_ceil(M::STEP) {
+            M::transpose(&tile.rows, first + r * M::LANES, step * M::STEP, columns.add(2 * step * M::LANES + r));
         }
     }
     let mut query = 0;
     while query < tile.queries.len() {
         query += match tile.queries.len() - query {
-            4.. => multiply::<M, EIGHTS, 4>(tile, first, query, columns),
-            2.. => multiply::<M, EIGHTS, 2>(tile, first, query, columns),
-            _ => multiply::<M, EIGHTS, 1>(tile, first, query, columns),
+            4.. => multiply::<M, R, 4>(tile, first, query, columns),
+            2.. => multiply::<M, R, 2>(tile, first, query, columns),
+            _ => multiply::<M, R, 1>(tile, first, query, columns),
         };
     }
 }
 
-/// Sixteen dimensions of four rows: register `n` has pair `n` of each in its low half, and pair `n + 4` in its high.
 #[inline(always)]
-unsafe fn transpose_four<M: Mac<V = __m256i>>(rows: [*const u8; 4], at: usize) -> [__m256i; 4] {
-    let (a, b, c, d) = (M::row(rows[0], at), M::row(rows[1], at), M::row(rows[2], at), M::row(rows[3], at));
-    let (ab, cd) = (_mm256_unpacklo_epi32(a, b), _mm256_unpacklo_epi32(c, d));
-    let (ab_high, cd_high) = (_mm256_unpackhi_epi32(a, b), _mm256_unpackhi_epi32(c, d));
-    [
-        _mm256_unpacklo_epi64(ab, cd),
-        _mm256_unpackhi_epi64(ab, cd),
-        _mm256_unpacklo_epi64(ab_high, cd_high),
-        _mm256_unpackhi_epi64(ab_high, cd_high),
-    ]
-}
-
-#[inline(always)]
-unsafe fn multiply<M: Mac<V = __m256i>, const EIGHTS: usize, const Q: usize>(
+unsafe fn multiply<M: Transpose, const R: usize, const Q: usize>(
     tile: &mut Tile,
     first_row: usize,
     first_query: usize,
-    columns: *const __m256i,
+    columns: *const M::V,
 ) -> usize {
-    let sources: [*const i32; Q] = std::array::from_fn(|q| M::source(tile.queries[first_query + q]).cast());
-    let mut sums = [[M::zero(); EIGHTS]; Q];
-    for two in 0..tile.rows.dim.div_ceil(4) {
-        for pair in [2 * two, 2 * two + 1] {
+    let queries = &tile.queries[first_query..first_query + Q];
+    let sources: [*const i32; Q] = std::array::from_fn(|q| M::source(queries[q]).cast());
+    let mut sums = [[M::zero(); R]; Q];
+    for two in 0..tile.rows.dim.div_ceil(2 * M::STEP / M::LANES) {
+        for group in [2 * two, 2 * two + 1] {
             for (sums, source) in sums.iter_mut().zip(sources) {
-                let weights = _mm256_set1_epi32(source.add(pair).read_unaligned());
-                for (eight, sum) in sums.iter_mut().enumerate() {
-                    *sum = M::mac(*sum, *columns.add(2 * pair + eight), weights);
+                let weights = M::splat(source.add(group).read_unaligned());
+                for (r, sum) in sums.iter_mut().enumerate() {
+                    *sum = M::mac(*sum, *columns.add(2 * group + r), weights);
                 }
             }
         }
     }
     for (q, sums) in sums.into_iter().enumerate() {
-        for (eight, sum) in sums.into_iter().enumerate() {
-            let to = tile.out.as_mut_ptr().add((first_query + q) * TILE + first_row + 8 * eight);
-            _mm256_storeu_ps(to, _mm256_cvtepi32_ps(sum));
+        for (r, sum) in sums.into_iter().enumerate() {
+            M::store(tile.out.as_mut_ptr().add((first_query + q) * TILE + first_row + r * M::LANES), sum, queries[q]);
         }
     }
     Q
