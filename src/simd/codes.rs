@@ -220,27 +220,45 @@ pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codew
 /// Offers `best` the estimate of every entry of `runs`, tagged by its position among them all.
 #[inline(always)]
 pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist) {
-    let (shape, entries) = (table.shape, table.entries.as_ptr().cast::<u8>());
     assert!(!table.entries.is_empty());
-    let (lines, block_bytes) = (shape.lines(), shape.block_bytes());
+    // A short block takes about as long to loop over as to look up, so each such size has its own unrolled copy.
+    macro_rules! unrolled {
+        ($($lines:literal)+) => {
+            match (table.shape.nibbles, table.shape.lines()) {
+                $((true, $lines) if L::N >= 8 => scan_lines::<L>(runs, table, best, (true, $lines)),)+
+                any => scan_lines::<L>(runs, table, best, any),
+            }
+        };
+    }
+    unrolled!(8 12 16 20 24 28 32 36 40 44 48 52 56 60 64);
+}
+
+/// `nibbles` and `lines` are those of the table's shape.
+#[inline(always)]
+unsafe fn scan_lines<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist, (nibbles, lines): (bool, usize)) {
+    let (shape, entries) = (table.shape, table.entries.as_ptr().cast::<u8>());
+    let (block_bytes, cache_lines) = (shape.block_bytes(), lines.div_ceil(4) + 1);
     let (step, zero) = (L::splat(table.step), L::splat(table.zero));
     let mut ahead = Ahead { runs: runs.iter(), left: &[] };
     for _ in 0..PREFETCH_BYTES.div_ceil(block_bytes) {
-        ahead.fetch(block_bytes);
+        ahead.fetch(block_bytes, cache_lines);
     }
     let mut first = 0u32;
     for run in runs {
         let (mut blocks, mut masks) = (run.blocks, run.open.iter());
         while let Some(block) = blocks.split_off(..block_bytes).map(<[u8]>::as_ptr) {
-            ahead.fetch(block_bytes);
+            ahead.fetch(block_bytes, cache_lines);
             let open = masks.next().copied().unwrap_or(u16::MAX);
             if open == 0 {
                 first = first.wrapping_add(BLOCK as u32);
                 continue;
             }
-            let mut scores = lookup::<L>(shape, block, entries, 0);
+            let mut scores = lookup::<L>(nibbles, lines, block, entries, 0);
             for line in (LINES_AT_ONCE..lines).step_by(LINES_AT_ONCE) {
-                scores.iter_mut().zip(lookup::<L>(shape, block, entries, line)).for_each(|(sum, more)| *sum += more);
+                scores
+                    .iter_mut()
+                    .zip(lookup::<L>(nibbles, lines, block, entries, line))
+                    .for_each(|(sum, more)| *sum += more);
             }
             for at in (0..BLOCK).step_by(L::N) {
                 let factors = block.add(shape.bytes * BLOCK + at * 4);
@@ -255,10 +273,16 @@ pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best:
 }
 
 #[inline(always)]
-unsafe fn lookup<L: Lanes>(shape: CodeShape, block: *const u8, entries: *const u8, line: usize) -> [f32; BLOCK] {
-    let (codes, count) = (block.add(line * BLOCK), (shape.lines() - line).min(LINES_AT_ONCE));
-    if shape.nibbles {
-        L::lookup4(codes, count, entries.add(line * 16), entries.add((shape.lines() + line) * 16))
+unsafe fn lookup<L: Lanes>(
+    nibbles: bool,
+    lines: usize,
+    block: *const u8,
+    entries: *const u8,
+    line: usize,
+) -> [f32; BLOCK] {
+    let (codes, count) = (block.add(line * BLOCK), (lines - line).min(LINES_AT_ONCE));
+    if nibbles {
+        L::lookup4(codes, count, entries.add(line * 16), entries.add((lines + line) * 16))
     } else {
         L::lookup8(codes, count, entries.add(line * 256))
     }
@@ -272,12 +296,12 @@ struct Ahead<'a> {
 
 impl Ahead<'_> {
     #[inline(always)]
-    fn fetch(&mut self, bytes: usize) {
+    fn fetch(&mut self, bytes: usize, cache_lines: usize) {
         if self.left.is_empty() {
             self.left = self.runs.next().map_or(&[], |run| run.blocks);
         }
         if let Some((block, rest)) = self.left.split_at_checked(bytes) {
-            (0..bytes.div_ceil(64)).for_each(|line| prefetch_item(block.as_ptr().wrapping_add(line * 64)));
+            (0..cache_lines).for_each(|line| prefetch_item(block.as_ptr().wrapping_add(line * 64)));
             self.left = rest;
         }
     }
