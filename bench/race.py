@@ -2,7 +2,7 @@
 """Race engines on one data set: queries a second at matched recall, on two threads.
 
 Each engine gets its cheapest setting that reaches the target. Timings are interleaved in one
-process, and the median of three rounds is reported. Peers' indexes and settings are cached in the
+process, and the median of the rounds is reported. Peers' indexes and settings are cached in the
 data set's folder; insitu's are made afresh unless --keep is given. Prints Markdown.
 """
 
@@ -26,7 +26,6 @@ from measure import folder_bytes, machine, markdown_table, queries_per_second, t
 MAX_EFFORT = 4096  # For k up to 10; it grows with k from there.
 TUNING_QUERIES = 4096
 TUNING_BATCH = 2048
-ROUNDS = 3
 Setting = tuple[int, Any]  # Effort and variant.
 
 # Who is compared with whom: ours, what to call the other side, and the engines whose best it is.
@@ -118,11 +117,11 @@ class Runner:
         return (kept[0], kept[1]) if kept else None
 
 
-def race(runners: list[Runner], target: float, batches: list[int]) -> list[Result]:
+def race(runners: list[Runner], target: float, batches: list[int], rounds: int) -> list[Result]:
     field = [(runner, setting) for runner in runners if (setting := runner.setting(target))]
     reached = {runner: runner.recall(setting) for runner, setting in field}
     rates: dict[tuple[Runner, int], list[float]] = {}
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for batch in batches:
             for runner, setting in field:
                 rates.setdefault((runner, batch), []).append(runner.speed(setting, batch))
@@ -186,6 +185,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("-k", type=int, default=10, help="neighbors for each query (default 10)")
     parser.add_argument("--recalls", nargs="+", type=float, default=[0.9, 0.95, 0.99])
     parser.add_argument("--batches", nargs="+", type=int, default=[1, 8, 32, 256, 2048])
+    parser.add_argument("--rounds", type=int, default=3, help="timings of each; a noisy machine needs more (default 3)")
     cache = parser.add_mutually_exclusive_group()
     cache.add_argument("--keep", action="store_true", help="reuse insitu's indexes and settings too")
     cache.add_argument("--fresh", action="store_true", help="rebuild and retune every engine, to compare build times")
@@ -199,8 +199,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("the module insitu is missing; run `pip install .`, or name only peers")
     if not (args.data / "metric").exists():
         parser.error(f"{args.data} is not a finished data set; make it with bench/datasets.py")
-    if not all(0 < target <= 1 for target in args.recalls) or min(args.batches) < 1:
-        parser.error("recalls must be above 0 and at most 1, and batches at least 1")
+    if not all(0 < target <= 1 for target in args.recalls) or min(*args.batches, args.rounds) < 1:
+        parser.error("recalls must be above 0 and at most 1, and batches and rounds at least 1")
     count, depth = read_neighbors(args.data / "truth.bin")[0].shape
     if not 1 <= args.k <= depth:
         parser.error(f"-k must be from 1 to {depth}, the number of neighbors in truth.bin")
@@ -228,7 +228,7 @@ def main() -> None:
     say(f"## {title(args.data)}\n\nQueries a second on {THREADS} threads of {machine()}.")
     results, ratios = [], {}
     for target in args.recalls:
-        heat = race(runners, target, args.batches)
+        heat = race(runners, target, args.batches, args.rounds)
         results += heat
         ratios[target] = speed_ratios(heat)
         say(f"### Recall@{args.k} {target}\n\n{speed_table(heat, args.batches)}")
