@@ -7,7 +7,7 @@ use crate::simd::{Query, kernels};
 use crate::store::{Place, Version};
 
 /// Bytes of vectors that are on their way from memory while one is measured.
-const PREFETCH_BYTES: usize = 4096;
+const PREFETCH_BYTES: usize = 12 << 10;
 
 /// Reusable room for [`verify`].
 #[derive(Default)]
@@ -63,7 +63,7 @@ pub(super) fn verify(
 ) {
     let candidates = scratch.distinct(candidates, plan.rerank);
     version.new_last(candidates);
-    let (kernels, ahead) = (kernels(), PREFETCH_BYTES.div_ceil(version.space().row_bytes()).min(16));
+    let (kernels, ahead) = (kernels(), PREFETCH_BYTES.div_ceil(version.space().row_bytes()).min(32));
     let prefetch = |place: &Place| version.prefetch_row(*place);
     candidates.iter().take(ahead).for_each(prefetch);
     let measure = |place| Hit { distance: kernels.exact(query, version.vector(place)), id: version.id(place), place };

@@ -226,7 +226,7 @@ mod tests {
             assert!(names.contains(&name), "{name} was not tested");
         }
         for kernels in tiers {
-            for dim in (1..=18).chain([31, 32, 33, 63, 64, 65, 96, 100, 128, 257, 1009]) {
+            for dim in (1..=18).chain((24..=60).step_by(4)).chain([31, 33, 63, 64, 65, 96, 100, 128, 257, 1009]) {
                 check(kernels, dim).unwrap();
             }
         }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::lanes::{Lanes, byte_of_lane, magnitude};
 use super::shortlist::Shortlist;
-use super::{BLOCK, padded, prefetch_line};
+use super::{BLOCK, padded, prefetch_item};
 
 /// Lines that can be summed in 16 bits.
 const LINES_AT_ONCE: usize = 256;
@@ -301,7 +301,7 @@ impl Ahead<'_> {
             self.left = self.runs.next().map_or(&[], |run| run.blocks);
         }
         if let Some((block, rest)) = self.left.split_at_checked(bytes) {
-            (0..cache_lines).for_each(|line| prefetch_line(block.as_ptr().wrapping_add(line * 64)));
+            (0..cache_lines).for_each(|line| prefetch_item(block.as_ptr().wrapping_add(line * 64)));
             self.left = rest;
         }
     }

@@ -53,28 +53,15 @@ pub(crate) fn prefetch(bytes: &[u8]) {
     }
 }
 
-/// Starts loading one of many cache lines, as far as the second-level cache. That keeps more loads under way
-/// than the first level can, so a core draws more from memory.
-#[inline(always)]
-fn prefetch_line(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch reads nothing and never faults, whatever the address.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
-
-/// Starts loading the cache line at `address`, which need not be valid.
+/// Starts loading the cache line at `address`, which need not be valid. It goes only as far as the second-level
+/// cache, which can have more loads under way than the first, so a core draws more from memory.
 #[inline(always)]
 pub(crate) fn prefetch_item<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, whatever the address.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
