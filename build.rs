@@ -1,10 +1,14 @@
 //! Generates the gRPC code from `proto/`, with no need for protoc.
 
-use std::path::PathBuf;
+#[cfg(not(feature = "client"))]
+fn main() {}
 
-use protox::prost::Message;
-
+#[cfg(feature = "client")]
 fn main() -> Result<(), Box<dyn std::error::Error>> {
+    use std::path::PathBuf;
+
+    use protox::prost::Message;
+
     println!("cargo::rerun-if-changed=proto");
     let public = protox::compile(["insitu/v1/insitu.proto"], ["proto"])?;
     std::fs::write(PathBuf::from(std::env::var("OUT_DIR")?).join("public.pb"), public.encode_to_vec())?;

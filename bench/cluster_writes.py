@@ -21,14 +21,14 @@ DIM, ROUNDS, WRITES, CLIENTS = 128, 8, 32, 16
 
 
 def write(index: insitu.Index, number: int) -> float:
-    """Upserts one row, and gives the milliseconds that it took."""
+    """Upsert one row, and return the milliseconds that it took."""
     start = time.perf_counter()
     index.upsert([number], np.full(DIM, number, np.float32))
     return 1e3 * (time.perf_counter() - start)
 
 
 def start_s3(running: ExitStack) -> str:
-    """Starts moto's S3 server, and points the `AWS_` variables at it."""
+    """Start moto's mock S3 server, point the `AWS_` variables at it, and return the URL of its bucket."""
     url = free_url()
     running.enter_context(
         started(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", url.split(":")[2], ready="(Running on)")
@@ -43,13 +43,16 @@ def start_s3(running: ExitStack) -> str:
 
 
 def measure(commands: list[str], is_s3: bool) -> list[list[str]]:
-    """One row for each command. Each has a cluster of its own, and they take turns."""
+    """Return a table row for each build in `commands`.
+
+    Each build runs its own cluster, and they are timed in alternating rounds so that noise affects them alike.
+    """
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as running:
         folder = Path(scratch)
         etcd, store = running.enter_context(started_etcd(folder / "etcd")), start_s3(running) if is_s3 else scratch
         indexes = []
         for number, command in enumerate(commands):
-            words = [
+            flags = [
                 "--etcd",
                 etcd.url,
                 "--cluster",
@@ -59,28 +62,28 @@ def measure(commands: list[str], is_s3: bool) -> list[list[str]]:
                 "--listen",
                 "127.0.0.1:0",
             ]
-            running.enter_context(started(command, "cluster", "shard", "--cache", folder / f"cache-{number}", *words))
-            coordinator = running.enter_context(started(command, "cluster", "coordinator", "--no-compactor", *words))
+            running.enter_context(started(command, "cluster", "shard", "--cache", folder / f"cache-{number}", *flags))
+            coordinator = running.enter_context(started(command, "cluster", "coordinator", "--no-compactor", *flags))
             indexes.append(insitu.Server(coordinator.url).create("docs", DIM))
         times: list[list[float]] = [[] for _ in commands]
         rates: list[list[float]] = [[] for _ in commands]
         pool = running.enter_context(ThreadPoolExecutor(CLIENTS))
         for _ in range(ROUNDS):
-            for index, own_times, own_rates in zip(indexes, times, rates, strict=True):
-                own_times += [write(index, number) for number in range(WRITES)]
+            for index, command_times, command_rates in zip(indexes, times, rates, strict=True):
+                command_times += [write(index, number) for number in range(WRITES)]
                 start = time.perf_counter()
                 list(pool.map(write, [index] * 2 * WRITES, range(2 * WRITES)))
-                own_rates.append(2 * WRITES / (time.perf_counter() - start))
+                command_rates.append(2 * WRITES / (time.perf_counter() - start))
                 # This waits until the shard has caught up, so that it is idle during the next command's turn.
                 len(index)
     return [
         [
             "S3 (moto)" if is_s3 else "Folder",
             command,
-            *(f"{np.percentile(own, at):.1f}" for at in (50, 99)),
+            *(f"{np.percentile(latencies, at):.1f}" for at in (50, 99)),
             f"{np.median(rate):,.0f}",
         ]
-        for command, own, rate in zip(commands, times, rates, strict=True)
+        for command, latencies, rate in zip(commands, times, rates, strict=True)
     ]
 
 

@@ -39,6 +39,7 @@ Split = tuple[Array, Array]  # Base and queries.
 
 
 def hold_out(rows: Array, count: int) -> Split:
+    """Shuffle `rows`, and split them into `count` base vectors and `QUERIES` queries."""
     if len(rows) < count + QUERIES:
         raise SystemExit(f"the packages gave {len(rows):,} rows, not {count + QUERIES:,}; use those of Debian 12")
     order = np.random.default_rng(1).permutation(len(rows))
@@ -60,13 +61,14 @@ def photos(cache: Path) -> Iterator[Array]:
 
 
 def views(image: Array) -> Iterator[Array]:
-    """The image, then its mirror and negative, then the same under three tilts."""
+    """Augment an image: yield it, its mirror and its negative, at its own aspect ratio and at three others."""
     for fx, fy in [(1, 1), (0.6, 1), (1, 0.6), (1.4, 0.7)]:
-        tilted = cv2.resize(image, None, fx=fx, fy=fy, interpolation=cv2.INTER_AREA)
-        yield from (tilted, cv2.flip(tilted, 1), 255 - tilted)
+        stretched = cv2.resize(image, None, fx=fx, fy=fy, interpolation=cv2.INTER_AREA)
+        yield from (stretched, cv2.flip(stretched, 1), 255 - stretched)
 
 
 def sift(cache: Path, count: int, view_count: int) -> Split:
+    """`count` SIFT descriptors of the photographs, from the first `view_count` augmented views of each."""
     detector = cv2.SIFT.create(contrastThreshold=0.01)
     parts = []
     for image in photos(cache):
@@ -82,9 +84,9 @@ def embed(passages: list[str]) -> Array:
     spec = importlib.util.find_spec("wordllama")
     if spec is None or spec.origin is None:
         raise SystemExit("wordllama is missing; run: pip install -r bench/requirements.txt")
-    home = Path(spec.origin).parent
-    tokenizer = Tokenizer.from_file(str(home / "tokenizers/l2_supercat_tokenizer_config.json"))
-    (table,) = load_file(home / "weights/l2_supercat_256.safetensors").values()
+    package = Path(spec.origin).parent
+    tokenizer = Tokenizer.from_file(str(package / "tokenizers/l2_supercat_tokenizer_config.json"))
+    (table,) = load_file(package / "weights/l2_supercat_256.safetensors").values()
     table = table.astype(np.float32)
     tokens = (tokenizer.encode(p, add_special_tokens=False).ids for p in passages)
     return np.stack([table[t].mean(axis=0) for t in tokens])
@@ -133,11 +135,11 @@ def text_prefix(data: Path) -> Split:
 
 def exact_neighbors(base: Array, queries: Array, metric: str) -> Neighbors:
     """The top 100 by f64 distance (squared L2, 1 - cosine or -dot), from 150 f32 candidates."""
-    wide = queries.astype(np.float32)
+    float_queries = queries.astype(np.float32)
     kind = faiss.METRIC_L2 if metric == "l2" else faiss.METRIC_INNER_PRODUCT
-    best = faiss.ResultHeap(len(wide), 150, keep_max=metric != "l2")
+    best = faiss.ResultHeap(len(float_queries), 150, keep_max=metric != "l2")
     for start in range(0, len(base), 1_000_000):
-        scores, ids = faiss.knn(wide, base[start : start + 1_000_000].astype(np.float32), 150, kind)
+        scores, ids = faiss.knn(float_queries, base[start : start + 1_000_000].astype(np.float32), 150, kind)
         best.add_result(scores, ids + start)
     best.finalize()
     distances = np.empty(best.I.shape)
@@ -152,25 +154,28 @@ def exact_neighbors(base: Array, queries: Array, metric: str) -> Neighbors:
 
 
 @dataclass
-class Recipe:
+class DataSet:
+    """How to make one data set. `label` marks it as derived from another in every result."""
+
     metric: str
-    rows: Callable[[Path], Split]  # From the data folder.
+    rows: Callable[[Path], Split]  # Takes the data folder, and returns the base vectors and queries.
     label: str = ""
 
 
-RECIPES = {
-    "fashion-60k": Recipe("l2", lambda data: fashion(data / PACKAGES)),
-    "photo-sift-1m": Recipe("l2", lambda data: sift(data / PACKAGES, 1_000_000, 1)),
-    "photo-sift-10m": Recipe("l2", lambda data: sift(data / PACKAGES, 10_000_000, 12)),
-    "text-480k": Recipe("cosine", lambda data: unit_length(text(data / PACKAGES, 480_000))),
-    "photo-sift-100d-i8": Recipe("l2", sift_as_i8, "derived from photo-sift-1m: first 100 dimensions, less 128"),
-    "text-96d": Recipe("l2", text_prefix, "derived from text-480k: first 96 dimensions"),
-    "text-ip": Recipe("ip", lambda data: text(data / PACKAGES, 480_000), "derived from text-480k: not normalized"),
+DATA_SETS = {
+    "fashion-60k": DataSet("l2", lambda data: fashion(data / PACKAGES)),
+    "photo-sift-1m": DataSet("l2", lambda data: sift(data / PACKAGES, 1_000_000, 1)),
+    "photo-sift-10m": DataSet("l2", lambda data: sift(data / PACKAGES, 10_000_000, 12)),
+    "text-480k": DataSet("cosine", lambda data: unit_length(text(data / PACKAGES, 480_000))),
+    "photo-sift-100d-i8": DataSet("l2", sift_as_i8, "derived from photo-sift-1m: first 100 dimensions, less 128"),
+    "text-96d": DataSet("l2", text_prefix, "derived from text-480k: first 96 dimensions"),
+    "text-ip": DataSet("ip", lambda data: text(data / PACKAGES, 480_000), "derived from text-480k: not normalized"),
 }
-NAMES = f"{', '.join(RECIPES)}, and synthetic-SIZE such as synthetic-100m or synthetic-200k"
+NAMES = f"{', '.join(DATA_SETS)}, and synthetic-SIZE such as synthetic-100m or synthetic-200k"
 
 
 def synthetic_rows(name: str) -> int | None:
+    """The row count in a name such as `synthetic-200k`, or None for any other name."""
     match = re.fullmatch(r"synthetic-([1-9][0-9]*)([km])", name)
     return int(match[1]) * {"k": 1000, "m": 1_000_000}[match[2]] if match else None
 
@@ -185,8 +190,8 @@ def make(data: Path, name: str, insitu: str = "insitu") -> None:
         metric, label = "l2", "synthetic: Gaussian clusters of low intrinsic dimension"
         synthetic.make(folder, count, insitu)
     else:
-        metric, label = RECIPES[name].metric, RECIPES[name].label
-        base, queries = RECIPES[name].rows(data)
+        metric, label = DATA_SETS[name].metric, DATA_SETS[name].label
+        base, queries = DATA_SETS[name].rows(data)
         write_vectors(folder / "base", base)
         write_vectors(folder / "query", queries)
         write_neighbors(folder / "truth.bin", *exact_neighbors(base, queries, metric))
@@ -202,7 +207,7 @@ def main() -> None:
     parser.add_argument("--insitu", default="insitu", help="the command that finds a synthetic set's truth")
     args = parser.parse_args()
     for name in args.names:
-        if name not in RECIPES and not synthetic_rows(name) and not (args.data / name / "metric").exists():
+        if name not in DATA_SETS and not synthetic_rows(name) and not (args.data / name / "metric").exists():
             parser.error(f"there is no data set {name}; choose from {NAMES}")
     for name in args.names:
         make(args.data, name, args.insitu)

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 
-def insitu(*words: str | Path) -> None:
-    subprocess.run([sys.executable, "-m", "insitu", *words], check=True)
+def insitu(*arguments: str | Path) -> None:
+    subprocess.run([sys.executable, "-m", "insitu", *arguments], check=True)
 
 
 def synthetic(folder: Path, rows: int) -> list[Path]:
-    """Vectors near a space of 16 dimensions, and 2,048 queries like them."""
+    """Write `rows` vectors near a 16-dimensional subspace of 128 dimensions, and 2,048 queries like them."""
     random = np.random.default_rng(0)
     mixing, files = random.standard_normal((16, 128), np.float32), [folder / "base.npy", folder / "queries.npy"]
     for file, count in zip(files, (rows, 2048), strict=True):

@@ -1,4 +1,8 @@
-"""Every contestant behind one interface: build or load, then search at an integer effort."""
+"""The engines to benchmark, behind one interface: build or load an index, then search it at an integer effort.
+
+The effort is the engine's main trade-off of speed for recall, such as `nprobe` or `efSearch`. A variant is a second
+setting that is tuned too: the re-rank budget. Peers are the engines other than insitu.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,6 +34,7 @@ class Job:
         return np.ascontiguousarray(self.base, np.float32)
 
     def lists(self, per_root: float) -> int:
+        """The number of IVF lists: `per_root` x sqrt(rows), rounded to a power of two."""
         return 1 << round(math.log2(per_root * math.sqrt(len(self.base))))
 
     def rerank_factors(self) -> tuple[float, ...]:
@@ -49,7 +54,8 @@ class Engine:
     wants_floats: bool = True
 
 
-def faiss_index(recipe: str, per_root: float, job: Job) -> Any:
+def faiss_index(factory: str, per_root: float, job: Job) -> Any:
+    """Load or build a Faiss index. `factory` is an `index_factory` string, with placeholders for the sizes."""
     from fair_faiss import faiss
 
     faiss.omp_set_num_threads(THREADS)
@@ -58,9 +64,9 @@ def faiss_index(recipe: str, per_root: float, job: Job) -> Any:
         index = faiss.read_index(str(job.path))
     else:
         flat = {"uint8": "SQ8_direct", "int8": "SQ8_direct_signed"}.get(job.base.dtype.name, "Flat")
-        recipe = recipe.format(lists=lists, flat=flat, half=dim // 2, quarter=dim // 4)
+        factory = factory.format(lists=lists, flat=flat, half=dim // 2, quarter=dim // 4)
         kind = faiss.METRIC_L2 if job.metric == "l2" else faiss.METRIC_INNER_PRODUCT
-        index, rows = faiss.index_factory(dim, recipe, kind), job.floats()
+        index, rows = faiss.index_factory(dim, factory, kind), job.floats()
         if isinstance(index, faiss.IndexIVFScalarQuantizer):
             index.by_residual = False
         index.train(rows[: max(64 * lists, 65_536)])
@@ -69,10 +75,10 @@ def faiss_index(recipe: str, per_root: float, job: Job) -> Any:
     return index
 
 
-def faiss_engine(recipe: str, per_root: float, job: Job) -> Engine:
+def faiss_engine(factory: str, per_root: float, job: Job) -> Engine:
     from fair_faiss import faiss
 
-    index = faiss_index(recipe, per_root, job)
+    index = faiss_index(factory, per_root, job)
     refines = isinstance(index, faiss.IndexRefine)
     ivf = faiss.try_extract_index_ivf(index)
 
@@ -110,8 +116,8 @@ def scann_engine(per_root: float, soar: bool, job: Job) -> Engine:
     def search(queries: Array, effort: int, rerank: int) -> Any:
         if len(queries) == 1:
             return index.search(queries[0], job.k, rerank, effort)[0][None]
-        share = min(256, -(-len(queries) // THREADS))
-        return index.search_batched_parallel(queries, job.k, rerank, effort, share)[0]
+        thread_batch = min(256, -(-len(queries) // THREADS))
+        return index.search_batched_parallel(queries, job.k, rerank, effort, thread_batch)[0]
 
     return Engine(search, job.rerank_counts())
 
@@ -143,7 +149,7 @@ def insitu_index(job: Job, **options: Any) -> Any:
 
 
 def insitu_default(job: Job) -> Engine:
-    """A default build, steered only by the recall target, as a new user would."""
+    """A default build, tuned only by its recall target. Effort e maps to the target 1 - 0.5 / (1 + e / 8)."""
     index = insitu_index(job)
     return Engine(lambda q, effort, _: index.search(q, job.k, recall=1 - 0.5 / (1 + effort / 8))[0], wants_floats=False)
 

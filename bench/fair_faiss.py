@@ -1,4 +1,7 @@
-"""Faiss at full speed: its wheel's old OpenBLAS falls back to SSE3 on CPUs it does not know."""
+"""Imports Faiss with OpenBLAS set to the CPU's best kernels, so that comparisons are fair to it.
+
+The old OpenBLAS in its wheel otherwise falls back to SSE3 on CPUs that it does not know.
+"""
 
 import importlib
 import os

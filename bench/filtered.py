@@ -17,11 +17,12 @@ from fair_faiss import faiss
 from formats import Array, read_vectors, recall
 from measure import machine, markdown_table, queries_per_second, title
 
+# The selectivities to test: the share of the rows that a filter matches.
 SHARES = (0.5, 0.1, 0.01, 0.001)
 BATCHES = (8, 1024)
 K = 10
-# Faiss is tuned to no more than this, where insitu scans the matches exactly.
-HIGHEST_RECALL = 0.97
+# The cap on the recall that Faiss must reach. Where insitu scans the matches exactly, its own recall is 1.
+MAX_PEER_RECALL = 0.97
 PEERS = {
     "faiss-flat": ("IVF{lists},{flat}", 4),
     "faiss-fastscan": ("IVF{lists},PQ{half}x4fs,RFlat", 1),
@@ -31,7 +32,7 @@ Search = Callable[[Array], Any]
 
 
 def attributes(base: Array) -> tuple[Array, Array]:
-    """Each row's rank from 0 to 1: at random, and along a random direction."""
+    """Two ranks from 0 to 1 for each row: one at random, and one by its position along a random direction."""
     random = np.random.default_rng(0)
     along = base @ random.standard_normal(base.shape[1], np.float32)
     return random.permutation(len(base)) / len(base), along.argsort().argsort() / len(base)
@@ -44,7 +45,10 @@ def faiss_search(index: Any, selector: Any, probes: int, factor: float | None, q
 
 
 def tuned(index: Any, selector: Any, suffices: Callable[[Search], bool], start: int) -> list[tuple[int, Search]]:
-    """For each re-rank budget, the fewest probes that suffice, to within a tenth. It tries from `start` on."""
+    """For each re-rank budget, the fewest probes that reach the recall (within 10%), and a search that uses them.
+
+    It doubles the probes from `start`, and then bisects. A smaller budget is kept only if it needs no more probes.
+    """
     lists, found = faiss.extract_index_ivf(index).nlist, list[tuple[int, Search]]()
     for factor in (16, 6) if isinstance(index, faiss.IndexRefine) else (None,):
         low, high = 0, min(found[-1][0] if found else start, lists)
@@ -62,20 +66,26 @@ def tuned(index: Any, selector: Any, suffices: Callable[[Search], bool], start: 
 
 
 def race(ours: insitu.Index, peers: dict[str, Any], queries: Array, clause: Any, allowed: Array) -> list[str]:
-    truth, few = ours.search(queries, 2 * K, recall=1, filter=clause), 256
+    """One table row for the filter `clause`: insitu's recall, and its speed against the fastest Faiss index.
+
+    `allowed` is the same filter as a boolean for each row, for Faiss.
+    """
+    truth, sample = ours.search(queries, 2 * K, recall=1, filter=clause), 256
     delivered = recall(ours.search(queries, K, filter=clause)[0], truth, K)
     bits = np.packbits(allowed, bitorder="little")
     selector = faiss.IDSelectorBitmap(len(bits), faiss.swig_ptr(bits))
 
     def suffices(search: Search) -> bool:
-        return recall(search(queries[:few]), (truth[0][:few], truth[1][:few]), K) >= min(delivered, HIGHEST_RECALL)
+        return recall(search(queries[:sample]), (truth[0][:sample], truth[1][:sample]), K) >= min(
+            delivered, MAX_PEER_RECALL
+        )
 
     rivals = [(name, search) for name, index in peers.items() for _, search in tuned(index, selector, suffices, 32)]
     cells = [f"{delivered:.3f}"]
     for batch in BATCHES:
         speed = partial(queries_per_second, queries=queries, batch=batch, seconds=0.2)
         if rivals:
-            name, best = max(rivals, key=lambda rival: speed(rival[1], batch=min(batch, few)))
+            name, best = max(rivals, key=lambda rival: speed(rival[1], batch=min(batch, sample)))
             rounds = [(speed(partial(ours.search, k=K, filter=clause)), speed(best)) for _ in range(3)]
             ratio = statistics.median(own / theirs for own, theirs in rounds)
             cells.append(f"{statistics.median(own for own, _ in rounds):,.0f}: {ratio:.1f}x {name}")
@@ -96,18 +106,18 @@ def main() -> None:
     for name in () if arguments.alone else PEERS:
         (data / "indexes" / name).mkdir(parents=True, exist_ok=True)
         peers[name] = faiss_index(*PEERS[name], Job(base, metric, data / "indexes" / name / "index", K))
-    luck, place = attributes(base)
+    random_rank, position_rank = attributes(base)
     rows = (
         {"tags": [f"top-{share}" for share in SHARES if a < share], "place": b}
-        for a, b in zip(luck, place, strict=True)
+        for a, b in zip(random_rank, position_rank, strict=True)
     )
     table = []
     with tempfile.TemporaryDirectory(dir=data) as folder:
         ours = insitu.build(Path(folder) / "index", base, metric, threads=THREADS, attributes=rows)
         for share in SHARES:
             for name, clause, ranks in (
-                ("random", {"tags": f"top-{share}"}, luck),
-                ("tied to position", {"place": {"$lt": share}}, place),
+                ("random", {"tags": f"top-{share}"}, random_rank),
+                ("tied to position", {"place": {"$lt": share}}, position_rank),
             ):
                 table.append(
                     [f"{share:.1%}, {name}", *race(ours, peers, queries[: 2 * BATCHES[-1]], clause, ranks < share)]

@@ -1,4 +1,4 @@
-"""The big-ann-benchmarks binary files, and recall that is fair to ties."""
+"""Reads and writes the binary files of big-ann-benchmarks, and computes recall with ties counted as correct."""
 
 from pathlib import Path
 from typing import Any

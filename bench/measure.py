@@ -1,4 +1,4 @@
-"""Measurements that the race and the scale run share."""
+"""Timing and reporting helpers that the benchmark scripts share."""
 
 import os
 import platform

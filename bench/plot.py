@@ -9,7 +9,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-# One color a family, so that an engine looks the same in every figure; dashes tell its members apart.
+# Each engine's color and SVG dash pattern. A family of engines shares a color, and is the same in every figure.
 STYLES = {
     "insitu": ("#d1342f", "none"),
     "insitu-flat": ("#d1342f", "6 3"),
@@ -49,11 +49,12 @@ class Axis:
 
 
 def nines(recall: float) -> float:
-    """0.9 is 1 and 0.99 is 2, which spreads out the high recalls where engines differ."""
+    """The x scale: 0.9 becomes 1 and 0.99 becomes 2, which spreads out the high recalls where engines differ."""
     return -math.log10(max(1 - recall, 1e-4))
 
 
 def decades(rate: float) -> float:
+    """The y scale: the base-10 logarithm of queries a second."""
     return math.log10(max(rate, 1))
 
 
@@ -71,29 +72,29 @@ def curve(engine: str, points: list[tuple[float, float]], dots: bool = True) -> 
 
 
 def panel(rows: list[Row], engines: list[str], batch: str, first_in_row: bool) -> list[str]:
-    """Every panel has the same axes, so that heights compare across batch sizes."""
-    across = Axis.around([nines(row["recall"]) for row in rows])
-    up = Axis.around([decades(rate) for row in rows for rate in row["qps"].values()])
+    """The SVG elements for one batch size. Every panel has the same axes, so that they can be compared."""
+    x_axis = Axis.around([nines(row["recall"]) for row in rows])
+    y_axis = Axis.around([decades(rate) for row in rows for rate in row["qps"].values()])
 
-    def place(recall: float, rate: float) -> tuple[float, float]:
-        return PANEL_WIDTH * across(nines(recall)), PANEL_HEIGHT * (1 - up(decades(rate)))
+    def to_pixels(recall: float, rate: float) -> tuple[float, float]:
+        return PANEL_WIDTH * x_axis(nines(recall)), PANEL_HEIGHT * (1 - y_axis(decades(rate)))
 
     parts = [text(PANEL_WIDTH / 2, -9, f"Batch {int(batch):,}", extra='font-weight="bold"')]
     labelled: list[float] = []
     for recall in (0.9, 0.99, 0.95, 0.8, 0.5, 0.999, 1, 0.98):  # Where two labels would touch, the earlier wins.
-        x = place(recall, 1)[0]
+        x = to_pixels(recall, 1)[0]
         if 0 <= x <= PANEL_WIDTH and all(abs(x - other) > 30 for other in labelled):
             labelled.append(x)
             parts.append(f'<path d="M{x:.1f} 0v{PANEL_HEIGHT}" stroke="#e6e8eb"/>')
             parts.append(text(x, PANEL_HEIGHT + 15, f"{recall}"))
     for rate in (step * 10**power for power in range(8) for step in (1, 2, 5)):
-        if 0 <= (y := place(0, rate)[1]) <= PANEL_HEIGHT:
+        if 0 <= (y := to_pixels(0, rate)[1]) <= PANEL_HEIGHT:
             parts.append(f'<path d="M0 {y:.1f}h{PANEL_WIDTH}" stroke="#e6e8eb"/>')
             if first_in_row:
                 parts.append(text(-6, y + 4, f"{rate:,}", "end"))
     parts.append(f'<rect width="{PANEL_WIDTH}" height="{PANEL_HEIGHT}" fill="none" stroke="#afb8c1"/>')
     for engine in reversed(engines):
-        points = sorted(place(row["recall"], row["qps"][batch]) for row in rows if row["engine"] == engine)
+        points = sorted(to_pixels(row["recall"], row["qps"][batch]) for row in rows if row["engine"] == engine)
         parts.append(curve(engine, points))
     return parts
 

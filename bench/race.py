@@ -28,8 +28,8 @@ TUNING_QUERIES = 4096
 TUNING_BATCH = 2048
 Setting = tuple[int, Any]  # Effort and variant.
 
-# Who is compared with whom: ours, what to call the other side, and the engines whose best it is.
-MATCHES = [
+# The comparisons to report: our engine, a label for the other side, and the engines whose fastest is that side.
+COMPARISONS = [
     ("insitu", "best IVF peer", IVF_PEERS),
     ("insitu", "symphonyqg", ["symphonyqg"]),
     ("insitu-flat", "faiss-flat", ["faiss-flat"]),
@@ -50,25 +50,25 @@ class Result:
 
 
 class Runner:
-    """One engine with its index open, and its notes: build time, size and tuned settings."""
+    """One engine with its index open. Its build time, size and tuned settings are cached in `notes.json`."""
 
     def __init__(self, name: str, data: Path, k: int, queries: Array, truth: Neighbors, rebuild: bool) -> None:
         self.name, self.k, self.truth = name, k, truth
-        home = data / "indexes" / name
-        self.notes_path = home / "notes.json"
-        self.built_now = rebuild or not self.notes_path.exists()
+        folder = data / "indexes" / name
+        self.cache_path = folder / "notes.json"
+        self.built_now = rebuild or not self.cache_path.exists()
         print(f"{name}: {'building' if self.built_now else 'loading'}", file=sys.stderr)
         if self.built_now:
-            shutil.rmtree(home, ignore_errors=True)
-            home.mkdir(parents=True)
-        job = Job(read_vectors(data / "base"), (data / "metric").read_text().strip(), home / "index", k)
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir(parents=True)
+        job = Job(read_vectors(data / "base"), (data / "metric").read_text().strip(), folder / "index", k)
         start = time.perf_counter()
         self.engine: Engine = ENGINES[name](job)
         seconds = time.perf_counter() - start
         if self.built_now:
-            notes = {"build_s": round(seconds, 2), "mib": folder_bytes(home) >> 20, "settings": {}}
-            self.notes_path.write_text(json.dumps(notes))
-        self.notes: dict[str, Any] = json.loads(self.notes_path.read_text())
+            cache = {"build_s": round(seconds, 2), "mib": folder_bytes(folder) >> 20, "settings": {}}
+            self.cache_path.write_text(json.dumps(cache))
+        self.cache: dict[str, Any] = json.loads(self.cache_path.read_text())
         self.tuning_batch = min(TUNING_BATCH, len(queries))
         self.queries = queries.astype(np.float32) if self.engine.wants_floats else queries
 
@@ -79,13 +79,17 @@ class Runner:
         search, (effort, variant) = self.engine.search, setting
         return queries_per_second(lambda queries: search(queries, effort, variant), self.queries, batch)
 
-    def least_effort(self, variant: object, target: float, low: int, to_beat: float) -> int | None:
-        """`low` is known to fall short. Gives up once it is short and yet much slower than `to_beat` queries a second."""
+    def min_effort(self, variant: object, target: float, low: int, to_beat: float) -> int | None:
+        """The lowest effort that reaches the recall `target`, within 2%, found by doubling and then bisecting.
+
+        The effort `low` is known to miss the target. Returns None if recall stops rising, if the effort reaches its
+        limit, or if the engine still misses the target when 1.5 times slower than `to_beat` queries a second.
+        """
         high, before = max(2, low + 1 + low // 8), -1.0
-        # A graph raises any effort below k to k, so recall that stands still there is no sign of a ceiling.
-        patience = 2 * self.k if self.k > 10 and self.name in GRAPH_PEERS else 16
+        # A graph index raises any effort below k to k, so flat recall at such efforts does not mean that it has peaked.
+        min_stall_effort = 2 * self.k if self.k > 10 and self.name in GRAPH_PEERS else 16
         while (now := self.recall((high, variant), TUNING_QUERIES)) < target:
-            stalled = high > patience and now - before < (target - now) / 16
+            stalled = high > min_stall_effort and now - before < (target - now) / 16
             beaten = to_beat and 1.5 * max(self.speed((high, variant), self.tuning_batch) for _ in range(2)) < to_beat
             if stalled or beaten or high >= MAX_EFFORT * max(1, self.k // 10):
                 return None
@@ -96,14 +100,14 @@ class Runner:
         return high
 
     def setting(self, target: float) -> Setting | None:
-        """The fastest setting that reaches the target, tuned once and then kept in the notes."""
+        """The fastest setting that reaches the target, tuned once and then cached in `notes.json`."""
         key = str(target) if self.k == 10 else f"{target}@k={self.k}"
-        if key not in self.notes["settings"]:
+        if key not in self.cache["settings"]:
             print(f"{self.name}: tuning for recall {target}", file=sys.stderr)
             best, fastest, low = None, 0.0, 0
             # A smaller re-rank budget never needs less effort.
             for variant in reversed(self.engine.variants):
-                if not (effort := self.least_effort(variant, target, low, fastest)):
+                if not (effort := self.min_effort(variant, target, low, fastest)):
                     break
                 low, rate = (
                     effort - max(1, effort // 50),
@@ -111,19 +115,20 @@ class Runner:
                 )
                 if rate > fastest:
                     best, fastest = (effort, variant), rate
-            self.notes["settings"][key] = best
-            self.notes_path.write_text(json.dumps(self.notes))
-        kept = self.notes["settings"][key]
+            self.cache["settings"][key] = best
+            self.cache_path.write_text(json.dumps(self.cache))
+        kept = self.cache["settings"][key]
         return (kept[0], kept[1]) if kept else None
 
 
 def race(runners: list[Runner], target: float, batches: list[int], rounds: int) -> list[Result]:
-    field = [(runner, setting) for runner in runners if (setting := runner.setting(target))]
-    reached = {runner: runner.recall(setting) for runner, setting in field}
+    """Time every engine that reaches `target` at each batch size, in interleaved rounds."""
+    tuned = [(runner, setting) for runner in runners if (setting := runner.setting(target))]
+    reached = {runner: runner.recall(setting) for runner, setting in tuned}
     rates: dict[tuple[Runner, int], list[float]] = {}
     for _ in range(rounds):
         for batch in batches:
-            for runner, setting in field:
+            for runner, setting in tuned:
                 rates.setdefault((runner, batch), []).append(runner.speed(setting, batch))
     return [
         Result(
@@ -132,19 +137,19 @@ def race(runners: list[Runner], target: float, batches: list[int], rounds: int) 
             recall=reached[runner],
             setting=setting,
             qps={batch: round(statistics.median(rates[runner, batch])) for batch in batches},
-            build_s=runner.notes["build_s"],
+            build_s=runner.cache["build_s"],
             built_now=runner.built_now,
-            mib=runner.notes["mib"],
+            mib=runner.cache["mib"],
         )
-        for runner, setting in field
+        for runner, setting in tuned
     ]
 
 
 def speed_ratios(results: list[Result]) -> dict[str, dict[int, float]]:
-    """Ours over the best of the other side, which is chosen anew for each batch size."""
+    """Our speed divided by that of the fastest engine on the other side, for each comparison and batch size."""
     qps = {result.engine: result.qps for result in results}
     ratios = {}
-    for ours, side, engines in MATCHES:
+    for ours, side, engines in COMPARISONS:
         rivals = [qps[engine] for engine in engines if engine in qps]
         if ours in qps and rivals:
             ratios[f"{ours} / {side}"] = {
@@ -155,7 +160,7 @@ def speed_ratios(results: list[Result]) -> dict[str, dict[int, float]]:
 
 def build_ratios(runners: list[Runner]) -> dict[str, float]:
     """Each peer's build time over insitu's. Times from different runs are never compared."""
-    seconds = {runner.name: runner.notes["build_s"] for runner in runners if runner.built_now}
+    seconds = {runner.name: runner.cache["build_s"] for runner in runners if runner.built_now}
     if not seconds.get("insitu"):
         return {}
     return {name: round(spent / seconds["insitu"], 2) for name, spent in seconds.items() if name not in OURS}
@@ -186,9 +191,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--recalls", nargs="+", type=float, default=[0.9, 0.95, 0.99])
     parser.add_argument("--batches", nargs="+", type=int, default=[1, 8, 32, 256, 2048])
     parser.add_argument("--rounds", type=int, default=3, help="timings of each; a noisy machine needs more (default 3)")
-    cache = parser.add_mutually_exclusive_group()
-    cache.add_argument("--keep", action="store_true", help="reuse insitu's indexes and settings too")
-    cache.add_argument("--fresh", action="store_true", help="rebuild and retune every engine, to compare build times")
+    reuse = parser.add_mutually_exclusive_group()
+    reuse.add_argument("--keep", action="store_true", help="reuse insitu's indexes and settings too")
+    reuse.add_argument("--fresh", action="store_true", help="rebuild and retune every engine, to compare build times")
     parser.add_argument("--json", type=Path, help="write the results here, for plot.py")
     parser.add_argument("--markdown", type=Path, help="write the printed tables here too")
     args = parser.parse_args()
@@ -228,10 +233,10 @@ def main() -> None:
     say(f"## {title(args.data)}\n\nQueries a second on {THREADS} threads of {machine()}.")
     results, ratios = [], {}
     for target in args.recalls:
-        heat = race(runners, target, args.batches, args.rounds)
-        results += heat
-        ratios[target] = speed_ratios(heat)
-        say(f"### Recall@{args.k} {target}\n\n{speed_table(heat, args.batches)}")
+        target_results = race(runners, target, args.batches, args.rounds)
+        results += target_results
+        ratios[target] = speed_ratios(target_results)
+        say(f"### Recall@{args.k} {target}\n\n{speed_table(target_results, args.batches)}")
         if missing := [runner.name for runner in runners if not runner.setting(target)]:
             say(f"Did not reach this recall: {', '.join(missing)}.")
     if not all(result.built_now for result in results):

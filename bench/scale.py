@@ -20,7 +20,7 @@ from typing import Any
 from formats import find_vectors, read_neighbors, read_vectors, recall
 from measure import folder_bytes, machine, markdown_table, queries_per_second, title
 
-POLL_SECONDS = 0.02
+POLL_INTERVAL_SECONDS = 0.02
 
 
 def memory_kib(pid: int) -> dict[str, int]:
@@ -29,14 +29,17 @@ def memory_kib(pid: int) -> dict[str, int]:
 
 
 def build(command: list[str]) -> dict[str, float]:
-    """RssAnon is the build's own memory. Total RSS adds mapped files, which the kernel can drop at will."""
+    """Run the build, and return its time and peak memory.
+
+    RssAnon is the memory that the build allocated. Total RSS adds mapped files, which the kernel can evict.
+    """
     anonymous = total = 0
     start = time.perf_counter()
     with subprocess.Popen(command, stdout=sys.stderr) as child:
         while child.poll() is None:
             memory = memory_kib(child.pid)
             anonymous, total = max(anonymous, memory.get("RssAnon", 0)), max(total, memory.get("VmHWM", 0))
-            time.sleep(POLL_SECONDS)
+            time.sleep(POLL_INTERVAL_SECONDS)
     seconds = time.perf_counter() - start
     if child.returncode:
         raise SystemExit(
@@ -46,7 +49,10 @@ def build(command: list[str]) -> dict[str, float]:
 
 
 def search(args: argparse.Namespace) -> tuple[float, list[dict[str, Any]]]:
-    """Milliseconds to open, and a row for each target. The first pass is shown apart: it may read from disk."""
+    """Return the milliseconds to open the index, and a row of results for each recall target.
+
+    The first pass over the queries is reported separately, because it may read from disk.
+    """
     import insitu
 
     queries, truth = read_vectors(args.data / "query").copy(), read_neighbors(args.data / "truth.bin")
@@ -104,10 +110,10 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--recalls", nargs="+", type=float, default=[0.9, 0.95, 0.99])
     parser.add_argument("--batches", nargs="+", type=int, default=[1, 8, 2048])
     parser.add_argument("--json", type=Path, help="write the results here too")
-    words = sys.argv[1:]
-    split = words.index("--") if "--" in words else len(words)
-    args = parser.parse_args(words[:split])
-    args.flags, args.index = words[split + 1 :], args.data / "indexes/scale/index"
+    argv = sys.argv[1:]
+    split = argv.index("--") if "--" in argv else len(argv)
+    args = parser.parse_args(argv[:split])
+    args.flags, args.index = argv[split + 1 :], args.data / "indexes/scale/index"
     # All of this is checked now, because the build may take an hour.
     if not (args.data / "metric").exists():
         parser.error(f"{args.data} is not a finished data set; make it with bench/datasets.py")
@@ -126,16 +132,16 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_arguments()
-    base, notes = find_vectors(args.data / "base"), args.index.with_name("notes.json")
+    base, build_record = find_vectors(args.data / "base"), args.index.with_name("notes.json")
     if not args.keep:
-        shutil.rmtree(notes.parent, ignore_errors=True)
-        notes.parent.mkdir(parents=True)
+        shutil.rmtree(build_record.parent, ignore_errors=True)
+        build_record.parent.mkdir(parents=True)
         command = [args.insitu, "build", str(base), str(args.index), "--threads", str(args.threads)]
         command += ["--metric", (args.data / "metric").read_text().strip(), *args.flags]
-        notes.write_text(json.dumps({"flags": args.flags, "build_threads": args.threads} | build(command)))
+        build_record.write_text(json.dumps({"flags": args.flags, "build_threads": args.threads} | build(command)))
     size = folder_bytes(args.index)
     report = {"data": title(args.data), "machine": machine(), "threads": args.threads, "k": args.k}
-    report |= json.loads(notes.read_text())
+    report |= json.loads(build_record.read_text())
     report |= {"index_mib": size >> 20, "size_ratio": round(size / base.stat().st_size, 3)}
     report["open_ms"], report["searches"] = search(args)
     print(markdown(report))

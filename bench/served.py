@@ -24,7 +24,7 @@ from formats import Array, find_vectors, read_vectors
 from measure import machine, markdown_table, queries_per_second, title
 from nodes import Node, started
 
-# Large requests, so that making ten times too many leaves the server most of the machine.
+# Queries in each request of the overload test. With large requests, the load generator needs little of the CPU.
 OVERLOAD_BATCH = 1024
 
 
@@ -40,7 +40,7 @@ def against_embedded(embedded: insitu.Index, served: insitu.Index, queries: Arra
 
 def many_clients(command: str, url: str, data: Path) -> list[str]:
     def speed(clients: int) -> float:
-        words = [
+        argv = [
             command,
             "bench",
             url,
@@ -50,15 +50,15 @@ def many_clients(command: str, url: str, data: Path) -> list[str]:
             "--rows",
             "2048",
         ]
-        words += ["--batch", "1", "--recall", "0.95", "--seconds", "2", "--clients", str(clients), "--json"]
-        return float(json.loads(subprocess.check_output(words))[0]["qps"])
+        argv += ["--batch", "1", "--recall", "0.95", "--seconds", "2", "--clients", str(clients), "--json"]
+        return float(json.loads(subprocess.check_output(argv))[0]["qps"])
 
     one, many = map(statistics.median, zip(*((speed(1), speed(64)) for _ in range(3)), strict=True))
     return ["Single queries a second, from 1 client and from 64", f"{one:,.0f}, {many:,.0f}"]
 
 
 def overload(server: Node, folder: Path, served: insitu.Index, queries: Array, seconds: int) -> list[list[str]]:
-    """Sends on a fixed schedule, whatever comes back."""
+    """Offer ten times the server's capacity in an open loop: on a fixed schedule, without waiting for responses."""
     protoc.main(["protoc", f"-I{Path(__file__).parents[1]}/proto/insitu/v1", f"--python_out={folder}", "insitu.proto"])
     sys.path.append(str(folder))
     messages, rows = importlib.import_module("insitu_pb2"), queries[:OVERLOAD_BATCH]
@@ -68,17 +68,17 @@ def overload(server: Node, folder: Path, served: insitu.Index, queries: Array, s
     )
     search = grpc.insecure_channel(server.url.removeprefix("http://")).unary_unary("/insitu.v1.Indexes/Search")
     capacity, body = queries_per_second(served.search, queries, len(rows), 2), request.SerializeToString()
-    took: dict[str, list[float]] = defaultdict(list)
+    latencies: dict[str, list[float]] = defaultdict(list)
 
-    def note(sent: float, call: Any) -> None:
-        took[call.code().name].append(1000 * (time.perf_counter() - sent))
+    def record_latency(sent: float, call: Any) -> None:
+        latencies[call.code().name].append(1000 * (time.perf_counter() - sent))
 
     rate, memory, start = 10 * capacity / len(rows), [], time.perf_counter()
     for number in range(count := int(rate * seconds)):
         time.sleep(max(0, start + number / rate - time.perf_counter()))
-        search.future(body).add_done_callback(partial(note, time.perf_counter()))
+        search.future(body).add_done_callback(partial(record_latency, time.perf_counter()))
         if number % (count // 6) == count // 6 - 1:
-            memory.append(server.own_mib())
+            memory.append(server.anonymous_mib())
     end = time.perf_counter()
     served.search(queries[:1])
     recovered = time.perf_counter() - end
@@ -86,7 +86,7 @@ def overload(server: Node, folder: Path, served: insitu.Index, queries: Array, s
     table = [["Load offered, times the capacity", f"{count * len(rows) / (end - start) / capacity:.1f}"]]
     table += [
         [f"Requests with {code}, and their P99 in ms", f"{len(ms):,}, {np.percentile(ms, 99):,.0f}"]
-        for code, ms in took.items()
+        for code, ms in latencies.items()
     ]
     table.append(["The server's own MiB, at each sixth of the time", ", ".join(map(str, memory))])
     return [

@@ -28,6 +28,7 @@ def search_all(index: insitu.Index, queries: Array, probes: int | None = None) -
 
 
 def cpu_us(index: insitu.Index, nodes: list[Node], queries: Array) -> float:
+    """The microseconds of CPU that `nodes` together spend on one query."""
     before = sum(node.cpu_seconds() for node in nodes)
     for _ in range(3):
         search_all(index, queries)
@@ -35,7 +36,7 @@ def cpu_us(index: insitu.Index, nodes: list[Node], queries: Array) -> float:
 
 
 def shard_bytes(shards: list[Node]) -> int:
-    """What the shards' connections from the coordinator have carried, both ways, as the kernel counts it."""
+    """The bytes sent and received so far on the shards' connections with the coordinator, as `ss` reports them."""
     ports = " or ".join(f"sport = :{shard.url.rsplit(':', 1)[1]}" for shard in shards)
     report = subprocess.check_output(["ss", "--tcp", "--info", "--numeric", ports], text=True)
     return sum(map(int, re.findall(r"bytes_(?:sent|received):(\d+)", report)))
@@ -50,20 +51,20 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=args.data) as scratch, ExitStack() as running:
         folder = Path(scratch)
         etcd = running.enter_context(started_etcd(folder / "etcd"))
-        member, common = (
+        cluster_flags, node_flags = (
             ["--etcd", etcd.url, "--store", str(folder / "store")],
             ["--listen", "127.0.0.1:0", "--threads", THREADS],
         )
 
-        def node(*words: object) -> Node:
-            return running.enter_context(started(args.insitu, *words, *common))
+        def node(*argv: object) -> Node:
+            return running.enter_context(started(args.insitu, *argv, *node_flags))
 
-        shards = [node("cluster", "shard", "--cache", folder / f"shard-{number}", *member) for number in (1, 2)]
-        coordinator = node("cluster", "coordinator", "--audit-share", 0, *member)
+        shards = [node("cluster", "shard", "--cache", folder / f"shard-{number}", *cluster_flags) for number in (1, 2)]
+        coordinator = node("cluster", "coordinator", "--audit-share", 0, *cluster_flags)
         rows = len(read_vectors(args.data / "base"))
-        # The second has as many lists, and a tenth of the vectors in each.
+        # Both indexes have the same number of lists, which shows whether traffic depends on the length of a list.
         for name, count in (("whole", rows), ("tenth", rows // 10)):
-            words: list[object] = [
+            argv: list[object] = [
                 "build",
                 find_vectors(args.data / "base"),
                 folder / name,
@@ -73,10 +74,10 @@ def main() -> None:
                 int(12 * rows**0.5),
             ]
             subprocess.run(
-                [args.insitu, *map(str, words), "--metric", (args.data / "metric").read_text().strip()], check=True
+                [args.insitu, *map(str, argv), "--metric", (args.data / "metric").read_text().strip()], check=True
             )
             subprocess.run(
-                [args.insitu, "cluster", "publish", folder / name, "--name", name, "--replicas", "1", *member],
+                [args.insitu, "cluster", "publish", folder / name, "--name", name, "--replicas", "1", *cluster_flags],
                 check=True,
             )
         server = node("serve", folder / "whole", "--audit-share", 0)

@@ -22,11 +22,13 @@ CLUSTER_DIM = 16
 CENTER_DIM = 24
 QUERIES = 1000
 CHUNK_ROWS = 500_000
-BLOCK_ROWS = 32  # A product this small stays on one thread; BLAS threads would fight the workers.
+BLOCK_ROWS = 32  # BLAS keeps a product this small on one thread, so it does not compete with the workers.
 WORKERS = min(os.cpu_count() or 1, 4)
 
 
 class Mixture:
+    """The mixture of Gaussians, from a fixed seed: each cluster's center, plane and share of the rows."""
+
     def __init__(self) -> None:
         random = np.random.default_rng(0)
         space = random.normal(size=(CENTER_DIM, DIM)) / CENTER_DIM**0.5
@@ -40,18 +42,18 @@ class Mixture:
     def sample(self, stream: int, count: int) -> Array:
         """`count` rows in random order; the same stream always gives the same rows."""
         random = np.random.default_rng([1, stream])
-        rows, places, start = np.empty((count, DIM), np.uint8), random.permutation(count), 0
+        rows, positions, start = np.empty((count, DIM), np.uint8), random.permutation(count), 0
         for center, plane, size in zip(self.centers, self.planes, random.multinomial(count, self.shares), strict=True):
             blocks = random.standard_normal((size // BLOCK_ROWS + 1, BLOCK_ROWS, CLUSTER_DIM), np.float32)
             points = (blocks @ plane).reshape(-1, DIM)[:size]
             points += center
-            rows[places[start : start + size]] = points.clip(0, 255, out=points).astype(np.uint8)
+            rows[positions[start : start + size]] = points.clip(0, 255, out=points).astype(np.uint8)
             start += size
         return rows
 
 
 def write_base(path: Path, mixture: Mixture, count: int) -> None:
-    """Holds about one chunk for each worker in memory, whatever the count."""
+    """Write `count` base vectors to `path`, with only about one chunk for each worker in memory."""
     needed, free = 8 + count * DIM, shutil.disk_usage(path.parent).free
     if needed > free:
         raise SystemExit(f"{path} needs {needed / 1e9:.1f} GB but {free / 1e9:.1f} GB is free; ask for fewer rows")

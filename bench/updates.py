@@ -24,7 +24,7 @@ ROUNDS = 25
 
 
 def upsert(index: insitu.Index, ids: Array, vectors: Array) -> float:
-    """Rows a second, in durable batches."""
+    """Upsert the rows in durable batches of `BATCH`, and return the rows a second."""
     start = time.perf_counter()
     for first in range(0, len(ids), BATCH):
         index.upsert(ids[first : first + BATCH], vectors[first : first + BATCH])
@@ -32,7 +32,7 @@ def upsert(index: insitu.Index, ids: Array, vectors: Array) -> float:
 
 
 def faiss_adds(vectors: Array, lists: int, metric: str) -> float:
-    """Rows a second into an IVF-Flat index in memory. How well its centroids fit does not change that."""
+    """Rows a second that Faiss adds to an in-memory IVF-Flat index. Untrained centroids do not change that rate."""
     from fair_faiss import faiss
 
     faiss.omp_set_num_threads(THREADS)
@@ -47,35 +47,40 @@ def faiss_adds(vectors: Array, lists: int, metric: str) -> float:
     return len(rows) / (time.perf_counter() - start)
 
 
-def own_recall(index: insitu.Index, queries: Array) -> float:
+def measured_recall(index: insitu.Index, queries: Array) -> float:
+    """Recall@10 at the default target, against an exact search of the same index."""
     return recall(index.search(queries, 10)[0], index.search(queries, 100, recall=1), 10)
 
 
-def p99_ms(index: insitu.Index, queries: Array, going: Callable[[], bool]) -> float:
+def p99_ms(index: insitu.Index, queries: Array, keep_going: Callable[[], bool]) -> float:
+    """The 99th percentile latency of searches of 8 queries, repeated while `keep_going()` is true."""
     times: list[float] = []
-    while going():
+    while keep_going():
         first, start = len(times) * 8 % (len(queries) - 8), time.perf_counter()
         index.search(queries[first : first + 8], 10)
         times.append(time.perf_counter() - start)
     return 1000 * float(np.percentile(times, 99))
 
 
-def beside_a_delta(folder: Path, base: Array, queries: Array, metric: Any) -> list[list[str]]:
-    """An index with a tenth of its size inserted and a tenth deleted, against a copy from before."""
+def with_delta(folder: Path, base: Array, queries: Array, metric: Any) -> list[list[str]]:
+    """Insert and delete a tenth of an index's rows, and compare it with an unchanged copy.
+
+    The new rows stay in the delta, which holds the writes that no compaction has merged yet.
+    """
     order, rows = np.random.default_rng(0).permutation(len(base)), len(base) * 10 // 11
     old, new = np.sort(order[:rows]), order[rows:]
     index = insitu.build(folder / "changed", base[old], metric, ids=old, threads=THREADS)
     shutil.copytree(folder / "changed", folder / "idle")
-    recall_before = own_recall(index, queries)
+    recall_before = measured_recall(index, queries)
     ours, theirs = upsert(index, new, base[new]), faiss_adds(base[new], index.info()["lists"], metric)
     index.delete(order[: len(new)])
     assert index.info()["delta"] == index.info()["tombstones"] == len(new), "the compactor has run"
-    # The same segment files back both, so that neither is favored by how the system holds its pages.
+    # Hard links make both indexes share their segment files, so that the page cache favors neither.
     for segment in (folder / "changed").glob("segment-*"):
         (folder / "idle" / segment.name).unlink()
         (folder / "idle" / segment.name).hardlink_to(segment)
     idle = insitu.open(folder / "idle", threads=THREADS)
-    table = [["Recall@10, before and after", f"{recall_before:.4f}, {own_recall(index, queries):.4f}"]]
+    table = [["Recall@10, before and after", f"{recall_before:.4f}, {measured_recall(index, queries):.4f}"]]
     for batch in (8, 2048):
         speed = partial(queries_per_second, queries=queries, batch=batch, seconds=0.2)
         ratios = [speed(partial(index.search, k=10)) / speed(partial(idle.search, k=10)) for _ in range(ROUNDS)]
@@ -92,7 +97,7 @@ def beside_a_delta(folder: Path, base: Array, queries: Array, metric: Any) -> li
 
 
 def after_churn(folder: Path, base: Array, queries: Array, truth: Neighbors, metric: Any) -> list[list[str]]:
-    """Every id gets another row's vector, and then its own again."""
+    """Measure recall after every row is replaced twice: with another row's vector, and then with its own again."""
     index, random = insitu.build(folder / "churned", base, metric, threads=THREADS), np.random.default_rng(1)
     fresh, start = recall(index.search(queries, 10)[0], truth, 10), time.perf_counter()
     ids = random.permutation(len(base))
@@ -116,7 +121,7 @@ def main() -> None:
     base, queries = np.array(read_vectors(args.data / "base")), np.array(read_vectors(args.data / "query"))
     metric = (args.data / "metric").read_text().strip()
     with tempfile.TemporaryDirectory(dir=args.data) as folder:
-        rows = beside_a_delta(Path(folder), base, queries[:4096], metric)
+        rows = with_delta(Path(folder), base, queries[:4096], metric)
         if not args.no_churn:
             rows += after_churn(Path(folder), base, queries, read_neighbors(args.data / "truth.bin"), metric)
     print(f"## {title(args.data)}\n\n{THREADS} threads of {machine()}.\n\n{markdown_table(['Measure', 'Value'], rows)}")

@@ -13,8 +13,8 @@ import insitu
 Rows = tuple[NDArray[np.float32], NDArray[np.int64]]
 
 
-def lists_of(index: Any) -> Rows:
-    """An IVF-Flat index holds ids and whole vectors list by list."""
+def read_ivf_flat(index: Any) -> Rows:
+    """Read the vectors and ids of an IVF-Flat index, which stores them uncompressed, list by list."""
     lists = index.invlists
     filled = [(number, size) for number in range(index.nlist) if (size := lists.list_size(number))]
     codes = [faiss.rev_swig_ptr(lists.get_codes(number), size * lists.code_size) for number, size in filled]
@@ -22,17 +22,18 @@ def lists_of(index: Any) -> Rows:
     return np.concatenate(codes).view(np.float32).reshape(-1, index.d), np.concatenate(ids)
 
 
-def contents(wrapped: Any) -> Rows:
+def extract_rows(wrapped: Any) -> Rows:
+    """Read the vectors and ids of a Faiss index, looking inside wrappers such as IndexIDMap and IndexRefine."""
     index = faiss.downcast_index(wrapped)
     if isinstance(index, faiss.IndexIDMap):
-        vectors, rows = contents(index.index)
+        vectors, rows = extract_rows(index.index)
         return vectors, faiss.vector_to_array(index.id_map)[rows]
     if isinstance(index, faiss.IndexRefine):
-        return contents(index.refine_index)
+        return extract_rows(index.refine_index)
     if isinstance(index, faiss.IndexHNSW):
-        return contents(index.storage)
+        return extract_rows(index.storage)
     if type(index) is faiss.IndexIVFFlat:
-        return lists_of(index)
+        return read_ivf_flat(index)
     if isinstance(index, faiss.IndexFlat):
         return index.reconstruct_n(0, index.ntotal), np.arange(index.ntotal)
     sys.exit(f"an {type(index).__name__} does not keep the vectors as they were given; build from the originals")
@@ -46,7 +47,7 @@ def main() -> None:
     old = faiss.read_index(arguments.source)
     if old.metric_type not in (faiss.METRIC_L2, faiss.METRIC_INNER_PRODUCT) or not old.ntotal:
         sys.exit("the index must hold some vectors, under L2 or inner product")
-    vectors, ids = contents(old)
+    vectors, ids = extract_rows(old)
     with insitu.build(arguments.folder, vectors, "l2" if old.metric_type == faiss.METRIC_L2 else "ip", ids) as index:
         print(f"moved {len(index):,} vectors to {arguments.folder}")
 

@@ -45,7 +45,7 @@ def show(title: str, index: insitu.Index, query: Any) -> None:
 
 
 def main() -> None:
-    # The package holds the weights, but looks for its tokenizer only in a cache.
+    # The package ships its weights and tokenizer, but looks for the tokenizer only in `cache_dir`.
     model = wordllama.WordLlama.load(cache_dir=Path(wordllama.__file__).parent, disable_download=True)
     rows, query = list(passages()), model.embed([" ".join(sys.argv[1:]) or "delete a directory and all it contains"])
     with tempfile.TemporaryDirectory() as folder:

@@ -1,11 +1,14 @@
-// Building: finds each point's nearest centroids through the graph over them, as the CPU does.
+// Assignment during a build: finds each point's nearest centroids by greedy search in the k-nearest-neighbor graph over
+// the centroids. The CPU version is in src/quantize/assign.rs.
 #include "common.cuh"
 
+// Threads per block. Each computes the distance to one centroid at a time.
 const u32 WALKERS = 64;
 
-// A block for each point. It starts from all the centroids of its `lead_count` nearest groups, or with no
-// `group_starts` from the one centroid that its lead names. Then it measures the nearest one's neighbors until none
-// is nearer. `degree` and `keep` are at most 64.
+// One thread block per point. `leads` holds `lead_count` keys for each point. Their tags are groups (ranges of
+// centroids, bounded by `group_starts`), or single centroids if `group_starts` is null. The search scores those
+// centroids, then expands the nearest one's neighbors until none is nearer. Writes the `keep` best keys to `nearest`.
+// `degree` and `keep` are at most 64.
 KERNEL(WALKERS) walk_graph(const float* points, const float* centroids, u64 width, const u64* leads, u64 lead_count,
                            const u32* group_starts, const u32* neighbors, u64 degree, u64 keep, u64* nearest) {
     __shared__ Pile<256> pile;
@@ -21,7 +24,7 @@ KERNEL(WALKERS) walk_graph(const float* points, const float* centroids, u64 widt
         }
     }
     pile.trim(keep);
-    // The nearest only ever gets nearer, so it has been visited exactly if it is the last one that was.
+    // The best key only ever decreases, so it has been expanded already only if it is the last key that was expanded.
     for (u64 visited = NO_KEY; pile.count > 0 && pile.keys[0] != visited;) {
         visited = pile.keys[0];
         u32 list = threadIdx.x < degree ? neighbors[(u32)visited * degree + threadIdx.x] : (u32)visited;

@@ -1,13 +1,14 @@
-// What all kernels share. They include no system header, so that NVRTC can compile them as they are.
+// Definitions shared by all CUDA kernels. No system header is included, so that NVRTC can compile them on its own.
 //
-// Every parameter of a kernel is 64 bits wide, so the host cannot pass one at the wrong width.
+// Every kernel parameter is 64 bits wide, so the host cannot pass one at the wrong width. A point is a vector of
+// `width` floats, padded with zeros to a multiple of 16.
 #pragma once
 
 typedef unsigned char u8;
 typedef unsigned int u32;
 typedef unsigned long long u64;
 
-// The host reads each kernel's number of threads from here, through the PTX.
+// Declares a kernel and its threads per block. The host reads that number back from the loaded PTX.
 #define KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads)
 #define INLINE __device__ __forceinline__
 
@@ -17,7 +18,7 @@ const u32 ALL_LANES = 0xffffffffu;
 const u64 NO_KEY = ~0ull;
 
 #ifdef __CUDACC_RTC__
-// The shared memory whose size the launch gives.
+// The block's dynamic shared memory, whose size is given at launch.
 INLINE u32* dynamic_shared() {
     extern __shared__ u32 words[];
     return words;
@@ -26,14 +27,16 @@ INLINE u32* dynamic_shared() {
 
 INLINE float infinity() { return __uint_as_float(0x7f800000u); }
 
-// A score and a tag in one word that orders by score and then by tag. No order of threads changes the best few.
+// A key: a score and a tag (a list or row number) packed into a word that sorts by score and then by tag. Since ties
+// are broken by tag, the top k do not depend on the order in which threads run.
 INLINE u64 key_of(float score, u32 tag) {
     u32 bits = __float_as_uint(score);
     return (u64)(bits ^ ((bits >> 31 ? 0xffffffffu : 0u) | 0x80000000u)) << 32 | tag;
 }
 
-// Keeps a block's lowest keys in shared memory. Keys under the limit pile up unsorted, and when there might
-// be no room for more, the pile is sorted and cut, and the limit falls. All threads must call each method but `offer`.
+// A thread block's top-k buffer of the lowest keys, in shared memory. Keys below `limit` are appended unsorted. When
+// the buffer might overflow, it is sorted and truncated, which lowers `limit`. `ROOM` is its capacity, a power of two.
+// Every method except `offer` must be called by all threads of the block.
 template <u32 ROOM> struct Pile {
     u64 keys[ROOM];
     u64 limit;
@@ -51,7 +54,7 @@ template <u32 ROOM> struct Pile {
         if (key < limit) keys[atomicAdd(&count, 1u)] = key;
     }
 
-    // Leaves the lowest `keep` in order.
+    // Sorts the keys by bitonic sort, and keeps the lowest `keep`.
     INLINE void trim(u32 keep) {
         __syncthreads();
         u32 held = count, size = 2;
@@ -78,7 +81,7 @@ template <u32 ROOM> struct Pile {
         __syncthreads();
     }
 
-    // Makes sure that `incoming` more offers fit. With `keep`, that is at most the room.
+    // Trims the buffer if `incoming` more keys might not fit. `keep + incoming` must be at most `ROOM`.
     INLINE void make_room(u32 keep, u32 incoming) {
         __syncthreads();
         bool full = count + incoming > ROOM;
@@ -86,13 +89,14 @@ template <u32 ROOM> struct Pile {
         if (full) trim(keep);
     }
 
-    // Writes exactly `keep` keys, after a trim.
+    // Writes exactly `keep` keys, padded with `NO_KEY`. Call `trim` first.
     INLINE void write(u64* out, u32 keep) const {
         for (u32 at = threadIdx.x; at < keep; at += blockDim.x) out[at] = at < count ? keys[at] : NO_KEY;
     }
 };
 
-// The sum of `value` over the threads before this one, and in `total` over all. `partial` has a word for each warp.
+// Exclusive prefix sum of `value` over the block's threads. Sets `total` to the sum over all of them. `partial` is
+// shared memory with a word for each warp.
 INLINE u32 sum_before(u32 value, u32* partial, u32& total) {
     u32 lane = threadIdx.x % WARP, warp = threadIdx.x / WARP, through = value;
     for (u32 step = 1; step < WARP; step *= 2) {
@@ -111,7 +115,7 @@ INLINE u32 sum_before(u32 value, u32* partial, u32& total) {
     return before;
 }
 
-// The squared distance between two points, or their negated product. `width` is a multiple of 16.
+// The squared distance between two points, or their negated dot product if `by_product`. `width` is a multiple of 16.
 INLINE float score_of(const float* a, const float* b, u32 width, bool by_product) {
     float4 sum = {0, 0, 0, 0};
     for (u32 at = 0; at < width / 4; at++) {
@@ -123,7 +127,8 @@ INLINE float score_of(const float* a, const float* b, u32 width, bool by_product
     return by_product ? -total : total;
 }
 
-// Copies 16 dimensions of `ROWS` points to shared memory, with zeros for those past `count`.
+// Copies 16 dimensions, from `dimension`, of the `ROWS` points from `first` to a tile in shared memory. Points at or
+// past `count` become zeros.
 template <u32 ROWS, u32 PITCH>
 INLINE void stage(float (&tile)[ROWS][PITCH], const float* points, u32 first, u32 count, u32 width, u32 dimension) {
     for (u32 at = threadIdx.x; at < ROWS * 4; at += THREADS) {

@@ -1,15 +1,23 @@
-// PQ pruning: cuts each query's probes into chunks and groups, scans their codes, and merges the best.
+// The PQ filter: scans the codes of each query's probed IVF lists, and returns the rows with the lowest estimated
+// distances.
 //
-// Codes lie in blocks of 16 entries, exactly as in a segment: see docs/format.md.
+// Codes are stored in code blocks of 16 entries, as in a segment file (see docs/format.md). To balance the load, the
+// probed lists are cut into chunks, each scanned by one warp. A query's chunks are gathered into groups, each scanned
+// by one thread block. count_chunks, place_queries and describe_chunks plan that work, fill_tables builds the lookup
+// tables, scan_groups scans, and merge_groups selects the results.
 #include "common.cuh"
 
-// A warp scans a chunk, four entries to a thread, and a block a group of chunks.
+// Code blocks in a chunk: 128 entries, which is four for each thread of a warp.
 const u32 CHUNK_BLOCKS = 8;
+// Chunks in a group. A heuristic: larger groups load the lookup table less often and leave less to merge, but give the
+// GPU fewer thread blocks to run in parallel.
 const u32 GROUP_CHUNKS = 64;
+// Marks an entry or a result that has no row.
 const u32 NO_ROW = 0xffffffffu;
 
-// Consecutive blocks of one list. Each entry has a row in `rows`. In a segment's run, `link` is added to those to
-// number them within the version. In a piece of the delta they are so already, and `link` is the next piece, or 0.
+// Consecutive code blocks of one list. `rows` holds the row of each entry. For a run in a segment, `link` is the
+// segment's first row number, which is added to those rows. For a delta chunk (recently written rows), `rows` holds
+// final row numbers, and `link` is the index of the list's next delta chunk, or 0 at the end.
 struct Run {
     const u8* codes;
     const u32* rows;
@@ -17,6 +25,7 @@ struct Run {
     u32 link;
 };
 
+// A list to scan, and the query's score against its centroid.
 struct Probe {
     u32 list;
     float score;
@@ -34,13 +43,13 @@ struct Group {
     u32 chunks;
 };
 
-// A number of chunks and one of groups.
+// A query's numbers of chunks and groups. place_queries replaces them with the indices of its first chunk and group.
 struct Span {
     u32 chunks;
     u32 groups;
 };
 
-// Gives `take` each chunk of a list: of its runs in the snapshot, and then its pieces in the delta.
+// Calls `take` on each chunk of a list: first those of its runs in the snapshot, then its delta chunks (`pieces`).
 template <typename Take>
 INLINE void each_chunk(u32 list, const u32* run_starts, const Run* runs, const Run* pieces, u32 block_bytes, Take take) {
     for (u32 at = run_starts[list]; at < run_starts[list + 1]; at++) {
@@ -56,7 +65,8 @@ INLINE void each_chunk(u32 list, const u32* run_starts, const Run* runs, const R
     }
 }
 
-// A block for each query: where each probe's chunks start among the query's, and how many chunks and groups it has.
+// One thread block per query. Writes the index of each probe's first chunk within the query to `probe_offsets`, and the
+// query's numbers of chunks and groups to `spans`.
 KERNEL(THREADS) count_chunks(const u32* probe_starts, const Probe* probes, const u32* run_starts, const Run* runs,
                              const Run* pieces, u32* probe_offsets, Span* spans) {
     __shared__ u32 partial[THREADS / WARP];
@@ -71,7 +81,8 @@ KERNEL(THREADS) count_chunks(const u32* probe_starts, const Probe* probes, const
     if (threadIdx.x == 0) spans[blockIdx.x] = Span{chunks, (chunks + GROUP_CHUNKS - 1) / GROUP_CHUNKS};
 }
 
-// One block: turns each query's counts into where its chunks and groups start. The totals follow the last.
+// A single thread block. Replaces the counts in `spans` with their exclusive prefix sums, and writes the totals to
+// `spans[queries]`.
 KERNEL(THREADS) place_queries(Span* spans, u64 queries) {
     __shared__ u32 partial[THREADS / WARP];
     Span start = {0, 0};
@@ -85,7 +96,7 @@ KERNEL(THREADS) place_queries(Span* spans, u64 queries) {
     }
 }
 
-// A block for each query: writes its descriptors.
+// One thread block per query. Writes the query's `Chunk` and `Group` descriptors.
 KERNEL(THREADS) describe_chunks(const u32* probe_starts, const Probe* probes, const u32* run_starts, const Run* runs,
                                 const Run* pieces, u64 block_bytes, const u32* probe_offsets, const Span* spans,
                                 Chunk* chunks, Group* groups) {
@@ -101,8 +112,9 @@ KERNEL(THREADS) describe_chunks(const u32* probe_starts, const Probe* probes, co
     }
 }
 
-// A block for each query: its products with every codeword, rounded to bytes as the CPU rounds them, and the step
-// that one unit stands for. `values` are laid out [depth][slot], and `codewords` [slot][depth][codeword].
+// One thread block per query. Builds its lookup table: the dot product with every codeword, quantized to bytes as on
+// the CPU. Writes the quantization step to `steps`. `values` is laid out [depth][slot] and `codewords`
+// [slot][depth][codeword], where a slot is a PQ subspace of `depth` dimensions with `words` codewords.
 KERNEL(THREADS) fill_tables(const float* values, const float* codewords, u64 slots, u64 depth, u64 words,
                             u64 table_bytes, u8* tables, float* steps) {
     __shared__ u32 largest;
@@ -119,7 +131,7 @@ KERNEL(THREADS) fill_tables(const float* values, const float* codewords, u64 slo
     __syncthreads();
     float own = 0;
     for (u32 at = threadIdx.x; at < table_bytes; at += THREADS) own = fmaxf(own, fabsf(product(at)));
-    // Magnitudes order as their bits do.
+    // Non-negative floats sort as their bit patterns do.
     atomicMax(&largest, __float_as_uint(own));
     __syncthreads();
     float middle = words == 16 ? 64 : 128, step = fmaxf(__uint_as_float(largest) / (middle - 1), 1.17549435e-38f);
@@ -129,8 +141,9 @@ KERNEL(THREADS) fill_tables(const float* values, const float* codewords, u64 slo
     if (threadIdx.x == 0) steps[blockIdx.x] = step;
 }
 
-// A block for each group: scans its chunks with the query's table in shared memory, and keeps their best `keep`, which
-// is at most 1,024. A row counts only if its bit is clear in `dead`, and set in `allowed` if there is one.
+// One thread block per group. Scans its chunks with the query's lookup table in shared memory, and writes the `keep`
+// best keys (at most 1,024). A row is skipped if its bit is set in the tombstone bitmap `dead`, or clear in the match
+// bitmap `allowed`, which may be null.
 KERNEL(THREADS) scan_groups(const Group* groups, const Chunk* chunks, const u8* tables, u64 table_bytes,
                             const float* steps, u64 code_bytes, u64 nibbles, const u32* dead, const u32* allowed,
                             u64 keep, u64* best) {
@@ -143,7 +156,8 @@ KERNEL(THREADS) scan_groups(const Group* groups, const Chunk* chunks, const u8* 
     pile.start(key_of(infinity(), 0));
     const u8* table = (const u8*)table_words;
     u32 lines = code_bytes, block = threadIdx.x % WARP / 4, quarter = threadIdx.x % 4;
-    // Each table entry is 64 above its product, two to a line, or one of 128.
+    // Table values are stored with an offset of 64 (4-bit codes, two lookups a byte) or 128 (8-bit codes, one lookup).
+    // Either way, each code byte adds 128 to the sum.
     float step = steps[group.query], zero = -step * 128 * lines;
     for (u32 first = 0; first < group.chunks; first += THREADS / WARP) {
         pile.make_room(keep, THREADS * 4);
@@ -167,7 +181,7 @@ KERNEL(THREADS) scan_groups(const Group* groups, const Chunk* chunks, const u8* 
             u32 lane = 2 * quarter + at / 2 + at % 2 * 8, factors = words[lines * 4 + lane];
             float bias = __uint_as_float(factors & 0xffff0000u), scale = __uint_as_float(factors << 16);
             float score = (sums[at] * step + zero) * scale + (bias + chunk.score);
-            // Padding has an infinite bias, and so stops here.
+            // Padding entries have an infinite bias, so this test skips them.
             if (!(score < infinity()) || key_of(score, 0) >= pile.limit) continue;
             u32 row = chunk.run.rows[block * 16 + lane];
             if (row == NO_ROW) continue;
@@ -180,7 +194,8 @@ KERNEL(THREADS) scan_groups(const Group* groups, const Chunk* chunks, const u8* 
     pile.write(best + blockIdx.x * keep, keep);
 }
 
-// A block for each query: merges its groups' best, and writes their rows, best first.
+// One thread block per query. Merges the best keys of its groups, and writes the `keep` best rows in order, padded with
+// `NO_ROW`.
 KERNEL(THREADS) merge_groups(const Span* spans, const u64* best, u64 keep, u32* rows) {
     __shared__ Pile<2048> pile;
     pile.start(NO_KEY);
@@ -194,13 +209,14 @@ KERNEL(THREADS) merge_groups(const Span* spans, const u64* best, u64 keep, u32* 
     }
 }
 
+// A copy of `words` words, from offset `first` of an uploaded buffer to the device address `to`.
 struct Patch {
     u32* to;
     u32 first;
     u32 words;
 };
 
-// A block for each patch: puts what one upload brought where it belongs, so that a write costs one transfer.
+// One thread block per patch. Scatters one uploaded buffer to its destinations, so that a write needs one transfer.
 KERNEL(WARP) apply_patches(const Patch* patches, const u32* words) {
     Patch patch = patches[blockIdx.x];
     for (u32 at = threadIdx.x; at < patch.words; at += WARP) patch.to[at] = words[patch.first + at];

@@ -1,8 +1,10 @@
-// Routing: scores a batch against one tile of centroids at a time, and keeps each query's best on the device.
+// Routing: finds each query's nearest IVF lists. A batch is scored against one tile (a range) of centroids at a time,
+// and each query's best lists so far stay on the device, as sorted keys (see `key_of`).
 #include "common.cuh"
 
-// For cards without TF32, and for centroids too close together for it. A block scores 64 queries against 64
-// centroids, by their differences, so nothing cancels.
+// Scores queries against centroids in FP32, for GPUs without TF32 and for centroids too close together for its
+// precision. Each thread block takes 64 queries and 64 centroids. Distances are summed from differences, which avoids
+// cancellation. With `by_product`, scores are negated dot products.
 KERNEL(THREADS) score_plain(const float* queries, u64 query_count, const float* centroids, u64 centroid_count,
                             u64 width, u64 by_product, float* scores) {
     __shared__ float query_tile[64][17];
@@ -33,7 +35,8 @@ KERNEL(THREADS) score_plain(const float* queries, u64 query_count, const float* 
     }
 }
 
-// A block for each query: merges the best of one tile into the best `keep` of the tiles before. `keep` is at most 512.
+// One thread block per query. Merges the scores of a tile of `count` centroids, numbered from `first_list`, into
+// `best`, which holds the `keep` best keys of the earlier tiles. `keep` is at most 512.
 KERNEL(THREADS) select_lists(const float* scores, u64 count, u64 first_list, u64 keep, u64* best) {
     __shared__ Pile<2048> pile;
     scores += blockIdx.x * count;
@@ -56,7 +59,8 @@ KERNEL(THREADS) select_lists(const float* scores, u64 count, u64 first_list, u64
     pile.write(best, keep);
 }
 
-// A block for each query: measures its best lists again in full precision, since the codes' estimates start from these.
+// One thread block per query. Recomputes the scores of its `keep` best lists in FP32 and sorts them again, because the
+// PQ estimates are added to these scores.
 KERNEL(THREADS) rescore_lists(const float* queries, const float* centroids, u64 width, u64 by_product, u64 keep,
                               u64* best) {
     __shared__ Pile<512> pile;

@@ -1,4 +1,4 @@
-// Routing's scores on tensor cores, for compute capability 8.0 and later.
+// Scores queries against centroids for routing, in TF32 on tensor cores. Needs compute capability 8.0 or later.
 #include "common.cuh"
 
 #ifdef __CUDACC_RTC__
@@ -8,8 +8,9 @@ INLINE u32 to_tf32(float value) {
     return bits;
 }
 
-// c (16 x 8) += a (16 x 8) b (8 x 8), for a warp. With g = lane / 4 and t = lane % 4, a lane holds
-// a[g][t], a[g + 8][t], a[g][t + 4], a[g + 8][t + 4]; b[t][g], b[t + 4][g]; and c[g][2t], c[g][2t + 1] and the same of g + 8.
+// A warp's matrix multiply-add: c (16 x 8) += a (16 x 8) * b (8 x 8). With g = lane / 4 and t = lane % 4, a lane holds
+// `a[g][t]`, `a[g + 8][t]`, `a[g][t + 4]`, `a[g + 8][t + 4]`; `b[t][g]`, `b[t + 4][g]`; and `c[g][2t]`, `c[g][2t + 1]`,
+// `c[g + 8][2t]`, `c[g + 8][2t + 1]`.
 INLINE void multiply(float (&c)[4], const u32 (&a)[4], const u32 (&b)[2]) {
     asm volatile("mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 {%0,%1,%2,%3}, {%4,%5,%6,%7}, {%8,%9}, {%0,%1,%2,%3};"
                  : "+f"(c[0]), "+f"(c[1]), "+f"(c[2]), "+f"(c[3])
@@ -17,11 +18,12 @@ INLINE void multiply(float (&c)[4], const u32 (&a)[4], const u32 (&b)[2]) {
 }
 #endif
 
-// A block scores 64 queries against 128 centroids, and each warp 32 against 32. A score is the centroid's offset
-// less the product, which orders lists as their distances do.
+// Each thread block scores 64 queries against 128 centroids, and each warp 32 against 32. The score of centroid c is
+// `offsets[c] - query . c`. The host sets the offset to `|c|^2 / 2` (0 for inner products), so scores rank centroids as
+// distances do.
 KERNEL(THREADS) score_tensor(const float* queries, u64 query_count, const float* centroids, u64 centroid_count,
                              u64 width, const float* offsets, float* scores) {
-    // At this pitch a warp's reads fall in different banks.
+    // Rows are padded to 20 floats, so that a warp's reads have no bank conflicts.
     __shared__ float query_tile[64][20];
     __shared__ float centroid_tile[128][20];
     u32 first_query = blockIdx.y * 64, first_centroid = blockIdx.x * 128;

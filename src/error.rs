@@ -1,11 +1,11 @@
-//! The one error type of the crate.
+//! The crate's error type, the error codes that servers report, and helpers for writing error messages.
 
 use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::named::named_enum;
 
-/// The result of anything that can fail here.
+/// The result type of every fallible call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, where, and what to do about it.
@@ -16,28 +16,28 @@ pub enum Error {
     #[error("{0}")]
     Invalid(String),
     /// The operating system refused to read or write a file.
-    #[error("{}: {source}", shown(path))]
+    #[error("{}: {source}", printable(path))]
     Io {
         /// The file or folder.
         path: PathBuf,
         /// The system's reason.
         source: io::Error,
     },
-    /// A file of an index is not what was written.
-    #[error("{}: the index is damaged: {reason}; restore it from a copy or build it again", shown(path))]
+    /// A file of an index is corrupt: it does not hold what was written.
+    #[error("{}: the index is damaged: {reason}; restore it from a copy or build it again", printable(path))]
     Damaged {
         /// The damaged file.
         path: PathBuf,
-        /// What does not add up.
+        /// Which check failed.
         reason: String,
     },
-    /// The index that a handle has open is no longer at its path, and no other is.
-    #[error("{}: the index was removed or moved, and nothing has replaced it", shown(.0))]
+    /// The open index was removed or moved, and no other index is at its path.
+    #[error("{}: the index was removed or moved, and nothing has replaced it", printable(.0))]
     Removed(PathBuf),
     /// No vector has this id.
     #[error("there is no vector with id {0}")]
     Absent(u64),
-    /// The caller's interrupt asked for the work to stop.
+    /// The caller's interrupt callback stopped the work.
     #[error("interrupted")]
     Interrupted,
     /// A fault in the engine. Only the call that reports it is affected.
@@ -59,11 +59,11 @@ pub enum Error {
 named_enum!(
     /// The kind of an error, as a server names it.
     Code, "error code", {
-        /// The request is not acceptable, and never will be.
+        /// The request is invalid, and retrying it will not help.
         InvalidArgument = "invalid_argument",
         /// The key is missing or wrong.
         Unauthenticated = "unauthenticated",
-        /// The key or the server does not allow it.
+        /// The API key or the server's settings do not allow the call.
         PermissionDenied = "permission_denied",
         /// There is no such index, id or route.
         NotFound = "not_found",
@@ -71,17 +71,17 @@ named_enum!(
         MethodNotAllowed = "method_not_allowed",
         /// A different index has that name.
         AlreadyExists = "already_exists",
-        /// The request is past a limit, and must be sent in parts.
+        /// The request exceeds a size limit, and must be split.
         TooLarge = "too_large",
-        /// The request came too slowly.
+        /// The client sent the request too slowly.
         TooSlow = "too_slow",
-        /// The server has too much to do. Nothing was applied, and it is safe to try again.
+        /// The server is overloaded. Nothing was applied, and it is safe to retry.
         Overloaded = "overloaded",
-        /// Something that the call needs is out of reach. Nothing was applied, and it is safe to try again.
+        /// A node or service that the call needs is unreachable. Nothing was applied, and it is safe to retry.
         Unavailable = "unavailable",
         /// The deadline passed.
         DeadlineExceeded = "deadline_exceeded",
-        /// The caller went away.
+        /// The caller cancelled the call or disconnected.
         Cancelled = "cancelled",
         /// A write was applied whole or not at all, and it is not known which.
         OutcomeUnknown = "outcome_unknown",
@@ -112,7 +112,7 @@ impl Error {
         Self::Damaged { path: path.to_owned(), reason: reason.to_string() }
     }
 
-    /// The same error, for another caller that it befell.
+    /// Copies the error, to report one failure to several callers. `Error` is not `Clone` because `io::Error` is not.
     pub(crate) fn duplicate(&self) -> Self {
         match self {
             Self::Invalid(message) => Self::Invalid(message.clone()),
@@ -140,13 +140,13 @@ macro_rules! refuse {
 }
 pub(crate) use refuse;
 
-/// Returns early with [`Error::Service`], of a code and a formatted message.
+/// Returns early with [`Error::Service`], given a [`Code`] and a formatted message.
 macro_rules! fail {
     ($code:expr, $($message:tt)*) => { return Err($crate::error::Error::Service { code: $code, message: format!($($message)*) }) };
 }
 pub(crate) use fail;
 
-/// Names the file that an I/O error came from.
+/// Adds `.at(path)` to I/O results, which turns a failure into an [`Error::Io`] that names the file.
 pub(crate) trait At<T> {
     fn at(self, path: &Path) -> Result<T>;
 }
@@ -157,27 +157,30 @@ impl<T> At<T> for io::Result<T> {
     }
 }
 
-/// The folder that `path` is in.
+/// The parent folder of `path`, or `.` if it has none.
 pub(crate) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// A path for a message, with control characters escaped so that it cannot steer a terminal.
-pub(crate) fn shown(path: &Path) -> String {
+/// Formats a path for a message. Control characters are escaped, so that it cannot send escape sequences to a terminal.
+pub(crate) fn printable(path: &Path) -> String {
     let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
     path.to_string_lossy().chars().map(escape).collect()
 }
 
-pub(crate) fn shortened(text: &str, most: usize) -> String {
-    text.char_indices().nth(most).map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
+/// Truncates `text` to `max_chars` characters, and appends `...` if any were removed.
+pub(crate) fn abbreviated(text: &str, max_chars: usize) -> String {
+    text.char_indices().nth(max_chars).map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
 }
 
-/// A user's text for a message: shortened, escaped and in quotes.
+/// Formats a user's text for a message: truncated to 40 characters, escaped and in quotes.
 pub(crate) fn quoted(text: &str) -> String {
-    format!("{:?}", shortened(text, 40))
+    format!("{:?}", abbreviated(text, 40))
 }
 
-/// `1,234,567`.
-pub(crate) fn grouped(count: u64) -> String {
-    indicatif::HumanCount(count).to_string()
+/// Formats a number with thousands separators, as in `1,234,567`.
+pub(crate) fn with_commas(count: u64) -> String {
+    let digits = count.to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    groups.join(",")
 }

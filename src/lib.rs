@@ -1,4 +1,4 @@
-//! A vector search engine that scans IVF lists where they lie.
+//! A vector search engine that meets the recall you ask for, on one machine or many.
 //!
 //! An index is a folder of memory-mapped files. A search routes each query to its nearest lists,
 //! prunes them with residual product codes, and ranks what is left by exact distance. You ask for
@@ -18,6 +18,20 @@
 //! assert_eq!(found.distances(0), [1.0625, 1.5625]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! # Cargo features
+//!
+//! All are on by default. With `default-features = false`, the crate is the embedded engine alone.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `files` | Reading and writing users' files: `Source::file` and `Index::export` |
+//! | `client` | `Client`, for an index on a server |
+//! | `server`, `cluster` | The server and the cluster's nodes, which the command runs |
+//! | `cli` | The `insitu` command, and all of the above |
+
+// Some internals serve only the features that are off. The full build still reports what nothing uses.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, unused_macros))]
 
 #[cfg(not(all(unix, target_endian = "little", target_pointer_width = "64")))]
 compile_error!("insitu maps little-endian files and syncs folders, so it needs a 64-bit little-endian Unix");
@@ -25,19 +39,26 @@ compile_error!("insitu maps little-endian files and syncs folders, so it needs a
 mod actors;
 mod attributes;
 mod build;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "cluster")]
 mod cluster;
+mod engine;
 mod error;
+#[cfg(feature = "files")]
 mod formats;
 mod gpu;
-mod index;
 mod monitor;
 mod named;
 mod quantize;
 mod ragged;
+mod request;
+#[cfg(feature = "client")]
 mod rpc;
+mod runtime;
 mod search;
+#[cfg(feature = "server")]
 mod server;
 mod simd;
 mod store;
@@ -45,10 +66,14 @@ mod vectors;
 
 pub use attributes::{Attributes, Filter, Value};
 pub use build::{BuildOptions, Source};
+#[doc(hidden)]
+pub use engine::Handle;
+pub use engine::{Index, Info, OpenOptions};
 pub use error::{Code, Error, Result};
 pub use gpu::Device;
-pub use index::{Index, Info, Neighbors, OpenOptions, SearchOptions};
 pub use quantize::{Codes, Effort};
+pub use request::{Neighbors, SearchOptions};
+#[cfg(feature = "client")]
 pub use rpc::{Client, ConnectOptions};
 pub use search::Mode;
 pub use vectors::{Dtype, Element, Metric, Vectors};

@@ -1,12 +1,20 @@
-//! Rows of differing lengths in one flat array.
+//! A ragged (jagged) array in compressed sparse row layout: rows of different lengths in one flat vector.
 
 use rayon::prelude::*;
 
 use crate::error::Result;
 
-/// A sequence of slices, stored end to end.
+/// Tasks for each thread that [`Ragged::par_from_fn`] aims at. A heuristic: more tasks balance uneven rows better, but
+/// each allocates its own buffers.
+const TASKS_PER_THREAD: usize = 8;
+/// The most rows in one task of [`Ragged::par_from_fn`]. A heuristic that trades allocations for less idle time at the
+/// end of a large batch.
+const MAX_TASK_ROWS: usize = 32;
+
+/// A sequence of slices, stored contiguously.
 #[derive(Clone, Debug)]
 pub(crate) struct Ragged<T> {
+    /// Row `i` is `items[starts[i]..starts[i + 1]]`.
     starts: Vec<usize>,
     items: Vec<T>,
 }
@@ -18,8 +26,10 @@ impl<T> Default for Ragged<T> {
 }
 
 impl<T: Copy> Ragged<T> {
-    /// Gathers items into `rows` rows by their row number, keeping their order. Reads `items` twice.
-    pub(crate) fn grouped(rows: usize, items: impl Iterator<Item = (usize, T)> + Clone) -> Self {
+    /// Groups `(row, item)` pairs into `rows` rows by a stable counting sort, which iterates over `items` twice.
+    pub(crate) fn group_by_row(rows: usize, items: impl Iterator<Item = (usize, T)> + Clone) -> Self {
+        // With counts stored two places up, the prefix sum leaves each row's start in `starts[row + 1]`. That serves as
+        // the row's write cursor, and so ends as the start of the next row.
         let mut starts = vec![0; rows + 2];
         items.clone().for_each(|(row, _)| starts[row + 2] += 1);
         (2..rows + 2).for_each(|row| starts[row] += starts[row - 1]);
@@ -32,21 +42,23 @@ impl<T: Copy> Ragged<T> {
         Self { starts, items: placed }
     }
 
-    /// Makes `rows` rows on all threads. `fill` is given a row's number and a vector to overwrite.
-    pub(crate) fn in_parallel(rows: usize, fill: impl Fn(usize, &mut Vec<T>) -> Result<()> + Sync) -> Result<Self>
+    /// Builds `rows` rows on the current rayon pool. `fill` is given a row's number and a buffer, which may still hold
+    /// an earlier row and must be overwritten.
+    pub(crate) fn par_from_fn(rows: usize, fill: impl Fn(usize, &mut Vec<T>) -> Result<()> + Sync) -> Result<Self>
     where
         T: Send,
     {
-        let stride = (rows / (8 * rayon::current_num_threads())).clamp(1, 32);
+        let task_rows = (rows / (TASKS_PER_THREAD * rayon::current_num_threads())).clamp(1, MAX_TASK_ROWS);
         let part = |first: usize| {
             let (mut part, mut row) = (Self::default(), Vec::new());
-            for at in first..rows.min(first + stride) {
+            for at in first..rows.min(first + task_rows) {
                 fill(at, &mut row)?;
                 part.push(row.iter().copied());
             }
             Ok(part)
         };
-        let parts = (0..rows).into_par_iter().step_by(stride).with_max_len(1).map(part).collect::<Result<Vec<_>>>()?;
+        let parts =
+            (0..rows).into_par_iter().step_by(task_rows).with_max_len(1).map(part).collect::<Result<Vec<_>>>()?;
         let mut all =
             Self { starts: vec![0], items: Vec::with_capacity(parts.iter().map(|part| part.items.len()).sum()) };
         parts.iter().for_each(|part| all.append(part));
@@ -72,8 +84,8 @@ impl<T: Copy> Ragged<T> {
         &self.items[self.starts[row]..self.starts[row + 1]]
     }
 
-    /// Some rows: where each starts among their items and where the last ends, and those items.
-    pub(crate) fn part(&self, rows: std::ops::Range<usize>) -> (impl Iterator<Item = usize>, &[T]) {
+    /// A range of rows as `(offsets, items)`: the start of each row within `items`, followed by the end of the last.
+    pub(crate) fn slice_rows(&self, rows: std::ops::Range<usize>) -> (impl Iterator<Item = usize>, &[T]) {
         let (first, end) = (self.starts[rows.start], self.starts[rows.end]);
         (self.starts[rows.start..=rows.end].iter().map(move |start| start - first), &self.items[first..end])
     }

@@ -1,4 +1,4 @@
-//! Vectors, their element types and the metrics between them.
+//! Batches of vectors, their element types and distance metrics, and the checks on their values.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -12,9 +12,10 @@ use crate::named::named_enum;
 pub(crate) const MAX_DIM: usize = 16_384;
 /// The most neighbors a query may ask for.
 pub(crate) const MAX_K: usize = 16_384;
-/// The largest id.
+/// The largest id, so that every id fits a signed 64-bit integer.
 pub(crate) const MAX_ID: u64 = i64::MAX as u64;
-/// The largest magnitude of an element: any distance between such vectors still fits an `f32`.
+/// The largest absolute value of an element. A squared distance is then at most `MAX_DIM * (2e16)^2`, about 6.6e36,
+/// which fits an `f32`.
 const MAX_MAGNITUDE: f32 = 1e16;
 
 named_enum!(
@@ -41,7 +42,7 @@ impl Dtype {
         }
     }
 
-    /// Widens little-endian elements to floats, which hold every one of them exactly.
+    /// Converts little-endian elements to `f32`, which is exact for every element type.
     pub(crate) fn decode(self, bytes: &[u8], out: &mut [f32]) {
         debug_assert_eq!(bytes.len(), out.len() * self.size());
         match self {
@@ -87,7 +88,7 @@ macro_rules! elements {
 }
 elements!(u8 => U8, i8 => I8, f16 => F16, f32 => F32);
 
-/// Vectors of one dimension and element type, row after row, borrowed or owned.
+/// A row-major batch of vectors of one dimension and element type, borrowed or owned.
 #[derive(Clone)]
 pub struct Vectors<'a> {
     bytes: Cow<'a, [u8]>,
@@ -131,12 +132,14 @@ impl<'a> Vectors<'a> {
         self.dtype
     }
 
-    /// A copy of the values, row after row. Bytes must fit `T` exactly, and floats are rounded to it.
+    /// Copies the values in row-major order, converted to `T`. Conversion to `f16` rounds. Conversion to a byte type
+    /// fails unless it represents every value exactly.
     pub fn to_vec<T: Element>(&self) -> Result<Vec<T>> {
         Ok(bytemuck::pod_collect_to_vec(self.converted(T::DTYPE)?.bytes()))
     }
 
-    /// The same values as `dtype`. `f16` rounds them, and what overflows it becomes infinite.
+    /// Converts the values to `dtype`. Conversion to `f16` rounds, and overflows to infinity. Conversion to a byte type
+    /// fails unless it represents every value exactly.
     pub(crate) fn converted(&self, dtype: Dtype) -> Result<Vectors<'_>> {
         if dtype == self.dtype {
             return Ok(self.slice(0..self.len()));
@@ -195,16 +198,18 @@ impl<'a> Vectors<'a> {
         Vectors { bytes: self.bytes.into_owned().into(), dtype: self.dtype, dim: self.dim }
     }
 
-    /// The first row that cannot be measured under `metric`, and why, as the end of "row N ...".
-    pub(crate) fn first_fault(&self, metric: Metric) -> Option<(usize, String)> {
+    /// Finds the first invalid row: one with a non-finite or too large value, or all zeros under cosine. Returns its
+    /// index and a description that completes the sentence "row N ...".
+    pub(crate) fn first_invalid_row(&self, metric: Metric) -> Option<(usize, String)> {
         if self.dtype.size() == 1 && metric != Metric::Cosine {
             return None;
         }
         let mut values = vec![0.0; self.dim];
         (0..self.len()).find_map(|row| {
             self.dtype.decode(self.row(row), &mut values);
-            // Magnitudes order as their bits do, with NaN above infinity.
-            let largest = f32::from_bits(values.iter().fold(0, |most, v| v.abs().to_bits().max(most)));
+            // Absolute values sort as their bit patterns do, with NaN above infinity, so one integer maximum finds all
+            // faults.
+            let largest = f32::from_bits(values.iter().fold(0, |max, v| v.abs().to_bits().max(max)));
             let fault = match largest {
                 v if v.is_nan() => "holds NaN; every value must be finite".to_owned(),
                 f32::INFINITY => "holds an infinite value, or one too large for its type".to_owned(),

@@ -1,5 +1,5 @@
-//! A build allocates no more than its memory limit, whatever its attributes. The allocator counts for the whole
-//! process, so this program has a single test.
+//! A build allocates no more than its memory limit, however large its attributes are. The counting allocator covers the
+//! whole process, so this test binary has a single test.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -13,13 +13,14 @@ const LIMIT: usize = 32 << 20;
 static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 
-struct Counting;
+/// The system's allocator, with counts of the current and the peak bytes allocated.
+struct CountingAllocator;
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 // SAFETY: every call is passed on to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         PEAK.fetch_max(ALLOCATED.fetch_add(layout.size(), SeqCst) + layout.size(), SeqCst);
         // SAFETY: the caller's promises are those that the system's allocator needs.
@@ -33,8 +34,9 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
+/// Runs `work`, and asserts that its peak allocation, above what was allocated before it, is at most `LIMIT` bytes.
 #[track_caller]
-fn within_the_limit<T>(work: impl FnOnce() -> insitu::Result<T>) -> T {
+fn assert_within_limit<T>(work: impl FnOnce() -> insitu::Result<T>) -> T {
     let before = ALLOCATED.load(SeqCst);
     PEAK.store(before, SeqCst);
     let (done, peak) = (work().unwrap(), PEAK.load(SeqCst) - before);
@@ -47,16 +49,16 @@ fn attributes_are_read_and_indexed_within_the_memory_limit() {
     let (folder, options) = (tempfile::tempdir().unwrap(), BuildOptions::default().memory(LIMIT as u64).threads(2));
     let count = |index: &Index, filter: String| index.count(&filter.parse().unwrap()).unwrap();
 
-    // Many values: 48 MB of terms to sort, in a build and again in a compaction.
+    // Many attribute values: 48 MB of tags to sort for the attribute index, in a build and again in a compaction.
     let tag = |number: usize| format!("{number:0>120}");
     let kinds: Vec<_> =
         (0..50).map(|kind| Attributes::default().with("tags", Vec::from_iter((kind..kind + 200).map(tag)))).collect();
     let rows: Vec<Attributes> = kinds.iter().cycle().take(2000).cloned().collect();
     let values: Vec<f32> = (0..2000).map(|row| row as f32).collect();
     let source = Source::from(Vectors::new(&values, 1).unwrap()).attributes(&rows);
-    let index = within_the_limit(|| Index::build(folder.path().join("many"), source, &options));
+    let index = assert_within_limit(|| Index::build(folder.path().join("many"), source, &options));
     index.delete(&[0]).unwrap();
-    within_the_limit(|| index.compact());
+    assert_within_limit(|| index.compact());
     for (number, wanted) in [(0, 39), (9, 399), (100, 1999), (248, 40), (249, 0)] {
         assert_eq!(count(&index, format!(r#"{{"tags": "{}"}}"#, tag(number))), wanted);
     }
@@ -67,6 +69,6 @@ fn attributes_are_read_and_indexed_within_the_memory_limit() {
     let mut file = BufWriter::new(std::fs::File::create(&path).unwrap());
     (0..50).for_each(|row| writeln!(file, r#"{{"vector": [{row}, 1], "n": {row}, "text": "{text}"}}"#).unwrap());
     file.flush().unwrap();
-    let index = within_the_limit(|| Index::build(folder.path().join("large"), Source::file(&path), &options));
+    let index = assert_within_limit(|| Index::build(folder.path().join("large"), Source::file(&path), &options));
     assert_eq!(count(&index, r#"{"n": {"$gte": 40}, "text": {"$gt": "x"}}"#.into()), 10);
 }

@@ -1,7 +1,8 @@
-// CUDA's built-ins for host C++, so that the kernels' own source can run without a GPU.
+// CUDA's built-ins implemented in host C++, so that the kernels' source can run without a GPU.
 //
-// A thread is a fiber, which runs until it meets a barrier or a warp's collective. Warps and lanes take their turns in
-// shuffled order, and a warp runs as far ahead as it can, so that a missing barrier shows.
+// Each CUDA thread is a fiber, which runs until it reaches a barrier or a warp collective (a shuffle or a matrix
+// multiply). Warps and lanes are scheduled in random order, and each warp runs as far ahead as it can, so that a
+// missing barrier gives wrong results.
 #pragma once
 
 #include <algorithm>
@@ -12,7 +13,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __launch_bounds__(threads)
-// One block runs at a time, and the section is filled with rubbish before each.
+// Thread blocks run one at a time, so shared memory is static. Its section is filled with garbage before each block.
 #define __shared__ static __attribute__((section("block_shared")))
 #define __syncthreads() emulator::wait(emulator::Barrier, __LINE__)
 
@@ -27,9 +28,9 @@ struct Dim {
 namespace emulator {
 enum Reason { Running, Barrier, Collective, Ended };
 
-// Returns once the whole block, or the whole warp, has come to the same line.
+// Suspends this thread until its whole block (for a barrier) or warp (for a collective) reaches source line `line`.
 void wait(Reason reason, int line);
-// Shares `count` words with the warp, and gives those of all its lanes, 8 words apart.
+// Publishes `count` words to the warp, and returns the words of all lanes. Those of lane i start at index 8 * i.
 const unsigned* exchange(const unsigned* words, int count, int line);
 extern unsigned* dynamic_words;
 }
@@ -62,10 +63,10 @@ inline unsigned __shfl_up_sync(unsigned, unsigned value, unsigned step) {
     return lane >= step ? all[(lane - step) * 8] : value;
 }
 
-// Ten bits of mantissa, rounded to nearest with ties away from zero.
+// Rounds to TF32's 10-bit mantissa: to nearest, with ties away from zero.
 inline unsigned to_tf32(float value) { return (__float_as_uint(value) + 0x1000) & ~0x1fffu; }
 
-// mma.sync.aligned.m16n8k8 with TF32, by the fragment layouts of the PTX manual.
+// Emulates mma.sync.aligned.m16n8k8 for TF32, with the fragment layouts given in the PTX manual.
 inline void multiply(float (&c)[4], const unsigned (&a)[4], const unsigned (&b)[2]) {
     unsigned own[6] = {a[0], a[1], a[2], a[3], b[0], b[1]};
     const unsigned* all = emulator::exchange(own, 6, __LINE__);

@@ -1,13 +1,14 @@
-// A libcuda.so for tests alone. The real host code calls it, and it runs the real kernel source on the CPU.
+// A mock libcuda.so for tests. The unmodified host code calls it, and it runs the kernels' source on the CPU.
 //
-// A stream does nothing until it is synchronized, so a missing sync shows. Device memory starts as rubbish and ends at a
-// guard page. It cannot show speed, or a fault that depends on the GPU's memory ordering.
+// A stream runs its work only when it is synchronized, which exposes a missing sync. Each allocation starts with
+// garbage contents and is followed by a guard page. The emulator cannot measure speed, or find bugs that depend on a
+// GPU's memory ordering. It reads these environment variables:
 //
-//   EMULATED_CAPABILITY  such as 75; the default is 90
+//   EMULATED_CAPABILITY  the compute capability, such as 75; the default is 90
 //   EMULATED_MEMORY      bytes of device memory
 //   EMULATED_TRACE       a file that gets a line for each context, allocation, transfer and launch
 //
-// faults.h has the variables that make it fail, hang or give wrong answers.
+// faults.h documents further variables that inject failures, hangs and wrong results.
 #include <fcntl.h>
 #include <unistd.h>
 
@@ -29,7 +30,7 @@ enum Result { Success = 0, OutOfMemory = 2, InvalidDevice = 101, InvalidContext 
 struct Kernel {
     std::function<void(const u64*)> call;
     size_t parameters;
-    // From the PTX that was loaded.
+    // Threads per block, read from the loaded PTX.
     unsigned threads = 0;
 };
 
@@ -43,7 +44,7 @@ template <typename... Types> Kernel wrap(void (*kernel)(Types...)) {
 }
 
 #define ENTRY(name) {#name, wrap(name)}
-// These are never destroyed, since a thread may still be at work when the process exits.
+// The kernel and allocation maps are leaked on purpose: a thread may still use them while the process exits.
 static auto& kernels = *new std::map<std::string, Kernel>{
     ENTRY(score_plain),  ENTRY(score_tensor),  ENTRY(select_lists),    ENTRY(rescore_lists),
     ENTRY(walk_graph),   ENTRY(count_chunks),  ENTRY(place_queries),   ENTRY(describe_chunks),
@@ -54,9 +55,10 @@ static Regions &on_device = *new Regions, &pinned = *new Regions;
 using Stream = std::vector<std::function<void()>>;
 using Module = std::vector<std::string>;
 
+// Serializes driver calls. Its address also serves as the handle of the primary context.
 static std::mutex turn;
 static size_t used;
-// The primary context's references, and each thread's stack of current contexts.
+// The primary context's reference count, and each thread's stack of current contexts.
 static std::atomic<int> retained;
 static thread_local void* contexts[16];
 static thread_local int depth;
@@ -92,7 +94,7 @@ static u64 allocate(Regions& regions, size_t bytes) {
     return regions.emplace((u64)start + size - aligned, bytes).first->first;
 }
 
-// The addresses stay taken, so that any later use faults.
+// Frees an allocation but keeps its pages mapped as inaccessible, so that a use after free crashes.
 static size_t release(Regions& regions, u64 address) {
     if (!regions.count(address)) misuse("something is freed that was not allocated");
     size_t bytes = regions.extract(address).mapped();
@@ -125,7 +127,7 @@ API cuCtxPushCurrent_v2(void* context) {
     return contexts[depth++] = context, Success;
 }
 
-// These two stand for another library in the process.
+// cuCtxCreate and cuCtxSetCurrent let tests act as another CUDA library in the same process.
 API cuCtxCreate_v2(void** context, unsigned, int) { return cuCtxPushCurrent_v2(*context = new char); }
 API cuCtxSetCurrent(void* context) { return depth -= depth > 0, context ? cuCtxPushCurrent_v2(context) : Success; }
 
@@ -139,7 +141,8 @@ API cuGetErrorString(int result, const char** text) {
     return *text = result == OutOfMemory ? "out of memory" : result == LaunchFailed ? "unspecified launch failure" : "refused", Success;
 }
 
-// The code that runs is the source's, but names, parameters and numbers of threads must be the PTX's.
+// The PTX is not executed: the kernels are compiled in from source. It is parsed for each kernel's name and threads per
+// block, and its parameters are checked against the source.
 API cuModuleLoadData(Module** module, const char* image) {
     auto held = enter();
     std::string ptx = image;
@@ -222,7 +225,7 @@ API cuLaunchKernel(std::pair<const std::string, Kernel>* function, u32 x, u32 y,
     if (by_pointer || extra[0] != (void*)1 || extra[2] != (void*)2 || extra[4] || *(size_t*)extra[3] != 8 * kernel.parameters) {
         misuse("a launch has other arguments than its kernel");
     }
-    // A block has 48 KiB of shared memory unless it asks for more, and the largest pile takes a little over 16.
+    // By default a block has 48 KiB of shared memory. The largest `Pile` takes just over 16 KiB, which leaves 31 KiB.
     if (!x || !y || y > 65535 || z * threads_y * threads_z != 1 || threads != kernel.threads || dynamic_bytes > 31 << 10) {
         misuse("a launch has a shape that its kernel cannot take");
     }

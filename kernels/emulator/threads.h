@@ -1,4 +1,5 @@
-// Runs a kernel's grid on fibers.
+// Runs a CUDA kernel's grid on the CPU: one thread block at a time, with a fiber (a cooperative thread) for each CUDA
+// thread.
 #pragma once
 
 #include <setjmp.h>
@@ -17,7 +18,7 @@
 Dim threadIdx, blockIdx, blockDim;
 extern "C" char __start_block_shared[], __stop_block_shared[];
 
-// What real hardware would leave undefined ends the process.
+// Aborts the process on a use of CUDA that would be invalid or undefined on real hardware.
 [[noreturn]] inline void misuse(const char* what) {
     fprintf(stderr, "emulated GPU: %s\n", what);
     abort();
@@ -31,7 +32,8 @@ struct Fiber {
     jmp_buf resume;
     Reason reason;
     int line;
-    // Collectives so far. They use two sets of words in turn, since a lane may be one ahead of the others.
+    // Warp collectives completed so far. They alternate between two buffers, since a lane may be one collective ahead
+    // of the others.
     unsigned exchanges;
 };
 
@@ -63,7 +65,7 @@ static void live() {
     }
 }
 
-// A context switches stacks with a system call, so it is used only to start each fiber.
+// Creates a fiber. setcontext makes a system call, so it is used only here, and later switches use _longjmp.
 static __attribute__((noinline)) void start(unsigned thread) {
     ucontext_t context;
     getcontext(&context);
@@ -80,7 +82,7 @@ static __attribute__((noinline)) void resume(unsigned thread) {
     if (!_setjmp(scheduler)) _longjmp(fibers[thread].resume, 1);
 }
 
-// Why `count` threads from `first` on have stopped, which must be the same for all.
+// Returns why the `count` threads from `first` are suspended. Aborts if they differ in the reason or the source line.
 static Reason agreed(unsigned first, unsigned count) {
     for (unsigned thread = first; thread < first + count; thread++) {
         if (fibers[thread].reason != fibers[first].reason || fibers[thread].line != fibers[first].line) {
@@ -95,7 +97,7 @@ static void run_block() {
     for (Fiber& fiber : fibers) fiber.exchanges = 0;
     unsigned warps = blockDim.x / 32;
     do {
-        // An odd stride from any start visits each of a power of two once.
+        // A random order: modulo a power of two, an odd stride from any start visits every index once.
         for (unsigned turn = 0, warp = luck(), by = luck() | 1; turn < warps; turn++, warp += by) {
             do {
                 for (unsigned step = 0, lane = luck(), stride = luck() | 1; step < 32; step++, lane += stride) {

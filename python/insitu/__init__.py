@@ -1,9 +1,9 @@
-"""A vector search engine that scans IVF lists where they lie.
+"""A vector search engine that meets the recall you ask for, on one machine or many.
 
     index = insitu.build("my-index", vectors, metric="cosine")
     ids, distances = index.search(queries, 10, recall=0.95)
 
-Bad input raises `ValueError`, and a file that cannot be read or written `OSError`. Long calls release the GIL and
+Bad input raises `ValueError`. A file that cannot be read or written raises `OSError`. Long calls release the GIL and
 stop on Ctrl-C. Arrays of uint8, int8, float16 or float32 in C order are not copied; do not change one during a call.
 """
 
@@ -60,8 +60,8 @@ def build(
 
     The metric is l2 unless given, or stated by the file. Ids are row numbers unless given, or held by the file.
     `attributes` is one dict a row, a data frame or a file; by default they are the other columns of a file of vectors,
-    and False leaves those out. `memory` is in bytes. The other arguments are those of `insitu build`. Warnings about a
-    file go to the logger "insitu".
+    and False leaves those out. `memory` is in bytes. The other arguments are the flags of the command `insitu build`.
+    Warnings about a file go to the logger "insitu".
     """
     settings = as_settings(
         {
@@ -77,12 +77,12 @@ def build(
         overwrite,
     )
     vectors = os.fspath(array_or_file) if isinstance(array_or_file, str | os.PathLike) else as_vectors(array_or_file)
-    given = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
+    id_source = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
     if attributes is None or isinstance(attributes, bool):
-        carried: list[str] | str | bool = attributes is not False
+        attribute_source: list[str] | str | bool = attributes is not False
     else:
-        carried = os.fspath(attributes) if isinstance(attributes, str | os.PathLike) else as_rows(attributes)
-    index = Index(_insitu.build(as_folder(path), vectors, given, carried, settings))
+        attribute_source = os.fspath(attributes) if isinstance(attributes, str | os.PathLike) else as_rows(attributes)
+    index = Index(_insitu.build(as_folder(path), vectors, id_source, attribute_source, settings))
     if lists is not None and (made := index.info()["lists"]) < lists:
         warnings.warn(f"made {made} lists, fewer than the {lists} asked for: too few distinct vectors", stacklevel=2)
     return index
@@ -100,16 +100,19 @@ def create(
     overwrite: bool = False,
     device: str = "auto",
 ) -> Index:
-    """Make an empty index in the folder `path`, and open it. It is exact while small, and trains itself as it grows."""
+    """Create an empty index in the folder `path`, and open it.
+
+    Searches are exact while the index is small, and it trains itself as it grows.
+    """
     names = {"metric": metric, "codes": codes, "effort": "fast", "device": device}
     settings = as_settings(names, {"threads": threads, "memory": memory, "seed": 0}, overwrite)
     return Index(_insitu.create(as_folder(path), as_count("dim", dim), dtype, settings))
 
 
 def open(path: _Path, threads: int | None = None, *, read_only: bool = False, device: str = "auto") -> Index:
-    """Open the index in the folder `path`. Its vectors are mapped, not read.
+    """Open the index in the folder `path`. Its files are memory-mapped, not loaded.
 
-    Any number of handles may search, and all see every write. The first to write holds the folder until it closes.
-    `device` is "auto", "cpu", "cuda" or "cuda:N".
+    Any number of handles may search, and all see every write. The first to write takes the write lock, and holds it
+    until it is closed. `device` is "auto", "cpu", "cuda" or "cuda:N".
     """
     return Index(_insitu.open(as_folder(path), as_optional_count("threads", threads), bool(read_only), device))

@@ -1,4 +1,4 @@
-"""Turns what callers pass into what the native module takes, copying only where it must."""
+"""Validates callers' arguments and converts them for the native module. Arrays are copied only when necessary."""
 
 import json
 import operator
@@ -10,10 +10,10 @@ from typing import Any, Protocol, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from insitu._values import is_missing, plain
+from insitu._values import is_missing, to_json_value
 
 MAX_ID = 2**63 - 1
-STORED = frozenset(np.dtype(kind) for kind in (np.uint8, np.int8, np.float16, np.float32))
+STORED_DTYPES = frozenset(np.dtype(kind) for kind in (np.uint8, np.int8, np.float16, np.float32))
 
 
 class Frame(Protocol):
@@ -27,8 +27,8 @@ Rows = Iterable[Mapping[str, Any] | None] | Frame
 
 
 def as_vectors(values: ArrayLike) -> NDArray[Any]:
-    """A C-ordered matrix. A lone vector is one row, and other numbers than the stored types become float32."""
-    if type(values) is np.ndarray and values.ndim == 2 and values.dtype in STORED and values.flags.carray:
+    """Convert to a C-ordered matrix. A single vector is one row, and a dtype that the engine lacks becomes float32."""
+    if type(values) is np.ndarray and values.ndim == 2 and values.dtype in STORED_DTYPES and values.flags.carray:
         return values
     array = np.asarray(values)
     if array.dtype == object:
@@ -38,13 +38,13 @@ def as_vectors(values: ArrayLike) -> NDArray[Any]:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"vectors must be real numbers, not {array.dtype}")
     native = array.dtype.newbyteorder("=")
-    # What overflows becomes infinite, and is then refused with its row.
+    # A value too large for float32 becomes infinite. The engine then refuses it, and names its row.
     with np.errstate(over="ignore"):
-        return np.require(np.atleast_2d(array), native if native in STORED else np.float32, ["C", "A"])
+        return np.require(np.atleast_2d(array), native if native in STORED_DTYPES else np.float32, ["C", "A"])
 
 
 def _from_objects(array: NDArray[Any]) -> NDArray[Any]:
-    """The matrix in a data frame's column of vectors, or in columns of a nullable type."""
+    """Convert an array of dtype object: a data frame's column of vectors, or its columns of a nullable type."""
     rows = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
     if rows.ndim != 1 or not any(np.ndim(row) for row in rows):
         return np.array(array.tolist())
@@ -57,7 +57,7 @@ def _from_objects(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def as_ids(values: ArrayLike) -> NDArray[np.uint64]:
-    """A flat array of ids. Floats are refused, since they cannot hold every id."""
+    """Convert to a flat uint64 array. Floats are refused, since they cannot represent every id."""
     array = np.asarray(values)
     if array.ndim > 2 or (array.ndim == 2 and array.shape[1] != 1):
         raise ValueError(f"ids must have shape (n,), not {array.shape}")
@@ -70,14 +70,15 @@ def as_ids(values: ArrayLike) -> NDArray[np.uint64]:
     return np.require(array.view(np.uint64) if array.dtype == np.int64 else array, np.uint64, ["C", "A"])
 
 
-_ENCODER = json.JSONEncoder(default=plain, allow_nan=False)
+_ENCODER = json.JSONEncoder(default=to_json_value, allow_nan=False)
 
 
-def as_json(place: str, value: object) -> str:
+def as_json(description: str, value: object) -> str:
+    """Encode `value` as JSON. `description` names it in the error message."""
     try:
         return _ENCODER.encode(value)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise ValueError(f"{place} cannot be used: {error}") from None
+        raise ValueError(f"{description} cannot be used: {error}") from None
 
 
 def as_filter(value: Mapping[str, Any] | str) -> str:
@@ -86,10 +87,14 @@ def as_filter(value: Mapping[str, Any] | str) -> str:
 
 def as_rows(attributes: Rows) -> list[str]:
     """Each row's attributes as JSON, without those whose value is missing."""
-    return [as_json(f"the attributes of row {row}", _present(own)) for row, own in enumerate(_records(attributes))]
+    return [
+        as_json(f"the attributes of row {row}", _without_missing(values))
+        for row, values in enumerate(_records(attributes))
+    ]
 
 
 def _records(attributes: Any) -> Iterable[Any]:
+    """Iterate over the rows of a table as dicts. Any other iterable is passed through."""
     if hasattr(attributes, "to_pylist"):  # Arrow
         return list(attributes.to_pylist())
     if hasattr(attributes, "to_dicts"):  # Polars
@@ -104,7 +109,8 @@ def _records(attributes: Any) -> Iterable[Any]:
     return (row for row in attributes)
 
 
-def _present(row: object) -> object:
+def _without_missing(row: object) -> object:
+    """Drop the missing values from a row. A row that is itself missing becomes None."""
     if isinstance(row, Mapping):
         return {name: value for name, value in row.items() if not is_missing(value)}
     return None if is_missing(row) else row
@@ -118,7 +124,7 @@ def as_folder(path: str | os.PathLike[str]) -> str:
 
 
 def as_count(name: str, value: SupportsIndex) -> int:
-    """A whole number that fits 64 bits. The engine checks each one's own limits."""
+    """Check that the argument `name` fits an unsigned 64-bit integer. The engine checks its narrower limits."""
     number = operator.index(value)
     if not 0 <= number < 2**64:
         raise ValueError(f"{name} is {number}, which is outside its limits")
@@ -129,7 +135,7 @@ def as_optional_count(name: str, value: SupportsIndex | None) -> int | None:
     return None if value is None else as_count(name, value)
 
 
-def as_settings(names: Mapping[str, str | None], counts: Mapping[str, int | None], overwrite: bool) -> dict[str, Any]:
-    """The options of a build, in which one that is not given is None."""
+def as_settings(strings: Mapping[str, str | None], counts: Mapping[str, int | None], overwrite: bool) -> dict[str, Any]:
+    """Combine a build's string and integer options into one dict, which gives None for any option that it lacks."""
     numbers = {name: as_optional_count(name, value) for name, value in counts.items()}
-    return defaultdict(lambda: None, {**names, **numbers, "overwrite": bool(overwrite)})
+    return defaultdict(lambda: None, {**strings, **numbers, "overwrite": bool(overwrite)})

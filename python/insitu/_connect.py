@@ -1,4 +1,4 @@
-"""Indexes on a server or a cluster."""
+"""The client for indexes on a server or a cluster: `connect` and `Server`."""
 
 import os
 from typing import Any, Literal
@@ -11,7 +11,7 @@ _Path = str | os.PathLike[str]
 
 
 class Server:
-    """A server at `http://HOST:PORT`, to make, list and drop its indexes. The other arguments are those of `connect`."""
+    """A server at `http://HOST:PORT`, to create, list and drop indexes. The keyword arguments are as for `connect`."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Server:
             "identity": identity,
         }
 
-    def _at(self, name: str) -> str:
+    def _index_url(self, name: str) -> str:
         return f"{self._url}/{name.replace('%', '%25').replace('/', '%2F')}"
 
     def create(
@@ -42,16 +42,16 @@ class Server:
         dtype: Literal["u8", "i8", "f16", "f32"] = "f32",
         metric: Literal["l2", "cosine", "ip"] = "l2",
     ) -> Index:
-        """Make an empty index unless one just like it is there, and connect to it."""
-        return Index(_insitu.connect(self._at(name), self._connection, (as_count("dim", dim), dtype, metric)))
+        """Create an empty index and connect to it. An existing one with the same dim, dtype and metric is reused."""
+        return Index(_insitu.connect(self._index_url(name), self._connection, (as_count("dim", dim), dtype, metric)))
 
     def indexes(self) -> list[str]:
-        """The names of its indexes."""
+        """The names of the server's indexes."""
         return _insitu.indexes(self._url, self._connection)
 
     def drop(self, name: str) -> None:
         """Remove an index and all its vectors."""
-        _insitu.drop_index(self._at(name), self._connection)
+        _insitu.drop_index(self._index_url(name), self._connection)
 
 
 def connect(
@@ -65,9 +65,10 @@ def connect(
 ) -> Index:
     """Connect to the index at `http://HOST:PORT/NAME`, or the same with `https`.
 
-    `api_key` defaults to `INSITU_API_KEY`. `timeout` is the seconds that a request may take, with the retries that it
-    gets while the server is overloaded or out of reach; a write that is sent again is applied once. `ca` is a PEM
-    file to trust in place of the system's, and `identity` a certificate and its key for a server that asks for one.
+    `api_key` defaults to `INSITU_API_KEY`. `timeout` is the limit in seconds for one request, including its retries
+    while the server is overloaded or unreachable. A write that is retried is applied only once. `ca` is a PEM file
+    of certificate authorities to trust in place of the system's. `identity` is a client certificate and its private
+    key, for a server that asks for one.
     """
     server = Server(url, api_key=api_key, timeout=timeout, retry=retry, ca=ca, identity=identity)
     return Index(_insitu.connect(url, server._connection, None))

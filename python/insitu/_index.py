@@ -1,4 +1,4 @@
-"""An open index."""
+"""`Index`, the public class for an open index, whether it is local or on a server."""
 
 import json
 import os
@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from insitu import _insitu
-from insitu._arguments import Rows, as_count, as_filter, as_ids, as_optional_count, as_rows, as_vectors
+from insitu._arguments import Rows, as_count, as_filter, as_ids, as_rows, as_vectors
 
 MAX_K = 16_384
 
 _Filter = Mapping[str, Any] | str
 _Hits = tuple[NDArray[np.int64], NDArray[np.float32]]
-_AttributedHits = tuple[NDArray[np.int64], NDArray[np.float32], list[list[dict[str, Any]]]]
+_HitsWithAttributes = tuple[NDArray[np.int64], NDArray[np.float32], list[list[dict[str, Any]]]]
 
 
 class PartialResultWarning(UserWarning):
-    """A search could reach only the share `coverage` of the index."""
+    """Part of a cluster was unavailable, so a search covered only the fraction `coverage` of the index."""
 
     def __init__(self, coverage: float) -> None:
         super().__init__(f"the results are partial: {coverage:.1%} of the index was within reach")
@@ -67,7 +67,7 @@ class Index:
         with_attributes: Literal[True],
         allow_partial: bool = False,
         allow_stale: bool = False,
-    ) -> _AttributedHits: ...
+    ) -> _HitsWithAttributes: ...
 
     def search(
         self,
@@ -83,7 +83,7 @@ class Index:
         with_attributes: bool = False,
         allow_partial: bool = False,
         allow_stale: bool = False,
-    ) -> _Hits | _AttributedHits:
+    ) -> _Hits | _HitsWithAttributes:
         """The ids and exact distances of each query's `k` nearest vectors (10 by default), each of shape (n, k).
 
         A missing hit has id -1 and distance infinity. `recall` is the share of the true neighbors to find, and 1
@@ -96,18 +96,26 @@ class Index:
         In a cluster, `allow_partial` answers even if some lists have no live replica, with a `PartialResultWarning`,
         and `allow_stale` answers from the last known version, as while etcd is down.
         """
+        # A radius search without `k` asks for `MAX_K` hits, and its arrays are trimmed to the longest result.
         trim = k is None and radius is not None
+        # Only the options that are set are passed, because converting each takes a fraction of a microsecond.
+        options: dict[str, Any] = {}
+        if mode != "auto":
+            options["mode"] = mode
+        if probes is not None:
+            options["probes"] = as_count("probes", probes)
+        if rerank is not None:
+            options["rerank"] = as_count("rerank", rerank)
+        if radius is not None:
+            options["radius"] = radius
+        if allow_partial or allow_stale:
+            options.update(allow_partial=bool(allow_partial), allow_stale=bool(allow_stale))
         found, coverage, attributes = self._native.search(
             as_vectors(queries),
             (MAX_K if trim else 10) if k is None else as_count("k", k),
             trim,
             recall,
-            mode,
-            as_optional_count("probes", probes),
-            as_optional_count("rerank", rerank),
-            radius,
-            allow_partial,
-            allow_stale,
+            options,
             None if filter is None else as_filter(filter),
             bool(with_attributes),
         )
@@ -118,15 +126,15 @@ class Index:
         return (*found, [json.loads(hits) for hits in attributes]) if with_attributes else found
 
     def upsert(self, ids: ArrayLike, vectors: ArrayLike, attributes: Rows | None = None) -> None:
-        """Store each vector under its id, in place of any that has it. Of two rows with one id, the last wins.
+        """Store each vector under its id, replacing any with that id. If an id is repeated, the last wins.
 
         The batch is stored whole or not at all. When this returns it is on disk, and every later search sees it.
-        `attributes` is one dict a row, or a data frame. A vector that is replaced loses its old ones.
+        `attributes` is one dict a row, or a data frame. A vector that is replaced loses its old attributes.
         """
-        given, rows = as_ids(ids), [] if attributes is None else as_rows(attributes)
-        if attributes is not None and len(rows) != len(given):
-            raise ValueError(f"there are {len(given)} ids for {len(rows)} rows of attributes; give one for each")
-        self._native.upsert(given, as_vectors(vectors), rows)
+        id_array, rows = as_ids(ids), [] if attributes is None else as_rows(attributes)
+        if attributes is not None and len(rows) != len(id_array):
+            raise ValueError(f"there are {len(id_array)} ids for {len(rows)} rows of attributes; give one for each")
+        self._native.upsert(id_array, as_vectors(vectors), rows)
 
     def set_attributes(self, ids: ArrayLike, attributes: Rows) -> None:
         """Replace all the attributes of the vectors with these ids, as one batch. An absent id raises `KeyError`."""
@@ -139,7 +147,7 @@ class Index:
 
     def count(self, filter: _Filter | None = None) -> int:
         """How many vectors match, or how many there are."""
-        return len(self) if filter is None else self._native.count_matching(as_filter(filter))
+        return self._native.count(None if filter is None else as_filter(filter))
 
     def delete(self, ids: ArrayLike | None = None, *, filter: _Filter | None = None) -> int:
         """Remove the vectors with these ids or else those that match, as one batch, and return how many there were."""
@@ -154,7 +162,7 @@ class Index:
         return self._native.get(as_ids(ids))
 
     def compact(self) -> None:
-        """Fold all writes so far into the index's files now. The engine also does this by itself."""
+        """Merge all writes so far into the index's files now. The engine also does this by itself."""
         self._native.compact()
 
     def export(self, file: str | os.PathLike[str]) -> Path | None:
@@ -166,7 +174,7 @@ class Index:
         self._native.backup(os.fspath(folder))
 
     def tune(self, queries: ArrayLike) -> None:
-        """Calibrate `recall` on at least 100 queries like the ones to come, and store the result."""
+        """Calibrate `recall` on at least 100 queries like those that you expect, and store the result."""
         self._native.tune(as_vectors(queries))
 
     def verify(self) -> None:
@@ -175,13 +183,14 @@ class Index:
 
     def info(self) -> dict[str, Any]:
         """What the index holds, as `insitu info --json` prints it."""
-        facts: dict[str, Any] = json.loads(self._native.info())
-        return facts
+        info: dict[str, Any] = json.loads(self._native.info())
+        return info
 
     def close(self, wait: bool = True) -> None:
-        """Release the index's files and threads. Closing twice is harmless.
+        """Release the index's files. Closing twice is harmless.
 
-        It first finishes any compaction that this handle's writes have made due. No write is lost without that.
+        With `wait`, it first finishes any compaction that this handle's writes have made due. No write is lost
+        either way.
         """
         try:
             self._native.close(bool(wait))
@@ -189,7 +198,7 @@ class Index:
             warnings.warn(f"every write is stored, but a compaction was not finished: {error}", stacklevel=2)
 
     def __len__(self) -> int:
-        return self._native.count()
+        return self._native.count(None)
 
     def __enter__(self) -> "Index":
         return self

@@ -1,4 +1,7 @@
-"""Attribute values of Python, NumPy and pandas types, in the forms that Parquet and Arrow files give."""
+"""Converts attribute values of Python, NumPy and pandas types for JSON.
+
+Each takes the form that the engine gives to the same value in a Parquet or Arrow file.
+"""
 
 import datetime as dt
 import math
@@ -23,8 +26,8 @@ def is_missing(value: object) -> bool:
     return pandas is not None and (value is pandas.NA or value is pandas.NaT)
 
 
-def plain(value: object) -> object:
-    """What JSON holds for a value that it has no type for."""
+def to_json_value(value: object) -> object:
+    """The JSON encoder's `default` hook: convert a value that JSON has no type for into one that it has."""
     if is_missing(value):
         raise ValueError(f"{value} marks a missing value")
     if isinstance(value, dt.date | dt.time | dt.timedelta | np.datetime64 | np.timedelta64):
@@ -45,7 +48,7 @@ def plain(value: object) -> object:
 
 
 def _temporal(value: Any) -> str | float:
-    """Fixed-width text in UTC, which sorts in order of time, or the seconds of a duration."""
+    """Convert a date or time to fixed-width ISO 8601 text in UTC, which sorts by time, and a duration to seconds."""
     if isinstance(value, np.timedelta64):
         return float(value / np.timedelta64(1, "s"))
     if isinstance(value, dt.timedelta):

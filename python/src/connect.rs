@@ -1,4 +1,4 @@
-//! Indexes on a server.
+//! Connects to, lists and drops the indexes on a server.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -7,9 +7,10 @@ use insitu::{Client, ConnectOptions};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::errors::{interrupted, released};
-use crate::index::{Index, Target, given};
+use crate::errors::{check_signals, without_gil};
+use crate::index::{Index, set_if_some};
 
+/// The connection options, from the dict that `insitu.Server` prepares. `timeout` is in seconds.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub(crate) struct Connection {
@@ -30,13 +31,18 @@ impl Connection {
         }
         let options =
             ConnectOptions::default().timeout(Duration::try_from_secs_f64(self.timeout).unwrap_or(Duration::MAX));
-        let options = given(given(options, self.api_key.as_deref(), ConnectOptions::key), self.ca, ConnectOptions::ca);
-        let options = given(options, self.identity, |options, (certificate, key)| options.identity(certificate, key));
-        Ok(options.retry(self.retry).interrupt(interrupted))
+        let options = set_if_some(
+            set_if_some(options, self.api_key.as_deref(), ConnectOptions::key),
+            self.ca,
+            ConnectOptions::ca,
+        );
+        let options =
+            set_if_some(options, self.identity, |options, (certificate, key)| options.identity(certificate, key));
+        Ok(options.retry(self.retry).interrupt(check_signals))
     }
 }
 
-/// With a `shape`, which is a dimension, an element type and a metric, it first makes the index.
+/// Connects to the index at `url`. Given a `shape` (dimension, element type, metric), it first creates the index.
 #[pyfunction]
 pub(crate) fn connect(
     py: Python,
@@ -45,21 +51,21 @@ pub(crate) fn connect(
     shape: Option<(usize, String, String)>,
 ) -> PyResult<Index> {
     let options = connection.options()?;
-    let client = released(py, || match shape {
+    let client = without_gil(py, || match shape {
         Some((dim, dtype, metric)) => Client::create(url, dim, dtype.parse()?, metric.parse()?, &options),
         None => Client::connect(url, &options),
     })?;
-    Ok(Index::of(Target::Served(client)))
+    Ok(Index::remote(&client))
 }
 
 #[pyfunction]
 pub(crate) fn indexes(py: Python, url: &str, connection: Connection) -> PyResult<Vec<String>> {
     let options = connection.options()?;
-    released(py, || Client::list(url, &options))
+    without_gil(py, || Client::list(url, &options))
 }
 
 #[pyfunction]
 pub(crate) fn drop_index(py: Python, url: &str, connection: Connection) -> PyResult<()> {
     let options = connection.options()?;
-    released(py, || Client::drop_index(url, &options))
+    without_gil(py, || Client::drop_index(url, &options))
 }

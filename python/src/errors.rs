@@ -1,4 +1,4 @@
-//! The engine's errors as Python's, and Python's signals as the engine's interrupt.
+//! Turns the engine's errors into Python exceptions, and lets Python's signal handlers (Ctrl-C) interrupt the engine.
 
 use std::cell::Cell;
 
@@ -18,24 +18,26 @@ pyo3::create_exception!(
 );
 
 thread_local! {
-    /// What a signal handler raised while this thread waited for the engine.
-    static RAISED: Cell<Option<PyErr>> = const { Cell::new(None) };
+    /// The exception that a signal handler raised while this thread waited for the engine.
+    static SIGNAL_EXCEPTION: Cell<Option<PyErr>> = const { Cell::new(None) };
 }
 
-/// Runs pending signal handlers, and says whether one raised.
-pub(crate) fn interrupted() -> bool {
+/// The engine's interrupt callback. It runs Python's pending signal handlers, and returns true if one raised an
+/// exception, which is kept for [`without_gil`] to raise.
+pub(crate) fn check_signals() -> bool {
     let raised = Python::attach(|py| py.check_signals()).err();
-    raised.map(|error| RAISED.set(Some(error))).is_some()
+    raised.map(|error| SIGNAL_EXCEPTION.set(Some(error))).is_some()
 }
 
-/// Runs `work` without the GIL.
-pub(crate) fn released<T: Send>(py: Python, work: impl FnOnce() -> insitu::Result<T> + Send) -> PyResult<T> {
+/// Runs `work` with the GIL released, and converts its error. An exception from a signal handler takes precedence.
+pub(crate) fn without_gil<T: Send>(py: Python, work: impl FnOnce() -> insitu::Result<T> + Send) -> PyResult<T> {
     let result = py.detach(work);
-    // The work may have finished just as the signal came, which must not swallow it.
-    RAISED.take().map_or_else(|| result.map_err(raise), Err)
+    // The work may have succeeded just as the signal came. The exception is raised even then, so Ctrl-C is not lost.
+    SIGNAL_EXCEPTION.take().map_or_else(|| result.map_err(to_exception), Err)
 }
 
-pub(crate) fn raise(error: Error) -> PyErr {
+/// The Python exception for an engine error.
+pub(crate) fn to_exception(error: Error) -> PyErr {
     let message = error.to_string();
     match error {
         Error::Invalid(_) => PyValueError::new_err(message),

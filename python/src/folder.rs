@@ -1,4 +1,4 @@
-//! Builds, creates and opens indexes in folders.
+//! Builds, creates and opens indexes in local folders.
 
 use std::path::PathBuf;
 
@@ -7,10 +7,11 @@ use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 
 use crate::arrays::with_vectors;
-use crate::errors::{interrupted, raise, released};
-use crate::index::{Index, given, parse_rows};
+use crate::errors::{check_signals, to_exception, without_gil};
+use crate::index::{Index, parse_rows, set_if_some};
 use crate::logging::forward_file_warnings;
 
+/// The keyword arguments of `insitu.build` and `insitu.create`, from a dict. `None` leaves the engine's default.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub(crate) struct Settings {
@@ -36,58 +37,63 @@ impl Settings {
             .codes(self.codes.parse()?)
             .effort(self.effort.parse()?)
             .device(self.device.parse()?);
-        let options = given(options, self.metric.as_deref().map(str::parse).transpose()?, BuildOptions::metric);
-        let options = given(options, self.lists, BuildOptions::lists);
-        let options = given(options, self.threads, BuildOptions::threads);
-        let options = given(options, self.code_bytes, BuildOptions::code_bytes);
-        let options = given(options, self.lists_per_vector, BuildOptions::lists_per_vector);
-        let options = given(options, self.memory, BuildOptions::memory);
-        Ok(options.seed(self.seed).overwrite(self.overwrite).interrupt(interrupted))
+        let options = set_if_some(options, self.metric.as_deref().map(str::parse).transpose()?, BuildOptions::metric);
+        let options = set_if_some(options, self.lists, BuildOptions::lists);
+        let options = set_if_some(options, self.threads, BuildOptions::threads);
+        let options = set_if_some(options, self.code_bytes, BuildOptions::code_bytes);
+        let options = set_if_some(options, self.lists_per_vector, BuildOptions::lists_per_vector);
+        let options = set_if_some(options, self.memory, BuildOptions::memory);
+        Ok(options.seed(self.seed).overwrite(self.overwrite).interrupt(check_signals))
     }
 }
 
+/// Where a build's ids come from.
 #[derive(FromPyObject)]
-pub(crate) enum Ids<'py> {
+pub(crate) enum IdSource<'py> {
     Array(PyReadonlyArray1<'py, u64>),
     File(PathBuf),
 }
 
-/// Attributes come as a JSON object for each row, or for a build as a file. False is none.
+/// Where a build's attributes come from.
 #[derive(FromPyObject)]
-pub(crate) enum Rows {
-    Gleaned(bool),
+pub(crate) enum AttributeSource {
+    /// Whether to take the other columns of the vectors' file. With false, the index has no attributes.
+    OtherColumns(bool),
     File(PathBuf),
+    /// A JSON object for each row.
     Json(Vec<String>),
 }
 
+/// Builds an index at `path`. `vectors` is a NumPy matrix, or the path of a file.
 #[pyfunction]
 pub(crate) fn build(
     py: Python,
     path: PathBuf,
     vectors: &Bound<PyAny>,
-    ids: Option<Ids>,
-    attributes: Rows,
+    ids: Option<IdSource>,
+    attributes: AttributeSource,
     settings: Settings,
 ) -> PyResult<Index> {
     forward_file_warnings();
-    let options = settings.options().map_err(raise)?;
-    let rows = if let Rows::Json(rows) = &attributes { released(py, || parse_rows(rows))? } else { Vec::new() };
+    let options = settings.options().map_err(to_exception)?;
+    let rows =
+        if let AttributeSource::Json(rows) = &attributes { without_gil(py, || parse_rows(rows))? } else { Vec::new() };
     let build = |source: Source| {
         let source = match &attributes {
-            Rows::Gleaned(true) => source,
-            Rows::Gleaned(false) => source.without_attributes(),
-            Rows::File(file) => source.attributes_file(file),
-            Rows::Json(_) => source.attributes(&rows),
+            AttributeSource::OtherColumns(true) => source,
+            AttributeSource::OtherColumns(false) => source.without_attributes(),
+            AttributeSource::File(file) => source.attributes_file(file),
+            AttributeSource::Json(_) => source.attributes(&rows),
         };
         let source = match &ids {
-            Some(Ids::Array(ids)) => source.ids(ids.as_slice()?),
-            Some(Ids::File(file)) => source.ids_file(file),
+            Some(IdSource::Array(ids)) => source.ids(ids.as_slice()?),
+            Some(IdSource::File(file)) => source.ids_file(file),
             None => source,
         };
-        let source = given(source, settings.column.as_ref(), Source::column);
-        let source = given(source, settings.id_column.as_ref(), Source::id_column);
-        let source = given(source, settings.rows, Source::rows);
-        released(py, || insitu::Index::build(&path, source, &options)).map(Index::new)
+        let source = set_if_some(source, settings.column.as_ref(), Source::column);
+        let source = set_if_some(source, settings.id_column.as_ref(), Source::id_column);
+        let source = set_if_some(source, settings.rows, Source::rows);
+        without_gil(py, || insitu::Index::build(&path, source, &options)).map(Index::new)
     };
     match vectors.extract::<PathBuf>() {
         Ok(file) => build(Source::file(file)),
@@ -97,7 +103,7 @@ pub(crate) fn build(
 
 #[pyfunction]
 pub(crate) fn create(py: Python, path: PathBuf, dim: usize, dtype: &str, settings: Settings) -> PyResult<Index> {
-    released(py, || insitu::Index::create(path, dim, dtype.parse()?, &settings.options()?)).map(Index::new)
+    without_gil(py, || insitu::Index::create(path, dim, dtype.parse()?, &settings.options()?)).map(Index::new)
 }
 
 #[pyfunction]
@@ -108,11 +114,11 @@ pub(crate) fn open(
     read_only: bool,
     device: &str,
 ) -> PyResult<Index> {
-    let options = given(
-        OpenOptions::default().read_only(read_only).device(device.parse().map_err(raise)?),
+    let options = set_if_some(
+        OpenOptions::default().read_only(read_only).device(device.parse().map_err(to_exception)?),
         threads,
         OpenOptions::threads,
     )
-    .interrupt(interrupted);
-    released(py, || insitu::Index::open_with(path, &options)).map(Index::new)
+    .interrupt(check_signals);
+    without_gil(py, || insitu::Index::open_with(path, &options)).map(Index::new)
 }

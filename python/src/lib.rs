@@ -1,4 +1,5 @@
-//! The native half of the `insitu` Python module. `insitu/__init__.py` prepares arguments and is the public face.
+//! The extension module `insitu._insitu`. It is private: the Python code in `python/insitu` converts arguments for it,
+//! and is the public API.
 
 mod arrays;
 mod connect;
@@ -11,7 +12,7 @@ use std::ffi::OsString;
 
 use pyo3::prelude::*;
 
-/// Runs the `insitu` command.
+/// Runs the `insitu` command without the GIL, and returns its exit code.
 #[pyfunction]
 fn main(py: Python, arguments: Vec<OsString>) -> u8 {
     py.detach(|| insitu::cli::main(arguments))

@@ -1,4 +1,4 @@
-//! Hands the warnings about input files to Python's `logging`, which prints them unless it is told otherwise.
+//! Forwards the engine's warnings about input files to the Python logger "insitu", which prints them by default.
 
 use std::io::{self, Write};
 use std::sync::Once;
@@ -8,7 +8,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-/// Takes one whole message in each write.
+/// A writer that logs each `write` as one Python warning. `tracing` writes a whole message at a time.
 struct Logger;
 
 impl Write for Logger {
@@ -25,7 +25,8 @@ impl Write for Logger {
     }
 }
 
-/// Files are read only while the caller waits with the GIL released, so logging from there cannot deadlock.
+/// Installs the forwarding, once for the process. Logging takes the GIL, but cannot deadlock: input files are read only
+/// while the caller waits with the GIL released.
 pub(crate) fn forward_file_warnings() {
     static STARTED: Once = Once::new();
     STARTED.call_once(|| {

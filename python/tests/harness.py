@@ -110,7 +110,7 @@ class Node(Process):
             connection.request(method, path, json.dumps(body) if isinstance(body, dict) else body, headers or {})
             response = connection.getresponse()
             text = response.read().decode()
-            return response.status, json.loads(text) if "json" in response.getheader("content-type") else text
+            return response.status, json.loads(text) if "json" in response.getheader("content-type", "") else text
 
     def metric(self, name):
         match = re.search(rf"^{re.escape(name)} (\S+)$", self.call("GET", "/metrics")[1], re.MULTILINE)

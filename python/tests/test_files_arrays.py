@@ -117,3 +117,17 @@ def test_decompression_bombs_are_refused(tmp_path):
         writer.write_table(rows)
     lying = stream.getvalue().replace(struct.pack("<QB", 1234, 0x28), struct.pack("<QB", 2**40, 0x28))
     assert "decompresses to over" in refusal(written(tmp_path / "a.arrow", lying))
+
+
+def test_rows_rescues_a_truncated_safetensors_file_whose_ids_are_whole(tmp_path):
+    header = json.dumps(
+        {
+            "id": {"dtype": "I64", "shape": [3], "data_offsets": [0, 24]},
+            "vectors": {"dtype": "F32", "shape": [3, 2], "data_offsets": [24, 48]},
+        }
+    ).encode()
+    data = np.int64([7, 8, 9]).tobytes() + np.float32([[1, 2], [3, 4]]).tobytes()
+    (file := tmp_path / "cut.safetensors").write_bytes(len(header).to_bytes(8, "little") + header + data)
+    with pytest.raises(ValueError, match="--rows 2"):
+        insitu.build(tmp_path / "index", file)
+    assert insitu.build(tmp_path / "index", file, rows=2).get([8, 7]).tolist() == [[3, 4], [1, 2]]

@@ -61,6 +61,15 @@ def test_the_openapi_document_is_valid_and_names_real_routes_and_fields(serve):
             )
 
 
+def test_responses_state_their_length(serve):
+    server = serve()
+    for path in ("/healthz", "/metrics", "/openapi.json", "/v1/indexes", DOCS, "/nothing"):
+        with contextlib.closing(http.client.HTTPConnection(server.host, server.port, timeout=60)) as connection:
+            connection.request("GET", path)
+            response = connection.getresponse()
+            assert response.getheader("content-length") == str(len(response.read()))
+
+
 def test_a_405_lists_the_methods_that_the_route_takes(serve):
     server = serve()
     for path, methods in server.call("GET", "/openapi.json")[1]["paths"].items():

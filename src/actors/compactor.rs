@@ -1,193 +1,152 @@
-//! The actor that compacts one index in the background, a job at a time, and the task that restarts it if it dies.
+//! The compactor actor of one index. It merges the writes since the last snapshot into a new one, in the background and
+//! one job at a time.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-use ractor::{Actor, ActorProcessingErr, ActorRef, ActorStatus};
+use tokio::sync::oneshot;
 
-use super::desk::Desk;
-use super::workers::Background;
+use super::committer::{Committer, Trigger};
+use super::workers::Workers;
 use crate::build;
-use crate::error::{Error, Result, shown};
-use crate::monitor::{Monitor, locked};
-use crate::store::Version;
+use crate::error::{Error, Result, printable};
+use crate::monitor::{Monitor, StopOnDrop, locked};
+use crate::runtime::{Actor, Backoff, Mailbox};
 use crate::vectors::Vectors;
 
-/// The waits before a failed compaction is tried again, each twice the last.
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LAST_RETRY: Duration = Duration::from_secs(64);
+/// The delays before a failed background compaction is tried again.
+const MIN_RETRY_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_RETRY_BACKOFF: Duration = Duration::from_secs(64);
+/// How long a finished job waits for searches to release the old snapshot, in milliseconds.
+const RELEASE_TIMEOUT_MS: usize = 200;
 
 pub(super) enum Task {
-    /// Compact if this says that the current version needs it.
-    If(fn(&Version) -> bool),
+    /// Compact, if the current version meets this condition.
+    CompactIf(Trigger),
     /// Compact, and calibrate on these queries.
     Tune(Vectors<'static>),
 }
 
-pub(super) enum Order {
-    /// A write may have made a compaction due.
-    Nudge,
-    Do(Task, Arc<Monitor>, Sender<Result<()>>),
+pub(super) enum Message {
+    /// A write may have reached the threshold for a background compaction.
+    Check,
+    /// A task that a caller waits for, and can cancel through the monitor.
+    Run(Task, Arc<Monitor>, oneshot::Sender<Result<()>>),
 }
 
-/// What the actor shares with its writer.
+/// State that outlives a restart of the actor, and that its writer shares.
 #[derive(Default)]
-pub(super) struct Signals {
-    /// The actor's latest incarnation.
-    pub(super) actor: ArcSwapOption<ActorRef<Order>>,
-    /// Whether a nudge is on its way, so that the mailbox holds at most one.
-    pub(super) nudged: AtomicBool,
-    /// The job under way, or the last.
+pub(super) struct Control {
+    /// Whether a [`Message::Check`] is pending, so that the mailbox holds at most one.
+    check_pending: AtomicBool,
+    /// The monitor of the job under way, or of the last.
     job: Mutex<Option<Arc<Monitor>>>,
-    /// Held by a job's threads while they work. They can outlive the actor that started them.
+    /// Held while a job's threads use the folder. They can outlive the actor that started them.
     working: Mutex<()>,
     closed: AtomicBool,
 }
 
-impl Signals {
-    /// An order to an actor that is gone is dropped, and so is its reply, which reports that.
-    pub(super) fn send(&self, order: Order) {
-        if let Some(actor) = &*self.actor.load() {
-            let _ = actor.send_message(order);
-        }
+impl Control {
+    /// Whether the caller should send a [`Message::Check`]: a compaction is needed, and no check is pending.
+    pub(super) fn claim_check(&self, committer: &Committer) -> bool {
+        !self.is_closed() && committer.meets(Trigger::Threshold) && !self.check_pending.swap(true, SeqCst)
     }
 
-    pub(super) fn is_running(&self) -> bool {
-        self.actor.load().as_ref().is_some_and(|actor| actor.get_status() < ActorStatus::Stopping)
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
     }
 
-    fn stop_job(&self) {
-        locked(&self.job).iter().for_each(|job| job.stop());
-    }
-
-    /// Abandons the job under way and all to come, and waits until no job touches the folder.
+    /// Cancels the job under way and all later ones, and waits until no job uses the folder.
     pub(super) fn close(&self) {
         self.closed.store(true, SeqCst);
-        self.stop_job();
-        // Orders that are still waiting are answered as interrupted.
-        self.actor.load().iter().for_each(|actor| _ = actor.drain());
+        locked(&self.job).iter().for_each(|job| job.stop());
         drop(locked(&self.working));
     }
 }
 
-#[derive(Clone)]
 pub(super) struct Compactor {
-    pub(super) desk: Arc<Desk>,
-    pub(super) signals: Arc<Signals>,
-    pub(super) background: Background,
+    myself: Mailbox<Message>,
+    committer: Arc<Committer>,
+    control: Arc<Control>,
+    workers: Arc<Workers>,
+    retry: Backoff,
 }
 
 impl Actor for Compactor {
-    type Msg = Order;
-    /// How long to wait after the next failure.
-    type State = Duration;
-    type Arguments = ();
+    type Message = Message;
 
-    async fn pre_start(&self, _: ActorRef<Order>, (): ()) -> Result<Duration, ActorProcessingErr> {
-        Ok(FIRST_RETRY)
-    }
-
-    async fn handle(
-        &self,
-        myself: ActorRef<Order>,
-        order: Order,
-        retry: &mut Duration,
-    ) -> Result<(), ActorProcessingErr> {
-        match order {
-            Order::Nudge => match self.run(Task::If(build::is_due), Arc::default()).await {
+    async fn handle(&mut self, message: Message) {
+        match message {
+            Message::Check => match self.run(Task::CompactIf(Trigger::Threshold), Arc::default()).await {
                 Ok(()) | Err(Error::Interrupted) => {
-                    *retry = FIRST_RETRY;
-                    self.signals.nudged.store(false, SeqCst);
+                    self.retry.reset();
+                    self.control.check_pending.store(false, SeqCst);
                 }
                 Err(error) => {
-                    tracing::warn!(
-                        "{}: compaction failed, and is tried again in {retry:?}: {error}",
-                        shown(self.desk.directory.path())
-                    );
-                    drop(myself.send_after(*retry, || Order::Nudge));
-                    *retry = (*retry * 2).min(LAST_RETRY);
+                    let (delay, folder) = (self.retry.next_delay(), printable(self.committer.directory.path()));
+                    tracing::warn!("{folder}: compaction failed, and is tried again in {delay:.1?}: {error}");
+                    self.myself.send_after(delay, || Message::Check);
                 }
             },
-            Order::Do(task, monitor, reply) => drop(reply.send(self.run(task, monitor).await)),
+            Message::Run(task, monitor, reply) => drop(reply.send(self.run(task, monitor).await)),
         }
-        // Writes made meanwhile may be enough for another.
-        if !self.signals.closed.load(SeqCst)
-            && build::is_due(&self.desk.current.load())
-            && !self.signals.nudged.swap(true, SeqCst)
-        {
-            self.signals.send(Order::Nudge);
+        // The writes made meanwhile may be enough for another compaction.
+        if self.control.claim_check(&self.committer) {
+            self.myself.send(Message::Check);
         }
-        Ok(())
     }
 }
 
 impl Compactor {
-    /// Runs the actor until its writer closes, and restarts it whenever it dies. `started` is told of the first start.
-    pub(super) async fn supervise(self, started: Sender<Result<()>>) {
-        let mut started = Some(started);
-        while !self.signals.closed.load(SeqCst) {
-            let (actor, ended) = match Actor::spawn(None, self.clone(), ()).await {
-                Ok(spawned) => spawned,
-                Err(error) => {
-                    let error = Error::Internal(format!("the compactor did not start: {error}"));
-                    tracing::error!("{}: {error}", shown(self.desk.directory.path()));
-                    return drop(started.map(|started| started.send(Err(error))));
-                }
-            };
-            self.signals.actor.store(Some(Arc::new(actor.clone())));
-            match started.take() {
-                Some(started) => drop(started.send(Ok(()))),
-                // The dead actor's mailbox may have held a nudge. The delay keeps a recurring fault from spinning.
-                None => drop(actor.send_after(FIRST_RETRY, || Order::Nudge)),
-            }
-            // The writer may have closed before it could see this actor.
-            if self.signals.closed.load(SeqCst) {
-                actor.stop(None);
-            }
-            let _ = ended.await;
-            self.signals.stop_job();
-            if !self.signals.closed.load(SeqCst) {
-                tracing::error!("{}: the compactor died, and is restarted", shown(self.desk.directory.path()));
-            }
+    pub(super) fn new(
+        myself: Mailbox<Message>,
+        committer: Arc<Committer>,
+        control: Arc<Control>,
+        workers: Arc<Workers>,
+    ) -> Self {
+        // After a restart, a pending check was lost with the old mailbox.
+        if control.check_pending.load(SeqCst) {
+            myself.send(Message::Check);
         }
+        Self { myself, committer, control, workers, retry: Backoff::new(MIN_RETRY_BACKOFF, MAX_RETRY_BACKOFF) }
     }
 
     async fn run(&self, task: Task, monitor: Arc<Monitor>) -> Result<()> {
-        *locked(&self.signals.job) = Some(monitor.clone());
-        if self.signals.closed.load(SeqCst) {
+        let _cancel_if_killed = StopOnDrop(monitor.clone());
+        *locked(&self.control.job) = Some(monitor.clone());
+        if self.control.is_closed() {
             monitor.stop();
         }
         monitor.check()?;
         let tuning = match task {
-            Task::If(needed) if !needed(&self.desk.current.load()) => return Ok(()),
-            Task::If(_) => None,
+            Task::CompactIf(trigger) if !self.committer.meets(trigger) => return Ok(()),
+            Task::CompactIf(_) => None,
             Task::Tune(queries) => Some(queries),
         };
-        let Self { desk, signals, .. } = self.clone();
+        let (committer, control) = (self.committer.clone(), self.control.clone());
         let job = move || {
-            let _working = locked(&signals.working);
+            let _working = locked(&control.working);
             monitor.check()?;
-            // Whatever failed, a replaced index is the cause to report.
-            compact(&desk, tuning.as_ref(), &monitor).or_else(|error| desk.fence.check().and(Err(error)))
+            // If the index has been replaced, that is the cause of any failure, and the error to report.
+            compact(&committer, tuning.as_ref(), &monitor).or_else(|error| committer.fence.check().and(Err(error)))
         };
-        self.background.run(job).await
+        let index_bytes = self.committer.current.load().stored_bytes();
+        self.workers.pools.run_compaction(index_bytes, job).await
     }
 }
 
-fn compact(desk: &Desk, tuning: Option<&Vectors>, monitor: &Arc<Monitor>) -> Result<()> {
-    let (version, log) = desk.pin()?;
+fn compact(committer: &Committer, tuning: Option<&Vectors>, monitor: &Arc<Monitor>) -> Result<()> {
+    let (version, log) = committer.pin()?;
     // An attempt that failed may have left files under the names that this one uses.
-    version.snapshot.manifest.sweep(&desk.directory)?;
-    let swapped = build::compact_in(&version, tuning, &desk.directory, monitor)
-        .and_then(|next| desk.swap(&version, log, next, monitor));
-    if let Err(error) = desk.current.load_full().snapshot.manifest.sweep(&desk.directory) {
+    version.snapshot.manifest.collect_garbage(&committer.directory)?;
+    let swapped = build::compact_in(&version, tuning, &committer.directory, monitor)
+        .and_then(|next| committer.swap(&version, log, next, monitor));
+    if let Err(error) = committer.current.load_full().snapshot.manifest.collect_garbage(&committer.directory) {
         tracing::warn!("old files stay until the next compaction: {error}");
     }
-    // Whoever lets go of unlinked files last waits while the system frees them. It should not be a search.
-    for _ in 0..if swapped.is_ok() { 200 } else { 0 } {
+    // The thread that unmaps a deleted file last must wait while the system frees it. That should not be a search.
+    for _ in 0..if swapped.is_ok() { RELEASE_TIMEOUT_MS } else { 0 } {
         if (Arc::strong_count(&version), Arc::strong_count(&version.snapshot)) == (1, 1) {
             break;
         }

@@ -1,28 +1,29 @@
-//! Where searches run: a supervised pipeline of actors that schedule work on one pool of threads.
+//! The actors that run searches and compactions, and the writer.
 //!
 //! ```text
-//! coordinator -> router --probes--> pq_filter --candidates--> verifier -> coordinator
-//!                  \------------------ Flat ------------------/
+//! coordinator --> router --probes--> shard: pq_filter --candidates--> verifier
+//!      ^-------------------------- each shard's top-K -------------------/
 //! ```
 //!
-//! An actor never computes. It hands a batch to the pool, and the pool's job passes the result on, so
-//! stages overlap across batches. Mailboxes are unbounded; the coordinator's permits bound them.
+//! A message is a whole batch of queries in flat arrays. No actor computes: each hands its batch to a thread pool, so
+//! the stages of different batches overlap. Mailboxes are unbounded, and the coordinator bounds the batches in flight.
 //!
-//! Writes do not pass through these. The [`Writer`] commits them, and has an actor of its own to compact.
+//! Writes do not pass through these actors. The [`Writer`] commits them on its callers' threads, and has a compactor.
 
+mod committer;
 mod compactor;
 mod coordinator;
-mod desk;
-mod direct;
+mod inline;
 mod pq_filter;
 mod router;
-mod supervisor;
+mod stage;
 #[cfg(test)]
-pub(crate) mod tests;
-mod ticket;
+mod tests;
 mod verifier;
 mod workers;
 mod writer;
 
+pub(crate) use committer::Trigger;
+pub(crate) use coordinator::{Admission, Observer, Scattered, Searchable, ShardHits, Shards, merge_top_k};
 pub(crate) use workers::Workers;
-pub(crate) use writer::{Write, Writer};
+pub(crate) use writer::{Writer, matching_ids};

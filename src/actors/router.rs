@@ -1,29 +1,32 @@
-//! The first stage: picks each query's lists.
+//! The router actor, the first stage of a search: it picks the IVF lists that each query probes.
 
-use std::sync::Arc;
+use super::stage::InFlight;
+use crate::ragged::Ragged;
+use crate::runtime::Actor;
+use crate::search::{Probe, Stage};
 
-use super::pq_filter::Filter;
-use super::ticket::{Stages, Ticket, stage_actor};
-use super::verifier::Verify;
-use crate::search::Stage;
+/// Answers with each query's probes, or with `None` for an exact search, which scans every list.
+pub(super) struct Router;
 
-/// A batch that has just been admitted.
-pub(super) struct Route(pub(super) Ticket);
+/// A batch to route.
+pub(super) struct Route {
+    pub(super) flight: InFlight<Option<Ragged<Probe>>>,
+    /// False for a batch that the CPU routes in less time than the GPU takes to start.
+    pub(super) may_use_gpu: bool,
+}
 
-stage_actor!(
-    /// Sends probes on to the PQ filter, or for Flat straight to the verifier.
-    Router, Route, route
-);
+impl Actor for Router {
+    type Message = Route;
 
-fn route(stages: &Arc<Stages>, Route(ticket): Route) {
-    stages.offer(
-        Stage::Route,
-        (ticket, ()),
-        |gpu, batch, ()| Ok(gpu.route(batch)?.map(Some)),
-        |batch, ()| batch.route(),
-        |stages, ticket, (), probes| match probes {
-            Some(probes) if ticket.batch.plan.keep.is_some() => stages.pq_filter.send(Filter(ticket, probes)),
-            probes => stages.verifier.send(Verify::Lists(ticket, probes)),
-        },
-    );
+    async fn handle(&mut self, Route { flight, may_use_gpu }: Route) {
+        flight.on_gpu_or_cpu(
+            Stage::Route,
+            may_use_gpu,
+            |gpu, batch, &may_use_gpu| {
+                Ok(if may_use_gpu || gpu.is_required() { gpu.route(batch)?.map(Some) } else { None })
+            },
+            |batch, _| batch.route(),
+            |flight, (_, probes)| flight.answer(Ok(probes)),
+        );
+    }
 }

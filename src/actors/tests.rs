@@ -1,21 +1,20 @@
-//! The pipeline's promises: faults stay with their batch, stages come back, and admission is bounded.
+//! Tests of the actors together: a fault fails only its own batch, actors restart, and admission is bounded.
 
+use std::sync::Arc;
 use std::sync::mpsc::channel;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
-use super::{Workers, Write, Writer};
-use crate::error::Error;
-use crate::monitor::Progress;
-use crate::search::{Batch, Mode, Wish};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, try_join_all};
+
+use super::*;
+use crate::error::{Code, Error, Result};
+use crate::monitor::eventually;
+use crate::ragged::Ragged;
+use crate::request::{Operation, Write};
+use crate::runtime::block_on;
+use crate::search::{Batch, Hit, Mode, Probe, SearchParams};
 use crate::store::{Follower, Version};
-use crate::{BuildOptions, Index, Vectors};
-
-struct Rig {
-    workers: Workers,
-    version: Arc<Version>,
-    _folder: tempfile::TempDir,
-}
+use crate::{BuildOptions, Device, Index, Vectors};
 
 /// A folder with an index of 1,000 points on a line.
 pub(super) fn built() -> tempfile::TempDir {
@@ -24,114 +23,144 @@ pub(super) fn built() -> tempfile::TempDir {
     folder
 }
 
-impl Rig {
+/// Not the process's shared workers, whose actors other tests need.
+fn workers() -> Arc<Workers> {
+    Workers::dedicated(crate::runtime::Pools::new(Some(2)).unwrap(), Admission::default(), Device::Cpu).unwrap()
+}
+
+struct Fixture {
+    workers: Arc<Workers>,
+    version: Arc<Version>,
+    _folder: tempfile::TempDir,
+}
+
+impl Fixture {
     fn new() -> Self {
-        let folder = built();
-        Self {
-            workers: Workers::new(Some(2), crate::Device::Cpu).unwrap(),
-            version: Follower::open(folder.path()).unwrap().version,
-            _folder: folder,
-        }
+        let (folder, workers) = (built(), workers());
+        Self { workers, version: Follower::open(folder.path()).unwrap().version, _folder: folder }
     }
 
-    /// Asks for row 7. Any `dim` but 2 breaks an invariant, so that the first stage to read the query panics.
+    /// A query for the 3 neighbors of row 7. With any `dim` but 2, the first stage that reads the query panics.
     fn batch(&self, dim: usize, mode: Mode, probes: usize) -> Batch {
-        let plan = Wish { mode, probes: Some(probes), ..Wish::default() }.plan(&self.version, 1, 1).unwrap();
+        let plan = SearchParams { mode, probes: Some(probes), ..SearchParams::default() }.plan(&self.version, 3, 1);
         let queries = Vectors::new(&[14.0f32, 15.0, 16.0][..dim], dim).unwrap().into_owned();
-        Batch::new(self.version.clone(), queries, plan)
+        Batch::new(self.version.clone(), queries, plan.unwrap())
+    }
+
+    fn submit(
+        &self,
+        batch: Batch,
+        remote: Option<Arc<dyn Shards>>,
+    ) -> impl Future<Output = Result<(Vec<u64>, f64)>> + use<> {
+        let answer = self.workers.submit(batch, SearchParams::default(), remote).unwrap();
+        answer.map(|found| found.map(|found| (found.hits.row(0).iter().map(|hit| hit.id).collect(), found.coverage)))
+    }
+
+    fn search(&self) -> Result<Vec<u64>> {
+        block_on(self.submit(self.batch(2, Mode::Pq, 3), None), None).map(|found| found.0)
     }
 }
 
-pub(crate) fn eventually(mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < Duration::from_secs(30));
-        std::thread::sleep(Duration::from_millis(1));
+/// Shards of one row each, which answer with the ids that `answer` gives for their number, at those distances.
+struct Remote<F>(u64, bool, F);
+
+impl<F: Fn(u64) -> BoxFuture<'static, Result<Vec<u64>>> + Send + Sync> Shards for Remote<F> {
+    fn scatter(&self, _: Arc<Batch>, probes: Option<Ragged<Probe>>, _: &SearchParams) -> Scattered {
+        assert_eq!(probes.unwrap().row(0).len(), 3);
+        let to_hits = |ids: Vec<u64>| {
+            let mut hits = Ragged::default();
+            hits.push(ids.into_iter().map(|id| Hit::new(id, id as f32)));
+            ShardHits { queries: vec![0], hits }
+        };
+        let calls = (0..self.0).map(|shard| (1, self.2(shard).map(move |ids| ids.map(to_hits)).boxed())).collect();
+        Scattered { calls, total_rows: self.0, allow_partial: self.1, may_repeat_ids: true }
     }
 }
 
 #[test]
-fn a_panic_fails_its_own_batch_alone() {
-    let rig = Rig::new();
-    let coordinator = rig.workers.coordinator().unwrap();
+fn a_panic_in_a_stage_fails_its_own_batch_alone() {
+    let fixture = Fixture::new();
     // An exact search skips routing, so there it is the verifier that panics.
     let kinds = [(2, Mode::Pq, 3), (3, Mode::Pq, 3), (2, Mode::Flat, 3), (3, Mode::Flat, 9999)].repeat(10);
     let answers: Vec<_> =
-        kinds.iter().map(|&(dim, mode, probes)| coordinator.submit(rig.batch(dim, mode, probes))).collect();
+        kinds.iter().map(|&(dim, mode, probes)| fixture.submit(fixture.batch(dim, mode, probes), None)).collect();
     for (answer, (dim, ..)) in answers.into_iter().zip(kinds) {
-        match answer.recv().unwrap() {
-            Ok(hits) => assert_eq!((dim, hits.row(0)[0].id), (2, 7)),
+        match block_on(answer, None) {
+            Ok((ids, _)) => assert_eq!((dim, ids), (2, vec![7, 6, 8])),
             Err(error) => assert!(dim == 3 && matches!(error, Error::Internal(_))),
         }
     }
-    assert!(matches!(rig.workers.search(rig.batch(3, Mode::Pq, 3), None), Err(Error::Internal(_))));
-    assert_eq!(rig.workers.search(rig.batch(2, Mode::Pq, 3), None).unwrap().row(0)[0].id, 7);
-    eventually(|| coordinator.permits.available_permits() == 5);
+    let inline = |dim| fixture.workers.search_locally(fixture.batch(dim, Mode::Pq, 3), false, None);
+    assert!(matches!(inline(3), Err(Error::Internal(_))));
+    assert_eq!(inline(2).unwrap().hits.row(0)[0].id, 7);
 }
 
 #[test]
-fn a_dead_stage_is_started_again() {
-    let rig = Rig::new();
-    let coordinator = rig.workers.coordinator().unwrap();
-    let stages = &coordinator.stages;
-    let cells = || {
-        [
-            stages.router.get().unwrap().get_cell(),
-            stages.pq_filter.get().unwrap().get_cell(),
-            stages.verifier.get().unwrap().get_cell(),
-        ]
-    };
-    for (at, old) in cells().into_iter().enumerate() {
-        old.kill();
-        eventually(|| cells()[at].get_id() != old.get_id());
-        assert_eq!(coordinator.submit(rig.batch(2, Mode::Pq, 3)).recv().unwrap().unwrap().row(0)[0].id, 7);
+fn each_search_actor_that_panics_is_restarted() {
+    let fixture = Fixture::new();
+    let (coordinator, stages) = fixture.workers.actors().unwrap();
+    let faults: [(&str, &dyn Fn()); 4] = [
+        ("coordinator", &|| coordinator.make_panic()),
+        ("router", &|| stages.router.make_panic()),
+        ("pq_filter", &|| stages.pq_filter.make_panic()),
+        ("verifier", &|| stages.verifier.make_panic()),
+    ];
+    for (name, make_panic) in faults {
+        make_panic();
+        eventually(|| fixture.workers.supervisor.components()[name].restarts == 1);
+        eventually(|| fixture.search().inspect_err(|error| assert_eq!(error.code(), Code::Unavailable)).is_ok());
+        assert_eq!(fixture.search().unwrap(), [7, 6, 8]);
     }
+}
+
+#[test]
+fn the_coordinator_merges_remote_shards_and_leaves_out_a_lost_one_only_if_allowed() {
+    let fixture = Fixture::new();
+    let search = |shards, allow_partial| {
+        let answer = |shard| {
+            let ids = [Some(vec![2, 5, 9]), Some(vec![1, 2, 7]), Some(vec![]), None][shard as usize].clone();
+            std::future::ready(ids.ok_or_else(|| crate::runtime::restarted("shard"))).boxed()
+        };
+        block_on(
+            fixture.submit(fixture.batch(2, Mode::Pq, 3), Some(Arc::new(Remote(shards, allow_partial, answer)))),
+            None,
+        )
+    };
+    assert_eq!(search(3, false).unwrap(), (vec![1, 2, 5], 1.0));
+    assert_eq!(search(4, true).unwrap(), (vec![1, 2, 5], 0.75));
+    assert_eq!(search(4, false).unwrap_err().code(), Code::Unavailable);
 }
 
 #[test]
 fn batches_overlap_up_to_the_bound_and_the_rest_wait() {
-    let rig = Rig::new();
-    let coordinator = rig.workers.coordinator().unwrap();
-    let gates = [(); 2].map(|()| {
-        let (open, gate) = channel::<()>();
-        coordinator.stages.pool.spawn_fifo(move || _ = gate.recv());
-        open
-    });
-    let answers: Vec<_> = (0..20).map(|_| coordinator.submit(rig.batch(2, Mode::Pq, 3))).collect();
-    // Each batch that the router has handed to the pool holds the stages, as do the waiting ones,
-    // the coordinator, the supervisor and its three actors.
-    eventually(|| coordinator.permits.available_permits() == 0 && Arc::strong_count(&coordinator.stages) == 20 + 5);
-    assert!(answers.iter().all(|answer| answer.try_recv().is_err()));
-    drop(gates);
-    assert!(answers.into_iter().all(|answer| answer.recv().unwrap().unwrap().row(0)[0].id == 7));
+    let (fixture, (called, calls)) = (Fixture::new(), channel());
+    let shard: Arc<dyn Shards> = Arc::new(Remote(1, false, move |_| {
+        let (reply, answer) = tokio::sync::oneshot::channel();
+        called.send(reply).unwrap();
+        answer.map(|ids| Ok(ids.unwrap())).boxed()
+    }));
+    let answers: Vec<_> = (0..8).map(|_| fixture.submit(fixture.batch(2, Mode::Pq, 3), Some(shard.clone()))).collect();
+    // Two threads and three stages allow five batches.
+    let in_flight: Vec<_> = calls.iter().take(5).collect();
+    assert!(calls.recv_timeout(std::time::Duration::from_millis(200)).is_err());
+    in_flight.into_iter().chain(calls.iter().take(3)).for_each(|reply| reply.send(vec![4]).unwrap());
+    assert_eq!(block_on(try_join_all(answers), None).unwrap(), vec![(vec![4], 1.0); 8]);
 }
 
 #[test]
-fn a_compactor_that_is_killed_during_a_job_is_reported_and_started_again() {
-    let (folder, workers) = (built(), Arc::new(Workers::new(Some(2), crate::Device::Cpu).unwrap()));
-    // The job's first report of progress waits until `resume` is dropped.
-    let ((reached, job_started), (resume, paused)) = (channel(), channel::<()>());
-    let paused = Mutex::new(paused);
-    let progress: Progress = Arc::new(move |_, _, _| _ = (reached.send(()), paused.lock().unwrap().recv()));
-    let writer = Writer::open(&Follower::open(folder.path()).unwrap(), workers, (None, Some(progress))).unwrap();
-    writer.write(&Write::Delete(&[7], None), None, None).unwrap();
-    std::thread::scope(|scope| {
-        let compacting = scope.spawn(|| writer.compact_if(|_| true));
-        job_started.recv().unwrap();
-        let actor = writer.signals.actor.load_full().unwrap();
-        actor.kill();
-        assert!(matches!(compacting.join().unwrap(), Err(Error::Internal(_))));
-        eventually(|| writer.signals.actor.load_full().unwrap().get_id() != actor.get_id());
-        drop(resume);
-    });
-    assert!(writer.has_compactor());
-
-    // Enough rows to make a compaction due, which the new actor runs unasked.
+fn a_compactor_that_panics_is_restarted_and_does_the_compaction_that_it_missed() {
+    let (folder, workers) = (built(), workers());
+    let writer = Writer::open(&Follower::open(folder.path()).unwrap(), workers.clone(), None).unwrap();
+    writer.compactor.load_full().unwrap().make_panic();
+    // Enough rows for a background compaction.
     let (ids, points) = (Vec::from_iter(1000..2100), Vec::from_iter((0..2200).map(|x| -x as f32)));
-    writer.write(&Write::Upsert(Vectors::new(&points, 2).unwrap(), &ids, &[]), None, None).unwrap();
+    let (vectors, attributes) = (Vectors::new(&points, 2).unwrap(), Vec::new().into());
+    writer
+        .write(&Write { operation: Operation::Upsert { ids: ids.into(), vectors, attributes }, id: None }, None)
+        .unwrap();
     eventually(|| writer.version().backlog.bytes == 0);
-    writer.close();
-    eventually(|| !writer.has_compactor());
+    assert_eq!(workers.supervisor.components()["compactor"].restarts, 1);
+    drop(writer);
     let index = Index::open(folder.path()).unwrap();
-    assert!(index.len() == 2099 && index.verify().is_ok());
+    assert!(index.len() == 2100 && index.verify().is_ok());
 }

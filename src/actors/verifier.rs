@@ -1,33 +1,34 @@
-//! The last stage: exact distances, from the vectors where they lie.
+//! The verifier actor, the last stage of a search: it computes exact distances from the stored vectors, and answers
+//! with each query's k nearest.
 
-use std::sync::Arc;
-
-use super::ticket::{Stages, Ticket, stage_actor};
+use super::stage::InFlight;
 use crate::ragged::Ragged;
-use crate::search::{Probe, Stage};
-use crate::store::Place;
+use crate::runtime::Actor;
+use crate::search::{Hit, Probe, Stage};
+use crate::store::RowAddress;
 
-/// A batch, and what to measure for each of its queries.
+pub(super) struct Verifier;
+
+/// A batch, and which vectors to measure for each of its queries.
 pub(super) enum Verify {
-    /// The probes, and what the PQ filter left of them.
-    Candidates(Ticket, Ragged<Probe>, Ragged<Place>),
-    /// Every vector of the probed lists, or without probes of all lists.
-    Lists(Ticket, Option<Ragged<Probe>>),
+    /// The probes, and the candidates that the PQ filter kept of them.
+    Candidates(InFlight<Ragged<Hit>>, Ragged<Probe>, Ragged<RowAddress>),
+    /// Flat search: every vector of the probed lists, or of all lists if there are no probes.
+    Lists(InFlight<Ragged<Hit>>, Option<Ragged<Probe>>),
 }
 
-stage_actor!(
-    /// Answers the batch.
-    Verifier, Verify, verify
-);
+impl Actor for Verifier {
+    type Message = Verify;
 
-fn verify(stages: &Arc<Stages>, message: Verify) {
-    let answer = |_: &Stages, ticket: Ticket, hits| ticket.answer(Ok(hits));
-    match message {
-        Verify::Candidates(ticket, probes, found) => {
-            stages.run(Stage::Verify, ticket, move |batch| batch.verify(&probes, &found), answer)
-        }
-        Verify::Lists(ticket, probes) => {
-            stages.run(Stage::Verify, ticket, move |batch| batch.scan(probes.as_ref()), answer)
+    async fn handle(&mut self, message: Verify) {
+        let answer = |flight: InFlight<_>, hits| flight.answer(Ok(hits));
+        match message {
+            Verify::Candidates(flight, probes, candidates) => {
+                flight.on_cpu(Stage::Verify, move |batch| batch.verify(&probes, &candidates), answer)
+            }
+            Verify::Lists(flight, probes) => {
+                flight.on_cpu(Stage::Verify, move |batch| batch.scan(probes.as_ref()), answer)
+            }
         }
     }
 }

@@ -1,139 +1,141 @@
-//! The writer of an index: encodes each batch, commits it, and keeps the compactor in step.
+//! The writer of an index: it encodes each write, commits it, and asks the compactor to run when that is needed.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::mpsc::channel;
 
-use super::compactor::{Compactor, Order, Signals, Task};
-use super::desk::{Desk, Pending};
+use arc_swap::ArcSwapOption;
+use tokio::sync::oneshot;
+
+use super::committer::{Committer, Pending, Trigger};
+use super::compactor::{Compactor, Control, Message, Task};
 use super::workers::Workers;
-use crate::attributes::{Attributes, Filter};
-use crate::build::{self, Encoder};
+use crate::build::Encoder;
 use crate::error::{Error, Result};
-use crate::monitor::{Interrupt, Monitor, Progress, wait_or_leave};
+use crate::monitor::{Interrupt, Monitor, Progress, StopOnDrop};
+use crate::request::{Operation, Write, check_row_count};
+use crate::runtime::{ActorHandle, block_on, restarted};
 use crate::store::{Change, Follower, Version};
 use crate::vectors::Vectors;
 
-/// A batch that has been checked against the index.
-pub(crate) enum Write<'a> {
-    /// Vectors of the index's own element type, with distinct ids, and the attributes of those that have any.
-    Upsert(Vectors<'a>, &'a [u64], &'a [(u64, Attributes)]),
-    /// New attributes for vectors that are there.
-    Amend(&'a [(u64, Attributes)]),
-    /// With a filter, only those that still match it.
-    Delete(&'a [u64], Option<&'a Filter>),
-}
-
-/// Holds an index's folder until it is dropped, which abandons any compaction.
+/// Holds the write lock of an index's folder. Dropping it releases the lock and cancels any compaction.
 pub(crate) struct Writer {
-    desk: Arc<Desk>,
-    pub(super) signals: Arc<Signals>,
+    committer: Arc<Committer>,
+    /// `None` once the writer is closed.
+    pub(super) compactor: ArcSwapOption<ActorHandle<Message>>,
+    control: Arc<Control>,
     workers: Arc<Workers>,
-    interrupt: Option<Interrupt>,
     progress: Option<Progress>,
 }
 
 impl Writer {
-    /// Takes the write lock of the index that `known` follows.
-    pub(crate) fn open(
-        known: &Follower,
-        workers: Arc<Workers>,
-        (interrupt, progress): (Option<Interrupt>, Option<Progress>),
-    ) -> Result<Self> {
-        let desk = Arc::new(workers.run_beside(&Monitor::default(), None, || Desk::open(known))?);
-        let (signals, (report, started)) = (Arc::new(Signals::default()), channel());
-        let actor = Compactor { desk: desk.clone(), signals: signals.clone(), background: workers.background() };
-        workers.coordinator()?.runtime.spawn(actor.supervise(report));
-        wait_or_leave(&started, None)?;
-        Ok(Self { desk, signals, workers, interrupt, progress })
+    /// Takes the write lock of the index that `known` follows, and starts its compactor.
+    pub(crate) fn open(known: &Follower, workers: Arc<Workers>, progress: Option<Progress>) -> Result<Self> {
+        let committer = Arc::new(workers.pools.run_write(&Monitor::default(), None, || Committer::open(known))?);
+        let control = Arc::new(Control::default());
+        let shared = (committer.clone(), control.clone(), workers.clone());
+        let compactor = ActorHandle::spawn(&workers.supervisor, "compactor", move |myself| {
+            let (committer, control, workers) = shared.clone();
+            Compactor::new(myself, committer, control, workers)
+        })?;
+        Ok(Self { committer, compactor: ArcSwapOption::from_pointee(compactor), control, workers, progress })
     }
 
-    /// Whether the index at the path is still this writer's. Once it is not, all writes fail.
+    /// Whether the index at the path is still the one that this writer opened. Once it is not, all writes fail.
     pub(crate) fn is_current(&self) -> Result<bool> {
-        self.desk.fence.holds()
+        self.committer.fence.is_intact()
     }
 
-    /// What the handle reads through once this writer is no longer [current](Writer::is_current).
+    /// A reader that continues from this writer's last version, for when the writer is no longer current.
     pub(crate) fn follower(&self) -> Follower {
-        self.desk.fence.follower(self.version())
-    }
-
-    pub(crate) fn has_compactor(&self) -> bool {
-        self.signals.is_running()
+        self.committer.fence.follower(self.version())
     }
 
     pub(crate) fn version(&self) -> Arc<Version> {
-        self.desk.current.load_full()
+        self.committer.current.load_full()
     }
 
-    /// Makes `write` durable and visible, once the compactor has left room for it. Says how many rows it deleted.
-    /// If a write with the same `write_id` has been applied, this one is not, and gets that one's result.
-    pub(crate) fn write(&self, write: &Write, write_id: Option<&str>, interrupt: Option<&Interrupt>) -> Result<u64> {
-        self.workers.check_process()?;
-        if let Some(deleted) = write_id.and_then(|id| self.version().receipts.get(id)) {
+    /// Makes a [normalized](Write::normalized) write durable and visible, and returns how many rows it deleted. It first
+    /// waits for a compaction if too many writes are uncompacted.
+    pub(crate) fn write(&self, write: &Write, interrupt: Option<&Interrupt>) -> Result<u64> {
+        self.workers.pools.check_process()?;
+        if let Some(deleted) = write.id.as_ref().and_then(|id| self.version().applied_writes.get(id)) {
             return Ok(deleted);
         }
-        while build::is_outrun(&self.version()) {
-            self.order(Task::If(build::is_outrun), interrupt)?;
+        while self.committer.meets(Trigger::WriteStall) {
+            self.compact_if(Trigger::WriteStall, interrupt)?;
         }
+        // A compaction can replace the model between encoding and committing. The write is then encoded again.
         loop {
-            let (snapshot, monitor) = (self.version().snapshot.clone(), Monitor::default());
-            let change = match write {
-                Write::Delete(ids, filter) => {
-                    Change { deletes: ids.to_vec(), condition: filter.cloned(), ..Change::default() }
-                }
-                Write::Amend(rows) => {
-                    let version = self.version();
-                    rows.iter().try_for_each(|&(id, _)| version.find(id).map(drop).ok_or(Error::Absent(id)))?;
-                    Change { attributes: rows.to_vec(), ..Change::default() }
-                }
-                Write::Upsert(vectors, ids, attributes) => {
-                    let make = || self.workers.run_beside(&monitor, None, || Ok(Encoder::resume(&snapshot)));
-                    let encoder = self.desk.encoder(&snapshot, make)?;
-                    let records =
-                        self.workers.run_beside(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))?;
-                    Change { records, attributes: attributes.to_vec(), ..Change::default() }
-                }
-            };
-            monitor.check()?;
-            let (model, write_id) = (snapshot.manifest.model.clone(), write_id.map(str::to_owned));
-            if let Some(deleted) = self.desk.commit(Pending { change, model, write_id })? {
-                self.nudge();
+            let version = self.version();
+            let (change, model) = (self.encode(write, &version, interrupt)?, version.snapshot.manifest.model.clone());
+            drop(version);
+            if let Some(deleted) = self.committer.commit(Pending { change, model, write_id: write.id.clone() })? {
+                self.check_compaction();
                 return Ok(deleted);
             }
         }
     }
 
-    /// Has the compactor start, if a compaction is due.
-    pub(crate) fn nudge(&self) {
-        if build::is_due(&self.version()) && !self.signals.nudged.swap(true, SeqCst) {
-            self.signals.send(Order::Nudge);
+    /// The log record of `write`, with its vectors assigned to lists and encoded by the model of `version`.
+    fn encode(&self, write: &Write, version: &Version, interrupt: Option<&Interrupt>) -> Result<Change> {
+        let mut change = Change { attributes: write.attribute_rows(), ..Change::default() };
+        match &write.operation {
+            Operation::Upsert { ids, vectors, .. } => {
+                let (pools, monitor) = (&self.workers.pools, Monitor::default());
+                let make = || pools.run_write(&monitor, None, || Ok(Encoder::from_snapshot(&version.snapshot)));
+                let encoder = self.committer.encoder(&version.snapshot, make)?;
+                change.records = pools.run_write(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))?;
+                monitor.check()?;
+            }
+            Operation::SetAttributes { ids, .. } => {
+                ids.iter().try_for_each(|&id| version.ids.find(id).map(drop).ok_or(Error::Absent(id)))?
+            }
+            Operation::Delete(ids) => change.deletes = ids.to_vec(),
+            // The commit tests the filter again, so a row that stops matching meanwhile stays.
+            Operation::DeleteMatching(filter) => {
+                (change.deletes, change.condition) = (matching_ids(&version.filtered(filter)?)?, Some(filter.clone()))
+            }
+        }
+        Ok(change)
+    }
+
+    /// Starts a background compaction if one is needed.
+    pub(crate) fn check_compaction(&self) {
+        if self.control.claim_check(&self.committer) {
+            self.send(Message::Check);
         }
     }
 
-    /// Waits until the compactor has no need to compact by `rule`, or has done so.
-    pub(crate) fn compact_if(&self, rule: fn(&Version) -> bool) -> Result<()> {
-        if rule(&self.version()) { self.order(Task::If(rule), self.interrupt.as_ref()) } else { Ok(()) }
+    /// Compacts if the index meets `trigger`, and waits for that.
+    pub(crate) fn compact_if(&self, trigger: Trigger, interrupt: Option<&Interrupt>) -> Result<()> {
+        if self.committer.meets(trigger) { self.run(Task::CompactIf(trigger), interrupt) } else { Ok(()) }
     }
 
-    /// Compacts, and calibrates on `queries` now and from now on.
-    pub(crate) fn tune(&self, queries: Vectors<'static>) -> Result<()> {
-        self.order(Task::Tune(queries), self.interrupt.as_ref())
+    /// Compacts, and calibrates on `queries` now and in later compactions.
+    pub(crate) fn tune(&self, queries: Vectors<'static>, interrupt: Option<&Interrupt>) -> Result<()> {
+        self.run(Task::Tune(queries), interrupt)
     }
 
-    fn order(&self, task: Task, interrupt: Option<&Interrupt>) -> Result<()> {
-        self.workers.check_process()?;
-        let (monitor, (reply, done)) = (Arc::new(Monitor::new(self.progress.clone())), channel());
-        self.signals.send(Order::Do(task, monitor.clone(), reply));
-        wait_or_leave(&done, interrupt).inspect_err(|_| monitor.stop())
+    fn send(&self, message: Message) {
+        if let Some(compactor) = &*self.compactor.load() {
+            compactor.send(message);
+        }
     }
 
-    /// Abandons any compaction and releases the folder. Writes fail from here on.
+    fn run(&self, task: Task, interrupt: Option<&Interrupt>) -> Result<()> {
+        self.workers.pools.check_process()?;
+        let (monitor, (reply, done)) = (StopOnDrop(Arc::new(Monitor::new(self.progress.clone()))), oneshot::channel());
+        self.send(Message::Run(task, monitor.0.clone(), reply));
+        let unanswered = |_| if self.control.is_closed() { Error::Interrupted } else { restarted("compactor") };
+        block_on(async { done.await.map_err(unanswered)? }, interrupt)
+    }
+
+    /// Cancels any compaction and releases the write lock. Writes fail from here on.
     pub(crate) fn close(&self) {
         // A forked child has none of the threads that this would wait for.
-        if self.workers.check_process().is_ok() {
-            self.signals.close();
-            self.desk.close();
+        if self.workers.pools.check_process().is_ok() {
+            self.control.close();
+            self.compactor.store(None);
+            self.committer.close();
         }
     }
 }
@@ -142,4 +144,10 @@ impl Drop for Writer {
     fn drop(&mut self) {
         self.close();
     }
+}
+
+/// The ids of the rows in the match set of `version`, unless they are too many for one write.
+pub(crate) fn matching_ids(version: &Version) -> Result<Vec<u64>> {
+    check_row_count(version.matching_rows() as usize, 0)?;
+    Ok(version.live_rows(|_| true).map(|place| version.vectors.id(place)).collect())
 }

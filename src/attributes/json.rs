@@ -1,4 +1,5 @@
-//! JSON, a level at a time. Numbers stay text until their type is known, so none is rounded on the way.
+//! Parses JSON one level at a time. Numbers stay text until their type is known, so that no integer is rounded through
+//! a float.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -7,7 +8,7 @@ use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::Value;
+use super::value::Value;
 use crate::error::quoted;
 
 struct Members;
@@ -26,7 +27,8 @@ impl<'de> Visitor<'de> for Members {
     }
 }
 
-/// An object's names and the text of their values, or the end of "it is ...".
+/// Splits a JSON object into its keys and the unparsed text of their values. A repeated key is an error. An error
+/// completes the sentence "it is ...".
 pub(crate) fn members(text: &str) -> Result<Vec<(String, &str)>, String> {
     if !text.trim_start().starts_with('{') {
         return Err(format!("{}, not a JSON object", quoted(text)));
@@ -40,21 +42,22 @@ pub(crate) fn members(text: &str) -> Result<Vec<(String, &str)>, String> {
     }
 }
 
-/// The text of an array's elements, if it is one.
-pub(super) fn elements(text: &str) -> Option<Vec<&str>> {
+/// Splits a JSON array into the unparsed text of its elements. Returns `None` if `text` is not an array.
+pub(super) fn array_elements(text: &str) -> Option<Vec<&str>> {
     Some(serde_json::from_str::<Vec<&RawValue>>(text).ok()?.into_iter().map(RawValue::get).collect())
 }
 
-/// The value of some valid JSON, which is none for a null, or what it is instead.
-pub(crate) fn value_of(text: &str) -> Result<Option<Value>, String> {
+/// Converts valid JSON text to an attribute value, or to `None` for `null`. The error describes an unsupported value,
+/// as in "a number that is not finite".
+pub(crate) fn parse_value(text: &str) -> Result<Option<Value>, String> {
     let string = |text: &str| serde_json::from_str::<String>(text).ok();
-    let (value, instead) = match text.as_bytes().first() {
+    let (value, problem) = match text.as_bytes().first() {
         _ if text == "null" => return Ok(None),
         _ if text == "true" || text == "false" => (Some(Value::Bool(text == "true")), ""),
         Some(b'"') => (string(text).map(Value::Text), "text that is not Unicode"),
         Some(b'{') => (None, "an object (flatten it, or store it as text)"),
         Some(b'[') => {
-            let list = elements(text).and_then(|items| {
+            let list = array_elements(text).and_then(|items| {
                 let numbers = items.iter().map(|item| item.parse().ok()).collect::<Option<_>>();
                 numbers
                     .map(Value::Ints)
@@ -70,5 +73,5 @@ pub(crate) fn value_of(text: &str) -> Result<Option<Value>, String> {
             "a number that is not finite",
         ),
     };
-    value.map(Some).ok_or_else(|| instead.to_owned())
+    value.map(Some).ok_or_else(|| problem.to_owned())
 }

@@ -1,48 +1,57 @@
-//! Turns vectors into records: finds their lists, and codes their residuals.
+//! Encodes vectors as records: assigns each to IVF lists, and PQ-encodes its residual from each list's centroid.
+//!
+//! A record holds a row's id, its entries and its vector. An entry is a list and a code. The primary entry is in the
+//! nearest list, and spilled entries are in further lists, chosen by the loss of SOAR (arXiv 2404.00774).
 
 use rand::SeedableRng;
 use rayon::prelude::*;
 
-use super::Destination;
+use super::destination::Destination;
 use super::options::BuildOptions;
 use super::sizing::{Sizing, entries_per_row};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::{
-    Assigner, CANDIDATES, Centroids, Codec, CodecScratch, Codes, Entry, ListId, MAX_ENTRIES, Points, Random, Space,
-    Start, Walker, choose, train_centroids,
+    AssignScratch, Assigner, Centroids, Codec, CodecScratch, Codes, ListAssignment, ListId, MAX_ENTRIES, Points,
+    Random, SPILL_CANDIDATES, SearchHint, Space, sample_indices, train_centroids,
 };
 use crate::simd::Scored;
-use crate::store::{Encoding, Recipe, RecordShape, Snapshot, Training, Version};
+use crate::store::{AssignmentParams, BuildParams, RecordShape, Snapshot, Training, Version};
 use crate::vectors::{Metric, Vectors};
 
-/// Rows that are rotated together.
+/// Rows in one matrix product, with the centroids or with the codec's rotation. Heuristic.
 const ROWS_AT_ONCE: usize = 32;
-/// Rows that go to a helper together.
-const HELPED_ROWS: usize = 2048;
-/// Rows of a write that are encoded together.
+/// Rows in one call to the assigner's accelerator, which is a GPU. Heuristic.
+const HELPER_BATCH_ROWS: usize = 2048;
+/// Rows that [`Encoder::records`] encodes at a time, which bounds its temporary memory. Heuristic.
 const CHUNK_ROWS: usize = 1 << 16;
+/// The most residuals that the PQ codebooks are trained on. Heuristic.
+const MAX_CODEC_TRAINING_ROWS: usize = 12_288;
+/// Stored rows that are sampled to measure [`AssignmentParams`]: [for `groups`, for `loss_limit`]. Heuristic.
+const RESUME_SAMPLE_ROWS: [usize; 2] = [256, 2048];
 
-/// A trained model, with what it takes to enter vectors in it.
+/// Trained centroids and codebooks, ready to encode vectors.
 pub(crate) struct Encoder {
     space: Space,
     assigner: Assigner,
-    /// The codec, and every centroid as it projects them.
+    /// The PQ codec, and the centroids after its projection. `None` for an index without codes.
     coder: Option<(Codec, Points)>,
     shape: RecordShape,
-    /// A vector's last entry is left out if its loss is above this, as the least useful.
+    /// A vector's last spilled entry is left out if its SOAR loss is above this. That makes the mean number of entries
+    /// fractional.
     loss_limit: f32,
 }
 
 #[derive(Default)]
 struct Scratch {
-    walker: Walker,
+    scratch: AssignScratch,
     codec: CodecScratch,
     points: Vec<f32>,
     projected: Vec<f32>,
 }
 
 impl Encoder {
+    /// Trains the centroids on `sample`, and then the codebooks on residuals of a part of it.
     pub(super) fn train(
         space: Space,
         sample: &Points,
@@ -52,73 +61,88 @@ impl Encoder {
         Destination { gpu, monitor, .. }: Destination,
     ) -> Result<Self> {
         let assist =
-            |assigner: &mut Assigner| gpu.filter(|_| sample.len() > 0).map_or(Ok(()), |gpu| gpu.assist(assigner));
+            |assigner: &mut Assigner| gpu.filter(|_| sample.len() > 0).map_or(Ok(()), |gpu| gpu.accelerate(assigner));
         let assigner = train_centroids(
             sample,
             sizing.lists,
             space.metric == Metric::Cosine,
-            options.recipe.effort,
+            options.build_params.effort,
             random,
             monitor,
             assist,
         )?;
         let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
         let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
-        if options.recipe.codes == Codes::None {
+        if options.build_params.codes == Codes::None {
             return Ok(encoder);
         }
         monitor.report("training codes", 0, None)?;
-        let count = sample.len().min(12_288).min(sizing.memory / 16 / (4 * sample.width));
-        let rows: Vec<u32> = choose(random, sample.len() as u64, count).into_iter().map(|row| row as u32).collect();
+        // The `f32` residuals may take 1/16 of the memory.
+        let count = sample.len().min(MAX_CODEC_TRAINING_ROWS).min(sizing.memory / 16 / (4 * sample.width));
+        let rows: Vec<u32> =
+            sample_indices(random, sample.len() as u64, count).into_iter().map(|row| row as u32).collect();
         let mut residuals = sample.pick(&rows);
         let entries = encoder.all_entries(&residuals);
         for (point, entries) in residuals.values.chunks_mut(sample.width).zip(&entries) {
             let centroid = encoder.assigner.points.row(entries[0].list.index());
             point.iter_mut().zip(centroid).for_each(|(value, c)| *value -= c);
         }
-        let recipe = &options.recipe;
-        let codec =
-            Codec::train(space, residuals, sample.mean(&rows), recipe.codes != Codes::Pq8, recipe.code_bytes, random);
-        let most = entries_per_row(space, codec.shape(), recipe).ceil() as usize;
-        encoder.shape = RecordShape { codes: Some(codec.shape()), entries: most, ..shape };
-        Ok(encoder.with_codec(codec, recipe, &entries))
+        let build_params = &options.build_params;
+        let codec = Codec::train(
+            space,
+            residuals,
+            sample.mean(&rows),
+            build_params.codes != Codes::Pq8,
+            build_params.code_bytes,
+            random,
+        );
+        let limit = entries_per_row(space, codec.shape(), build_params).ceil() as usize;
+        encoder.shape = RecordShape { codes: Some(codec.shape()), entries: limit, ..shape };
+        Ok(encoder.with_codec(codec, build_params, &entries))
     }
 
-    /// The encoder of a stored model. It reads some rows only if the manifest lacks its [`Encoding`].
-    pub(crate) fn resume(snapshot: &Snapshot) -> Self {
-        let (space, Training { recipe, encoding, .. }) = (snapshot.manifest.space, &snapshot.manifest.training);
-        let (random, version) = (&mut Random::seed_from_u64(recipe.seed), Version::from(snapshot.clone()));
-        let mut draw = |count| space.points(&version.gather(snapshot.sample(count, random).into_iter()).0);
-        let [few, more] = if encoding.is_some() { [0, 0] } else { [256, 2048] }.map(&mut draw);
+    /// The encoder of a stored model. If the manifest has no [`AssignmentParams`], they are measured on sample rows.
+    pub(crate) fn from_snapshot(snapshot: &Snapshot) -> Self {
+        let (space, Training { build_params, encoding, .. }) = (snapshot.manifest.space, &snapshot.manifest.training);
+        let (random, version) = (&mut Random::seed_from_u64(build_params.seed), Version::from(snapshot.clone()));
+        let mut draw = |count| space.points(&version.vectors.gather(snapshot.sample(count, random).into_iter()).0);
+        let [group_sample, loss_sample] = if encoding.is_some() { [0, 0] } else { RESUME_SAMPLE_ROWS }.map(&mut draw);
         let table = snapshot.model.centroids.clone();
         let assigner = match encoding {
-            Some(encoding) => Assigner::looking_in(encoding.groups, table, recipe.effort, random),
-            None => Assigner::new(table, &few, recipe.effort, random),
+            Some(encoding) => Assigner::with_groups(encoding.groups, table, build_params.effort, random),
+            None => Assigner::new(table, &group_sample, build_params.effort, random),
         };
         let loss_limit = encoding.map_or(f32::INFINITY, |encoding| encoding.loss_limit);
         let encoder = Self { space, assigner, coder: None, shape: snapshot.record_shape(), loss_limit };
         let Some(codec) = snapshot.model.codec.clone() else { return encoder };
-        let entries = encoder.all_entries(&more);
-        encoder.with_codec(codec, recipe, &entries)
+        let entries = encoder.all_entries(&loss_sample);
+        encoder.with_codec(codec, build_params, &entries)
     }
 
-    pub(crate) fn encoding(&self) -> Encoding {
-        Encoding { groups: self.assigner.leads(), loss_limit: self.loss_limit }
+    /// What to store, so that [`Encoder::from_snapshot`] assigns later rows in the same way.
+    pub(crate) fn encoding(&self) -> AssignmentParams {
+        AssignmentParams { groups: self.assigner.seed_count(), loss_limit: self.loss_limit }
     }
 
-    /// Every list that each of `points` could be entered in.
-    fn all_entries(&self, points: &Points) -> Vec<[Entry; MAX_ENTRIES]> {
-        let entries = |walker: &mut Walker, point: &[f32]| {
-            let mut entries = [Entry::default(); MAX_ENTRIES];
-            self.assigner.lists(point, Start::Anywhere, &mut entries, walker);
+    /// The primary entry and all possible spilled entries of each of `points`.
+    fn all_entries(&self, points: &Points) -> Vec<[ListAssignment; MAX_ENTRIES]> {
+        let entries = |scratch: &mut AssignScratch, point: &[f32]| {
+            let mut entries = [ListAssignment::default(); MAX_ENTRIES];
+            self.assigner.lists(point, SearchHint::Unknown, &mut entries, scratch);
             entries
         };
-        points.values.par_chunks(points.width).with_min_len(256).map_init(Walker::default, entries).collect()
+        points.values.par_chunks(points.width).with_min_len(256).map_init(AssignScratch::default, entries).collect()
     }
 
-    /// Takes on `codec`, and the loss at which rows like `sample` get as many entries as `recipe` allows.
-    fn with_codec(mut self, codec: Codec, recipe: &Recipe, sample: &[[Entry; MAX_ENTRIES]]) -> Self {
-        let (last, mean) = (self.shape.entries - 1, entries_per_row(self.space, codec.shape(), recipe));
+    /// Sets the codec. If the wanted mean number of entries is fractional, it also sets `loss_limit` to the quantile of
+    /// the losses in `sample` that gives that mean. An empty `sample` leaves the limit as it is.
+    fn with_codec(
+        mut self,
+        codec: Codec,
+        build_params: &BuildParams,
+        sample: &[[ListAssignment; MAX_ENTRIES]],
+    ) -> Self {
+        let (last, mean) = (self.shape.entries - 1, entries_per_row(self.space, codec.shape(), build_params));
         if mean.fract() > 0.0 && mean as usize == last && !sample.is_empty() {
             let mut losses: Vec<f32> = sample.iter().map(|entries| entries[last].loss).collect();
             self.loss_limit =
@@ -138,7 +162,7 @@ impl Encoder {
         Ok(all)
     }
 
-    /// Another model's `records`, of `size` bytes each, as this one would have made them.
+    /// Encodes again `records` that another model made, which are `size` bytes each.
     pub(crate) fn recode(&self, records: &[u8], size: usize, monitor: &Monitor) -> Result<Vec<u8>> {
         // Whatever its codes, a record starts with its id and ends with its vector.
         let parts = |record| (RecordShape::id(record), &record[size - self.shape.row_bytes..]);
@@ -155,16 +179,19 @@ impl Encoder {
     }
 
     /// The nearest list of every `step`-th of `points`.
-    pub(super) fn homes(&self, points: &Points, step: usize) -> Vec<ListId> {
+    pub(super) fn primary_lists(&self, points: &Points, step: usize) -> Vec<ListId> {
         let each = points.values.par_chunks(points.width).step_by(step).with_min_len(64);
-        each.map_init(Walker::default, |walker, point| self.assigner.home(point, Start::Anywhere, walker)).collect()
+        each.map_init(AssignScratch::default, |scratch, point| {
+            self.assigner.primary_list(point, SearchHint::Unknown, scratch)
+        })
+        .collect()
     }
 
     pub(super) fn into_parts(self) -> (Centroids, Option<Codec>) {
         (self.assigner.table, self.coder.map(|coder| coder.0))
     }
 
-    /// Overwrites `records` with one for each vector, in an order that keeps near vectors together.
+    /// Overwrites `records` with one for each vector, in an order that keeps nearby vectors together.
     pub(super) fn encode(
         &self,
         vectors: &Vectors,
@@ -172,52 +199,56 @@ impl Encoder {
         records: &mut Vec<u8>,
         monitor: &Monitor,
     ) -> Result<()> {
-        let (near, found) = match self.ask_helper(vectors, monitor)? {
+        let (near, found) = match self.nearest_from_accelerator(vectors, monitor)? {
             Some(nearest) => (nearest, true),
-            None => (self.approach(vectors), false),
+            None => (self.find_starts(vectors), false),
         };
-        let leads = near.len() / ids.len().max(1);
-        let start = |row: usize| (if found { Start::Found } else { Start::Leads })(&near[row * leads..][..leads]);
-        // Taking a group's vectors one after another keeps its centroids in cache.
+        let seeds = near.len() / ids.len().max(1);
+        let start =
+            |row: usize| (if found { SearchHint::Nearest } else { SearchHint::Seeds })(&near[row * seeds..][..seeds]);
+        // Encoding the vectors of one centroid group consecutively keeps its centroids in cache.
         let mut order: Vec<usize> = (0..ids.len()).collect();
-        order.par_sort_by_cached_key(|row| near[row * leads].tag());
+        order.par_sort_by_cached_key(|row| near[row * seeds].tag());
         records.resize(ids.len() * self.shape.size(), 0);
         let tasks = records.par_chunks_mut(ROWS_AT_ONCE * self.shape.size()).zip(order.par_chunks(ROWS_AT_ONCE));
         tasks.with_min_len(8).try_for_each_init(Scratch::default, |scratch, (records, rows)| {
-            self.encode_few(vectors, ids, start, rows, records, scratch);
+            self.encode_rows(vectors, ids, start, rows, records, scratch);
             monitor.check()
         })
     }
 
-    /// Each vector's leads, end to end.
-    fn approach(&self, vectors: &Vectors) -> Vec<Scored> {
-        let leads = self.assigner.leads();
-        let mut near = vec![Scored::default(); vectors.len() * leads];
-        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * leads).enumerate().with_min_len(8);
+    /// Where each vector's search for its lists starts: its nearest centroid groups, or with exact assignment its
+    /// nearest centroids. There are `assigner.seed_count()` for each vector, concatenated.
+    fn find_starts(&self, vectors: &Vectors) -> Vec<Scored> {
+        let seeds = self.assigner.seed_count();
+        let mut near = vec![Scored::default(); vectors.len() * seeds];
+        let tasks = near.par_chunks_mut(ROWS_AT_ONCE * seeds).enumerate().with_min_len(8);
         tasks.for_each_init(Scratch::default, |scratch, (task, near)| {
-            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / leads), &mut scratch.points);
-            self.assigner.approach(&scratch.points, near, &mut scratch.walker);
+            self.embed(vectors, (task * ROWS_AT_ONCE..).take(near.len() / seeds), &mut scratch.points);
+            self.assigner.find_seeds(&scratch.points, near, &mut scratch.scratch);
         });
         near
     }
 
-    /// Each vector's nearest centroids, end to end, if the assigner has a helper that finds them.
-    fn ask_helper(&self, vectors: &Vectors, monitor: &Monitor) -> Result<Option<Vec<Scored>>> {
-        let Some(helper) = &self.assigner.helper else { return Ok(None) };
-        let count = if self.shape.entries > 1 { CANDIDATES.min(self.lists()) } else { 1 };
+    /// Each vector's nearest centroids, concatenated, as the assigner's accelerator (a GPU) finds them. `None` if
+    /// there is none, or it leaves the work to the CPU.
+    fn nearest_from_accelerator(&self, vectors: &Vectors, monitor: &Monitor) -> Result<Option<Vec<Scored>>> {
+        let Some(accelerator) = &self.assigner.accelerator else { return Ok(None) };
+        let count = if self.shape.entries > 1 { SPILL_CANDIDATES.min(self.lists()) } else { 1 };
         let part = |first: usize| {
             monitor.check()?;
-            helper.nearest(
-                &self.space.points(&vectors.slice(first..vectors.len().min(first + HELPED_ROWS))).values,
+            accelerator.nearest(
+                &self.space.points(&vectors.slice(first..vectors.len().min(first + HELPER_BATCH_ROWS))).values,
                 None,
                 count,
             )
         };
         let parts: Option<Vec<_>> =
-            (0..vectors.len()).into_par_iter().step_by(HELPED_ROWS).map(part).collect::<Result<_>>()?;
+            (0..vectors.len()).into_par_iter().step_by(HELPER_BATCH_ROWS).map(part).collect::<Result<_>>()?;
         Ok(parts.map(|parts| parts.concat()))
     }
 
+    /// Overwrites `points` with the given rows of `vectors`, as padded `f32`.
     fn embed(&self, vectors: &Vectors, rows: impl Iterator<Item = usize>, points: &mut Vec<f32>) {
         points.clear();
         for row in rows {
@@ -227,16 +258,17 @@ impl Encoder {
         }
     }
 
-    fn encode_few<'a>(
+    /// Fills `records` with one for each of `rows`. `start` says where a row's search for its lists starts.
+    fn encode_rows<'a>(
         &self,
         vectors: &Vectors,
         ids: &[u64],
-        start: impl Fn(usize) -> Start<'a>,
+        start: impl Fn(usize) -> SearchHint<'a>,
         rows: &[usize],
         records: &mut [u8],
         scratch: &mut Scratch,
     ) {
-        let (shape, width, Scratch { walker, codec: coding, points, projected }) =
+        let (shape, width, Scratch { scratch, codec: coding, points, projected }) =
             (self.shape, self.space.width(), scratch);
         self.embed(vectors, rows.iter().copied(), points);
         if let Some((codec, centroids)) = &self.coder {
@@ -246,11 +278,12 @@ impl Encoder {
         for (at, (record, point)) in records.chunks_mut(shape.size()).zip(points.chunks(width)).enumerate() {
             let row = rows[at];
             shape.start(record, ids[row], vectors.row(row));
-            let mut entries = [Entry::default(); MAX_ENTRIES];
-            let mut count = self.assigner.lists(point, start(row), &mut entries[..shape.entries], walker);
+            let mut entries = [ListAssignment::default(); MAX_ENTRIES];
+            let mut count = self.assigner.lists(point, start(row), &mut entries[..shape.entries], scratch);
+            // Drop the last spilled entry if its loss is above the limit.
             count -= usize::from(count > 1 && count == shape.entries && entries[count - 1].loss > self.loss_limit);
             for (number, entry) in entries[..count].iter().enumerate() {
-                let code = shape.enter(record, number, entry.list);
+                let code = shape.set_entry(record, number, entry.list);
                 if let Some((codec, centroids)) = &self.coder {
                     let point = &projected[at * centroids.width..][..centroids.width];
                     codec.encode(point, centroids.row(entry.list.index()), entry.squared, code, coding);

@@ -1,4 +1,4 @@
-//! What a user can choose about a build.
+//! The options of a build, and their validation.
 
 use std::sync::Arc;
 
@@ -6,12 +6,12 @@ use crate::error::{Result, refuse};
 use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
 use crate::quantize::{Codes, Effort, MAX_ENTRIES};
-use crate::store::Recipe;
+use crate::store::BuildParams;
 use crate::vectors::Metric;
 
 /// The most lists an index may have.
 pub(super) const MAX_LISTS: usize = 1 << 24;
-const LEAST_MEMORY: u64 = 32 << 20;
+const MIN_MEMORY_BYTES: u64 = 32 << 20;
 
 /// How to build an index. The defaults need no knowledge of IVF.
 #[derive(Clone)]
@@ -19,8 +19,9 @@ const LEAST_MEMORY: u64 = 32 << 20;
 pub struct BuildOptions {
     pub(crate) metric: Option<Metric>,
     pub(crate) lists: Option<usize>,
-    pub(crate) recipe: Recipe,
-    /// `None` where the caller has no such choice.
+    /// The options that are stored in the index, so that retraining can repeat them.
+    pub(crate) build_params: BuildParams,
+    /// `None` is like `Some(false)`, for a front end that has no overwrite option to suggest to its user.
     pub(crate) overwrite: Option<bool>,
     pub(crate) threads: Option<usize>,
     pub(crate) device: Device,
@@ -30,7 +31,7 @@ pub struct BuildOptions {
 
 impl Default for BuildOptions {
     fn default() -> Self {
-        Self::following(Recipe::default())
+        Self::from_params(BuildParams::default())
     }
 }
 
@@ -40,43 +41,43 @@ impl BuildOptions {
         Self { metric: Some(metric), ..self }
     }
 
-    /// The number of lists. Data with too few distinct vectors gets fewer.
+    /// The number of IVF lists (Faiss's `nlist`). Data with too few distinct vectors gets fewer.
     pub fn lists(self, lists: usize) -> Self {
         Self { lists: Some(lists), ..self }
     }
 
     /// How many lists, 1 to 4, hold a code for each vector. More take more space and need fewer probes.
     pub fn lists_per_vector(self, lists: usize) -> Self {
-        Self { recipe: Recipe { lists_per_vector: Some(lists), ..self.recipe }, ..self }
+        Self { build_params: BuildParams { lists_per_vector: Some(lists), ..self.build_params }, ..self }
     }
 
-    /// The kind of codes.
+    /// The kind of product quantization (PQ) codes, if any.
     pub fn codes(self, codes: Codes) -> Self {
-        Self { recipe: Recipe { codes, ..self.recipe }, ..self }
+        Self { build_params: BuildParams { codes, ..self.build_params }, ..self }
     }
 
-    /// Bytes in each code, at most one a dimension.
+    /// Bytes in each PQ code, at most one for each dimension.
     pub fn code_bytes(self, bytes: usize) -> Self {
-        Self { recipe: Recipe { code_bytes: Some(bytes), ..self.recipe }, ..self }
+        Self { build_params: BuildParams { code_bytes: Some(bytes), ..self.build_params }, ..self }
     }
 
-    /// How hard to work at placing each vector.
+    /// How much work goes into training centroids and assigning vectors to them.
     pub fn effort(self, effort: Effort) -> Self {
-        Self { recipe: Recipe { effort, ..self.recipe }, ..self }
+        Self { build_params: BuildParams { effort, ..self.build_params }, ..self }
     }
 
-    /// The most memory, in bytes, that the build allocates, however large its input. The default is 4 GiB.
-    /// It also bounds each later compaction, and half of it the writes that wait for one.
+    /// The most memory, in bytes, that the build allocates, however large its input. The default is 4 GiB. The limit
+    /// also applies to each later compaction, and writes block when uncompacted data reaches half of it.
     pub fn memory(self, bytes: u64) -> Self {
-        Self { recipe: Recipe { memory: bytes, ..self.recipe }, ..self }
+        Self { build_params: BuildParams { memory: bytes, ..self.build_params }, ..self }
     }
 
-    /// The seed. The same input, options and seed give the same files on the same CPU tier and device.
+    /// The seed. The same input, options and seed give the same files on the same instruction set and device.
     pub fn seed(self, seed: u64) -> Self {
-        Self { recipe: Recipe { seed, ..self.recipe }, ..self }
+        Self { build_params: BuildParams { seed, ..self.build_params }, ..self }
     }
 
-    /// Whether to replace an index that is already there, once the new one is whole.
+    /// Whether to replace an existing index at the path, once the new one is complete.
     pub fn overwrite(self, overwrite: bool) -> Self {
         Self { overwrite: Some(overwrite), ..self }
     }
@@ -86,21 +87,21 @@ impl BuildOptions {
         Self { threads: Some(threads), ..self }
     }
 
-    /// Where to assign vectors, and then to route and prune.
+    /// Where to assign vectors to lists during the build, and afterwards to route queries and scan codes.
     pub fn device(self, device: Device) -> Self {
         Self { device, ..self }
     }
 
-    /// Asked about 20 times a second on the calling thread; true abandons the build.
+    /// A callback that is polled about 20 times a second on the calling thread. Returning true cancels the build.
     pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Some(Arc::new(interrupt)), ..self }
     }
 
-    pub(crate) fn following(recipe: Recipe) -> Self {
+    pub(crate) fn from_params(build_params: BuildParams) -> Self {
         Self {
             metric: None,
             lists: None,
-            recipe,
+            build_params,
             overwrite: Some(false),
             threads: None,
             device: Device::Auto,
@@ -109,14 +110,15 @@ impl BuildOptions {
         }
     }
 
-    /// What later trainings keep of these options, if this one has `rows`.
-    pub(super) fn recipe(&self, rows: u64) -> Recipe {
+    /// The parameters to store for retraining, after a build of `rows` rows. An explicit number of lists is stored as
+    /// lists / sqrt(rows), so that it scales with the index.
+    pub(super) fn stored_params(&self, rows: u64) -> BuildParams {
         let asked = self.lists.filter(|_| rows > 0).map(|lists| lists as f64 / (rows as f64).sqrt());
-        Recipe { lists_per_root: asked.or(self.recipe.lists_per_root), ..self.recipe }
+        BuildParams { lists_per_root: asked.or(self.build_params.lists_per_root), ..self.build_params }
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        let Recipe { lists_per_vector, codes, code_bytes, memory, .. } = self.recipe;
+        let BuildParams { lists_per_vector, codes, code_bytes, memory, .. } = self.build_params;
         if let Some(lists) = self.lists.filter(|lists| !(1..=MAX_LISTS).contains(lists)) {
             refuse!("lists is {lists}; it must be from 1 to the limit of {MAX_LISTS}");
         }
@@ -126,8 +128,8 @@ impl BuildOptions {
         if codes == Codes::None && (code_bytes.is_some() || lists_per_vector > Some(1)) {
             refuse!("code bytes and several lists per vector need codes, but codes is none");
         }
-        if memory < LEAST_MEMORY {
-            refuse!("the memory limit is {memory} bytes; a build needs at least {}MiB", LEAST_MEMORY >> 20);
+        if memory < MIN_MEMORY_BYTES {
+            refuse!("the memory limit is {memory} bytes; a build needs at least {}MiB", MIN_MEMORY_BYTES >> 20);
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The first pass over the input: checks it all, and keeps some rows to train and to calibrate on.
+//! The first pass over the input: validates every row, and draws random rows to train and to calibrate on.
 
 use rayon::prelude::*;
 
@@ -6,13 +6,15 @@ use super::input::Input;
 use super::sizing::Sizing;
 use crate::error::Result;
 use crate::monitor::Monitor;
-use crate::quantize::{Points, Random, choose};
+use crate::quantize::{Points, Random, sample_indices};
 use crate::vectors::Vectors;
 
-/// Rows drawn at random from all of the input.
+/// Rows drawn uniformly from the input.
 pub(super) struct Sample {
+    /// The rows to train on, as padded `f32`.
     pub(super) points: Points,
-    /// Rows that stand in for queries. They are indexed, but not trained on unless the lists need every row.
+    /// Rows that stand in for queries during calibration. They are indexed, but not trained on, unless that would leave
+    /// fewer training rows than lists.
     pub(super) held_out: Vectors<'static>,
     pub(super) held_out_ids: Vec<u64>,
 }
@@ -20,8 +22,8 @@ pub(super) struct Sample {
 impl Sample {
     pub(super) fn draw(input: &Input, sizing: &Sizing, random: &mut Random, monitor: &Monitor) -> Result<Self> {
         let space = input.space;
-        let held = choose(random, input.rows, sizing.held_out);
-        let mut trained = choose(random, input.trainable(), sizing.sample.min(input.trainable() as usize));
+        let held = sample_indices(random, input.rows, sizing.held_out);
+        let mut trained = sample_indices(random, input.trainable(), sizing.sample.min(input.trainable() as usize));
         if trained.len() >= held.len() + sizing.lists {
             trained.retain(|row| held.binary_search(row).is_err());
         }

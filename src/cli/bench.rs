@@ -1,33 +1,32 @@
-//! `insitu bench`.
+//! `insitu bench`: measures recall, throughput and latency for every combination of batch size and recall target.
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::Args;
-use serde::Serialize;
 
-use super::common::{Machine, Overrides, Reading, count, neighbors, read_queries, recall, seconds};
+use super::common::{GlobalArgs, ReadArgs, count, neighbors, read_queries, seconds};
+use super::measure::{HEADER, Workload};
 use super::plot;
-use super::recall::{as_truth, score};
-use super::target::{Place, Target};
-use super::terminal::{self, grouped, say};
-use crate::error::{Result, refuse, shown};
+use super::recall::as_truth;
+use super::target::{Location, Target};
+use super::terminal::{self, say, with_commas};
+use crate::error::{Result, printable, refuse};
 use crate::formats::{NeighborTable, read_neighbors};
-use crate::search::StageTimes;
-use crate::{SearchOptions, Vectors};
+use crate::named::one_of;
+use crate::{Mode, SearchOptions, Vectors};
 
-/// Sweep recall against queries a second, by batch size
+/// Measure recall against queries a second, by batch size
 #[derive(Args)]
 #[command(after_help = "Examples:
   insitu bench sift queries.u8bin --truth truth.bin --plot curve.svg
   insitu bench sift queries.u8bin --batch 2048 --recall 0.95 --mode flat --json")]
 pub(super) struct Bench {
     #[command(flatten)]
-    place: Place,
+    location: Location,
     /// A file of queries
     queries: PathBuf,
-    /// Their exact neighbors [default: found by exact search]
+    /// The exact neighbors of the queries [default: found by exact search]
     #[arg(long, value_name = "FILE")]
     truth: Option<PathBuf>,
     /// Neighbors for each query
@@ -37,142 +36,52 @@ pub(super) struct Bench {
     #[arg(long, value_delimiter = ',', default_value = "8,32,256,2048", value_parser = count(1 << 20))]
     batch: Vec<usize>,
     /// Recall targets
-    #[arg(long, value_name = "R", value_delimiter = ',', default_value = "0.8,0.9,0.95,0.98,0.99", value_parser = recall)]
+    #[arg(long, value_name = "R", value_delimiter = ',', default_value = "0.8,0.9,0.95,0.98,0.99", value_parser = SearchOptions::parse_recall)]
     recall: Vec<f64>,
     /// How long to time each point
     #[arg(long, value_name = "S", default_value = "0.5", value_parser = seconds)]
     seconds: Duration,
-    /// Send every batch through the actors, N in flight at once; latencies are then of all the queries
+    /// Pipeline the batches, with N in flight at once; each latency then covers all the queries
     #[arg(long, value_name = "N", value_parser = count(64))]
     in_flight: Option<usize>,
-    /// Callers at once, each waiting for its answer before it calls again
+    /// Concurrent callers, each waiting for its answer before it calls again
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = count(4096))]
     clients: usize,
-    /// Draw the curves
+    /// Draw the curves into this SVG file
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
+    /// How probed lists are scanned
+    #[arg(long, default_value = "auto", value_parser = one_of::<Mode>(Mode::NAMES))]
+    mode: Mode,
+    /// Lists to probe, in place of the recall targets; more than there are means all
+    #[arg(long, value_name = "P", value_parser = count(usize::MAX))]
+    probes: Option<usize>,
+    /// Candidates that the PQ filter passes on for exact ranking
+    #[arg(long, value_name = "N", value_parser = count(usize::MAX))]
+    rerank: Option<usize>,
     #[command(flatten)]
-    overrides: Overrides,
-    #[command(flatten)]
-    reading: Reading,
-}
-
-/// One batch size at one target.
-#[derive(Serialize)]
-pub(super) struct Point {
-    pub(super) batch: usize,
-    target: f64,
-    pub(super) recall: f64,
-    pub(super) qps: f64,
-    /// Latencies of a call.
-    p50_ms: f64,
-    p90_ms: f64,
-    p99_ms: f64,
-    /// Each stage's share of the time that a query takes. A server reports these in its metrics instead.
-    route_us: f64,
-    filter_us: f64,
-    verify_us: f64,
-}
-
-pub(super) const HEADER: &str =
-    " batch  target  recall   queries/s    P50 ms    P90 ms    P99 ms  route us filter us verify us";
-
-impl std::fmt::Display for Point {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:6}{:8}{:8.4}{:>12}", self.batch, self.target, self.recall, grouped(self.qps as u64))?;
-        [self.p50_ms, self.p90_ms, self.p99_ms].iter().try_for_each(|time| write!(f, "{time:10.3}"))?;
-        [self.route_us, self.filter_us, self.verify_us].iter().try_for_each(|time| write!(f, "{time:10.1}"))
-    }
-}
-
-/// An index, queries for it and their exact neighbors.
-pub(super) struct Course<'a> {
-    pub(super) index: &'a Target,
-    pub(super) queries: &'a Vectors<'a>,
-    pub(super) truth: NeighborTable,
-    pub(super) k: usize,
-    /// Threads that call at once.
-    pub(super) clients: usize,
-}
-
-impl Course<'_> {
-    /// Runs all queries once for the recall and the stages' shares, then times calls for `duration`.
-    pub(super) fn measure(&self, options: &SearchOptions, batch: usize, duration: Duration) -> Result<Point> {
-        let (count, batch) = (self.queries.len(), batch.min(self.queries.len()));
-        let size = if options.pipeline.is_some() { count } else { batch };
-        let search = |first: usize, options| {
-            self.index.search(&self.queries.slice(first..count.min(first + size)), self.k, options)
-        };
-        let times = Arc::new(StageTimes::default());
-        let (watched, mut right, mut wanted) = (SearchOptions { times: Some(times.clone()), ..options.clone() }, 0, 0);
-        for first in (0..count).step_by(size) {
-            let scored = score(&search(first, &watched)?, &self.truth, first, self.k);
-            (right, wanted) = (right + scored.0, wanted + scored.1);
-        }
-
-        let start = Instant::now();
-        let client = |number: usize| {
-            let mut latencies = Vec::new();
-            for first in (0..=count - size).step_by(size).cycle().skip(number * (count / size) / self.clients) {
-                let call = Instant::now();
-                search(first, options)?;
-                latencies.push(call.elapsed());
-                if start.elapsed() >= duration {
-                    break;
-                }
-            }
-            Ok(latencies)
-        };
-        let mut latencies = std::thread::scope(|scope| {
-            let others: Vec<_> = (1..self.clients).map(|number| scope.spawn(move || client(number))).collect();
-            let own = client(0);
-            others
-                .into_iter()
-                .map(|other| other.join().expect("a search does not panic"))
-                .chain([own])
-                .collect::<Result<Vec<_>>>()
-        })?
-        .concat();
-        let qps = (latencies.len() * size) as f64 / start.elapsed().as_secs_f64();
-        latencies.sort_unstable();
-        let [p50_ms, p90_ms, p99_ms] =
-            [50, 90, 99].map(|rank| latencies[(latencies.len() * rank).div_ceil(100) - 1].as_secs_f64() * 1e3);
-        let total = times.get().iter().sum::<Duration>().max(Duration::from_nanos(1));
-        let [route_us, filter_us, verify_us] = times.get().map(|time| time.div_duration_f64(total) * 1e6 / qps);
-        let recall = if wanted == 0 { 1.0 } else { right as f64 / wanted as f64 };
-        Ok(Point {
-            batch,
-            target: options.wish.recall,
-            recall,
-            qps,
-            p50_ms,
-            p90_ms,
-            p99_ms,
-            route_us,
-            filter_us,
-            verify_us,
-        })
-    }
+    read_args: ReadArgs,
 }
 
 impl Bench {
-    pub(super) fn run(mut self, machine: &Machine) -> Result<()> {
-        let index = self.place.open(machine)?;
-        let queries = read_queries(&self.queries, &index.info()?, &self.reading)?;
+    pub(super) fn run(mut self, global: &GlobalArgs) -> Result<()> {
+        let index = self.location.open(global)?;
+        let queries = read_queries(&self.queries, &index.info()?, &self.read_args)?;
         if queries.is_empty() {
-            refuse!("{}: there are no queries to time", shown(&self.queries));
+            refuse!("{}: there are no queries to time", printable(&self.queries));
         }
-        let course = Course {
+        let workload = Workload {
             truth: self.truth(&index, &queries)?,
             index: &index,
             queries: &queries,
             k: self.k,
             clients: self.clients,
         };
-        if self.overrides.probes.is_some() {
+        // A fixed number of probes overrides the recall target, so one target is enough.
+        if self.probes.is_some() {
             self.recall.drain(..self.recall.len() - 1);
         }
         let mut points = Vec::new();
@@ -181,11 +90,13 @@ impl Bench {
         }
         for &batch in &self.batch {
             for &target in &self.recall {
-                let options = SearchOptions {
-                    pipeline: self.in_flight.map(|depth| (batch, depth)),
-                    ..self.overrides.options(target)
-                };
-                points.push(course.measure(&options, batch, self.seconds)?);
+                let options = SearchOptions { probes: self.probes, rerank: self.rerank, ..Default::default() };
+                points.push(workload.measure(
+                    &options.recall(target).mode(self.mode),
+                    batch,
+                    self.in_flight,
+                    self.seconds,
+                )?);
                 if !self.json {
                     say!("{}", points[points.len() - 1])?;
                 }
@@ -194,21 +105,25 @@ impl Bench {
         if self.json {
             terminal::print_json(&points)?;
         }
-        let title = shown(self.place.index.file_name().unwrap_or_default().as_ref());
+        let title = printable(self.location.index.file_name().unwrap_or_default().as_ref());
         self.plot.map_or(Ok(()), |path| plot::draw(&path, &title, self.k, &points))
     }
 
+    /// Reads the ground truth from `--truth`, or else computes it by exact search.
     fn truth(&self, index: &Target, queries: &Vectors) -> Result<NeighborTable> {
         let Some(path) = &self.truth else {
-            terminal::note(format_args!("finding the exact neighbors of {} queries", grouped(queries.len() as u64)));
-            return Ok(as_truth(&index.search(queries, self.k, &SearchOptions::default().recall(1.0))?, self.k));
+            terminal::note(format_args!(
+                "finding the exact neighbors of {} queries",
+                with_commas(queries.len() as u64)
+            ));
+            return Ok(as_truth(&index.search(queries, self.k, SearchOptions::default().recall(1.0))?, self.k));
         };
         let truth = read_neighbors(path)?;
         let rows = truth.ids.len() / truth.k.max(1);
         if truth.k < self.k || rows < queries.len() {
             refuse!(
                 "{}: it has {} neighbors for {rows} queries, but {} for {} are needed",
-                shown(path),
+                printable(path),
                 truth.k,
                 self.k,
                 queries.len()

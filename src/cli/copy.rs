@@ -1,12 +1,12 @@
-//! `insitu export` and `backup`.
+//! `insitu export` and `backup`. Both only read the index. They use `open_to_write` so that Ctrl-C cleans up.
 
 use std::path::PathBuf;
 
 use clap::Args;
 
-use super::common::Machine;
+use super::common::GlobalArgs;
 use super::terminal;
-use crate::error::{Result, shown};
+use crate::error::{Result, printable};
 
 /// Write every vector and its id to a file, in order of id
 #[derive(Args)]
@@ -24,15 +24,15 @@ pub(super) struct Export {
 }
 
 impl Export {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let ids = machine.open_to_write(&self.index)?.export(&self.file)?;
-        let ids = ids.map_or(String::new(), |ids| format!(", and the ids to {}", shown(&ids)));
-        terminal::note(format_args!("wrote the vectors to {}{ids}", shown(&self.file)));
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        let ids = global.open_to_write(&self.index)?.export(&self.file)?;
+        let ids = ids.map_or(String::new(), |ids| format!(", and the ids to {}", printable(&ids)));
+        terminal::note(format_args!("wrote the vectors to {}{ids}", printable(&self.file)));
         Ok(())
     }
 }
 
-/// Copy an index as it is at one moment, while writes go on
+/// Make a point-in-time copy of an index, while writes continue
 #[derive(Args)]
 #[command(after_help = "The copy is an index: to restore it, open it or move it into place.
 
@@ -47,9 +47,9 @@ pub(super) struct Backup {
 }
 
 impl Backup {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        machine.open_to_write(&self.index)?.backup(&self.target)?;
-        terminal::note(format_args!("copied {} to {}", shown(&self.index), shown(&self.target)));
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        global.open_to_write(&self.index)?.backup(&self.target)?;
+        terminal::note(format_args!("copied {} to {}", printable(&self.index), printable(&self.target)));
         Ok(())
     }
 }

@@ -1,8 +1,9 @@
-//! `insitu doctor`.
+//! `insitu doctor`: a self-test of the GPU and of each CPU tier, which is the set of kernels for one SIMD instruction
+//! set.
 
 use clap::Args;
 
-use super::common::Machine;
+use super::common::GlobalArgs;
 use super::demo::{DIM, clustered};
 use super::terminal::say;
 use crate::actors::Workers;
@@ -16,9 +17,9 @@ use crate::{BuildOptions, Device, Index, Mode, SearchOptions, Vectors, simd};
 pub(super) struct Doctor {}
 
 impl Doctor {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
         say!("insitu {} on {} {}", env!("CARGO_PKG_VERSION"), std::env::consts::ARCH, std::env::consts::OS)?;
-        say!("threads   {}", Workers::new(machine.threads, Device::Cpu)?.threads())?;
+        say!("threads   {}", Workers::new(global.threads, Device::Cpu)?.threads())?;
         say!("CPU tier  {}", simd::kernels().name)?;
         let mut failed = false;
         for kernels in simd::available() {
@@ -30,14 +31,14 @@ impl Doctor {
                 }
             }
         }
-        let device = machine.device.unwrap_or_default();
-        let named = if device == Device::Auto { Device::Cuda(0) } else { device };
-        match Workers::new(Some(1), named).map(|workers| workers.device()) {
+        let device = global.device.unwrap_or_default();
+        let gpu = if device == Device::Auto { Device::Cuda(0) } else { device };
+        match Workers::new(Some(1), gpu).map(|workers| workers.device()) {
             _ if device == Device::Cpu => say!("GPU       not looked for")?,
             Err(error) if device == Device::Auto => say!("GPU       none: {error}")?,
             found => {
                 say!("GPU       {}", found?)?;
-                check_gpu(named)?;
+                check_gpu(gpu)?;
                 say!("  {:18}ok, agrees with the CPU", "build and search")?;
             }
         }
@@ -49,8 +50,10 @@ impl Doctor {
     }
 }
 
-/// Each stage checks itself against the CPU when it is first used, so this only has to use them all.
+/// Builds and searches a small index on `device`. Each GPU stage compares its results with the CPU's when it is first
+/// used, so running every stage once checks them all.
 fn check_gpu(device: Device) -> Result<()> {
+    // The first 16 vectors serve as queries, and each must find itself.
     let (folder, values) = (tempfile::tempdir().at(&std::env::temp_dir())?, clustered(1200));
     let index =
         Index::build(folder.path(), Vectors::new(&values, DIM)?, &BuildOptions::default().lists(300).device(device))?;

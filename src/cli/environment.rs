@@ -1,15 +1,15 @@
 //! Warns about `INSITU_*` environment variables that no command reads.
 
-use clap::{Arg, Command, CommandFactory};
+use clap::{Arg, Command};
 
-use super::Cli;
 use crate::error::quoted;
 
 const PREFIX: &str = "INSITU_";
 
-/// Logs one warning for each unknown variable, with the nearest known name. Values may be secrets, and are not shown.
-pub(super) fn warn_of_unknown_variables() {
-    let mut known = None;
+/// Returns a warning for each `INSITU_*` variable that no subcommand of `command` reads, with the most similar known
+/// name. Values are never shown, because they may be secrets.
+pub(super) fn unknown_variables(command: fn() -> Command) -> Vec<String> {
+    let (mut known, mut warnings) = (None, Vec::new());
     for (name, value) in std::env::vars_os() {
         let name = name.to_string_lossy();
         if !name.to_ascii_uppercase().starts_with(PREFIX)
@@ -18,15 +18,20 @@ pub(super) fn warn_of_unknown_variables() {
         {
             continue;
         }
-        let known = known.get_or_insert_with(known_variables);
+        let known = known.get_or_insert_with(|| known_variables(&command()));
         if known.iter().all(|variable| variable.name != name) {
             let nearest = nearest(known, &name);
-            tracing::warn!("the variable {} is not a setting, and is ignored; the nearest is {nearest}", quoted(&name));
+            warnings.push(format!(
+                "the variable {} is not a setting, and is ignored; the nearest is {nearest}",
+                quoted(&name)
+            ));
         }
     }
+    warnings
 }
 
-/// For commands other than servers, which fall back to the default level. A server refuses to start.
+/// Warns if `INSITU_LOG` is not a log level. Ordinary commands then use the default level. Servers do not call this:
+/// they refuse to start instead.
 pub(super) fn warn_of_unknown_log_level() {
     let level = std::env::var_os("INSITU_LOG").unwrap_or_default().to_string_lossy().into_owned();
     if !level.is_empty() && level.parse::<tracing::Level>().is_err() {
@@ -41,13 +46,14 @@ struct Variable {
     name_by_flag: Option<String>,
 }
 
-fn known_variables() -> Vec<Variable> {
-    // The kernels read this one themselves, since it also applies to the library.
+fn known_variables(command: &Command) -> Vec<Variable> {
+    // `INSITU_SIMD` has no flag. The SIMD module reads it directly, since it also applies to the library.
     let mut known = vec![Variable { name: crate::simd::TIER_VARIABLE.to_owned(), name_by_flag: None }];
-    add_variables(&Cli::command(), &mut known);
+    add_variables(command, &mut known);
     known
 }
 
+/// Appends the variables that `command` and all its subcommands read.
 fn add_variables(command: &Command, known: &mut Vec<Variable>) {
     let variable = |argument: &Arg| {
         let name_by_flag = argument.get_long().map(|flag| PREFIX.to_owned() + &flag.to_uppercase().replace('-', "_"));
@@ -69,13 +75,14 @@ fn nearest<'a>(known: &'a [Variable], unknown: &str) -> &'a str {
     known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b))).map_or("", |variable| &variable.name)
 }
 
-/// Whether the project's tests read it. The commands that they start may inherit it.
+/// Whether the variable configures the project's tests, whose `insitu` subprocesses inherit it. `INSITU_BINARY` is the
+/// executable to test, and `INSITU_REAL_GPU=1` runs the GPU tests on a device instead of the emulator.
 fn is_for_tests(name: &str) -> bool {
     name.starts_with("INSITU_TEST_") || matches!(name, "INSITU_BINARY" | "INSITU_REAL_GPU")
 }
 
-/// Whether Kubernetes set it for a Service whose name starts with `insitu`, as it does `INSITU_SERVICE_HOST`,
-/// `INSITU_PORT=tcp://10.0.0.1:7700` and `INSITU_SHARD_PORT_7701_TCP_ADDR`.
+/// Whether the variable is a Kubernetes service link. For a Service whose name starts with `insitu`, Kubernetes sets
+/// variables such as `INSITU_SERVICE_HOST`, `INSITU_PORT=tcp://10.0.0.1:7700` and `INSITU_SHARD_PORT_7701_TCP_ADDR`.
 fn is_service_link(name: &str, value: &str) -> bool {
     let is_protocol = |word: &str| ["TCP", "UDP", "SCTP"].iter().any(|protocol| word.eq_ignore_ascii_case(protocol));
     let words: Vec<&str> = name.split('_').collect();

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use clap::Args;
 use indicatif::HumanBytes;
 
-use super::common::{Machine, Reading, read_queries};
-use super::target::Place;
-use super::terminal::{self, grouped, say};
-use crate::error::{Result, shown};
+use super::common::{GlobalArgs, ReadArgs, read_queries};
+use super::target::Location;
+use super::terminal::{self, say, with_commas};
+use crate::error::{Result, printable};
 
 /// Show what an index holds
 #[derive(Args)]
@@ -16,24 +16,24 @@ use crate::error::{Result, shown};
   insitu info sift --json")]
 pub(super) struct Info {
     #[command(flatten)]
-    place: Place,
+    location: Location,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 impl Info {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let info = self.place.open(machine)?.info()?;
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        let info = self.location.open(global)?.info()?;
         if self.json {
             return terminal::print_json(&info);
         }
-        say!("vectors      {} x {} {}, {}", grouped(info.count), info.dim, info.dtype, info.metric)?;
+        say!("vectors      {} x {} {}, {}", with_commas(info.count), info.dim, info.dtype, info.metric)?;
         say!(
             "lists        {}, of {} to {} vectors",
-            grouped(info.lists as u64),
-            grouped(info.smallest_list),
-            grouped(info.largest_list)
+            with_commas(info.lists as u64),
+            with_commas(info.smallest_list),
+            with_commas(info.largest_list)
         )?;
         match info.code_bytes {
             0 => say!("codes        none")?,
@@ -41,7 +41,7 @@ impl Info {
                 say!("codes        {}, {bytes} bytes, in {:.2} lists a vector", info.codes, info.lists_per_vector)?
             }
         }
-        match (grouped(info.calibration_queries as u64), info.tuned) {
+        match (with_commas(info.calibration_queries as u64), info.tuned) {
             _ if info.calibration_queries == 0 => say!("calibration  none: with so few vectors, search is exact")?,
             (queries, true) => say!("calibration  on {queries} of your queries")?,
             (rows, false) => say!("calibration  on {rows} held-out rows")?,
@@ -50,10 +50,13 @@ impl Info {
             say!("attribute    {name:?}: {}", kinds.join(", "))?;
         }
         if let Some(recall) = info.observed_recall {
-            say!("recall       {recall:.3} over the last {} audited queries", grouped(info.observed_queries as u64))?;
+            say!(
+                "recall       {recall:.3} over the last {} audited queries",
+                with_commas(info.observed_queries as u64)
+            )?;
         }
         if info.delta + info.tombstones > 0 {
-            say!("not folded   {} new rows, {} tombstones", grouped(info.delta), grouped(info.tombstones))?;
+            say!("not merged   {} new rows, {} tombstones", with_commas(info.delta), with_commas(info.tombstones))?;
         }
         say!("files        {} in format {}; segments: {}", HumanBytes(info.bytes), info.format, info.segments)
     }
@@ -69,10 +72,10 @@ pub(super) struct Verify {
 }
 
 impl Verify {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let index = machine.open(&self.index)?;
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        let index = global.open(&self.index)?;
         index.verify()?;
-        say!("{}: ok, {} vectors", shown(&self.index), grouped(index.len()))
+        say!("{}: ok, {} vectors", printable(&self.index), with_commas(index.len()))
     }
 }
 
@@ -85,16 +88,20 @@ Example:
 pub(super) struct Tune {
     /// The index's folder
     index: PathBuf,
-    /// At least 100 queries like the ones to come; 1,000 or more give a tighter fit
+    /// At least 100 queries like those that you expect; 1,000 or more give a tighter fit
     queries: PathBuf,
     #[command(flatten)]
-    reading: Reading,
+    read_args: ReadArgs,
 }
 
 impl Tune {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let index = machine.open_to_write(&self.index)?;
-        index.tune(&read_queries(&self.queries, &index.info(), &self.reading)?)?;
-        say!("{}: calibrated on {} queries", shown(&self.index), grouped(index.info().calibration_queries as u64))
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        let index = global.open_to_write(&self.index)?;
+        index.tune(&read_queries(&self.queries, &index.info(), &self.read_args)?)?;
+        say!(
+            "{}: calibrated on {} queries",
+            printable(&self.index),
+            with_commas(index.info().calibration_queries as u64)
+        )
     }
 }

@@ -1,4 +1,7 @@
-//! The `insitu` command. Results go to stdout; progress and logs go to stderr.
+//! The `insitu` command: parses the arguments with clap, and dispatches to one module for each group of subcommands.
+//! Results go to stdout; progress and logs go to stderr.
+//!
+//! Throughout this folder, doc comments on clap structs and their fields are the text of `--help`.
 
 mod bench;
 mod build;
@@ -9,6 +12,7 @@ mod demo;
 mod doctor;
 mod environment;
 mod inspect;
+mod measure;
 mod plot;
 mod recall;
 mod search;
@@ -23,10 +27,10 @@ use std::ffi::OsString;
 
 use clap::{Parser, Subcommand};
 
-use self::common::Machine;
+use self::common::GlobalArgs;
 use crate::error::{Error, Result};
 
-/// A vector search engine that scans IVF lists where they lie.
+/// A vector search engine that meets the recall you ask for, on one machine or many.
 #[derive(Parser)]
 #[command(
     name = "insitu",
@@ -40,7 +44,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    machine: Machine,
+    global: GlobalArgs,
 }
 
 #[derive(Subcommand)]
@@ -78,31 +82,31 @@ enum Command {
 
 impl Cli {
     fn run(self) -> Result<()> {
-        let machine = &self.machine;
-        machine.check()?;
+        let global = &self.global;
+        global.select_cpu_tier()?;
         match self.command {
-            Command::Demo(command) => command.run(machine),
-            Command::Build(command) => command.run(machine),
-            Command::Search(command) => command.run(machine),
-            Command::Create(command) => command.run(machine),
-            Command::Upsert(command) => command.run(machine),
-            Command::Delete(command) => command.run(machine),
-            Command::SetAttributes(command) => command.run(machine),
-            Command::Count(command) => command.run(machine),
-            Command::Get(command) => command.run(machine),
-            Command::Compact(command) => command.run(machine),
-            Command::Export(command) => command.run(machine),
-            Command::Backup(command) => command.run(machine),
-            Command::Serve(command) => command.run(machine),
+            Command::Demo(command) => command.run(global),
+            Command::Build(command) => command.run(global),
+            Command::Search(command) => command.run(global),
+            Command::Create(command) => command.run(global),
+            Command::Upsert(command) => command.run(global),
+            Command::Delete(command) => command.run(global),
+            Command::SetAttributes(command) => command.run(global),
+            Command::Count(command) => command.run(global),
+            Command::Get(command) => command.run(global),
+            Command::Compact(command) => command.run(global),
+            Command::Export(command) => command.run(global),
+            Command::Backup(command) => command.run(global),
+            Command::Serve(command) => command.run(global),
             Command::List(command) => command.run(),
             Command::Drop(command) => command.run(),
-            Command::Cluster(command) => command.run(machine),
-            Command::Truth(command) => command.run(machine),
-            Command::Bench(command) => command.run(machine),
-            Command::Tune(command) => command.run(machine),
-            Command::Info(command) => command.run(machine),
-            Command::Verify(command) => command.run(machine),
-            Command::Doctor(command) => command.run(machine),
+            Command::Cluster(command) => command.run(global),
+            Command::Truth(command) => command.run(global),
+            Command::Bench(command) => command.run(global),
+            Command::Tune(command) => command.run(global),
+            Command::Info(command) => command.run(global),
+            Command::Verify(command) => command.run(global),
+            Command::Doctor(command) => command.run(global),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut <Self as clap::CommandFactory>::command(), "insitu", &mut script);
@@ -112,28 +116,30 @@ impl Cli {
     }
 }
 
-/// Runs the command line `arguments`, the program's name first. Returns 0, 1 for a failure, or 2 for wrong usage.
+/// Runs the command line `arguments`, which start with the program's name. Returns the exit code: 0 for success, 1 for
+/// a failure, or 2 for wrong usage.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    let cli = match Cli::try_parse_from(arguments) {
+    let mut cli = match Cli::try_parse_from(arguments) {
         Ok(cli) => cli,
         Err(usage) => {
             let _ = usage.print();
             return usage.exit_code() as u8;
         }
     };
-    // A server's settings say how it logs.
+    cli.global.pending_warnings = environment::unknown_variables(<Cli as clap::CommandFactory>::command);
+    // Servers and cluster nodes start logging later, once their own settings have given the level and format.
     if !(matches!(cli.command, Command::Serve(_))
         || matches!(&cli.command, Command::Cluster(command) if command.is_service()))
     {
         terminal::start_logging();
         environment::warn_of_unknown_log_level();
-        environment::warn_of_unknown_variables();
+        cli.global.log_warnings();
     }
     let result = cli.run();
     terminal::clear_progress();
     match result {
         Ok(()) => 0,
-        // Whoever was reading, such as `head`, has all it wanted.
+        // A reader such as `head` closed the pipe because it has all the output that it wants.
         Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Err(error) => {
             terminal::note(format_args!("error: {error}"));

@@ -1,34 +1,38 @@
-//! `insitu set-attributes` and `count`, and the option `--filter`.
+//! The commands and options that deal with attributes: `insitu set-attributes`, `insitu count`, `--filter` and
+//! `--attributes`.
 
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::common::Machine;
-use super::target::{Place, Target};
-use super::terminal::{self, grouped, say};
-use crate::error::{At, Result, quoted, refuse, shown};
+use super::common::GlobalArgs;
+use super::target::{Location, Target};
+use super::terminal::{self, say, with_commas};
+use crate::error::{At, Result, printable, quoted, refuse};
 use crate::formats::{AttributeReader, IdReader};
-use crate::index::batch::check_count;
+use crate::request::check_row_count;
 use crate::{Filter, Source};
 
-/// A filter's JSON, or `@FILE` for that of a file.
-pub(super) fn filter(text: &str) -> Result<Filter> {
+/// Parses the value of `--filter`: a predicate on attributes in JSON, or `@FILE` to read one from a file.
+pub(super) fn parse_filter(text: &str) -> Result<Filter> {
     let Some(path) = text.strip_prefix('@').map(Path::new) else { return text.parse() };
-    // The parser refuses what is longer than this.
+    // Reading stops at 8 MiB, since the parser refuses a filter that long in any case.
     let file = std::io::Read::take(std::fs::File::open(path).at(path)?, 8 << 20);
     std::io::read_to_string(file).at(path)?.parse()
 }
 
-/// Deletes by filter. A misspelled attribute under `$ne` or `$not` matches every vector, so that needs `confirmed`.
+/// Deletes the vectors that match `filter`, and returns how many there were.
+///
+/// A misspelled attribute under `$ne` or `$not` matches every vector. So unless the user has `confirmed`, nothing is
+/// deleted if the filter names an attribute that no vector has.
 pub(super) fn delete_matching(index: &Target, filter: &Filter, confirmed: bool) -> Result<u64> {
     if !confirmed {
         let known = index.info()?.attributes;
         if let Some(name) = filter.attribute_names().find(|name| !known.contains_key(*name)) {
             let unknown = format!("the filter names the attribute {}, which no vector has", quoted(name));
-            let matches = index.count(filter)?;
+            let matches = index.count(Some(filter))?;
             if matches > 0 {
-                let matches = grouped(matches);
+                let matches = with_commas(matches);
                 refuse!("{unknown}, and would delete {matches} vectors; check it against `insitu info`, or pass --yes");
             }
             // Not an error, as a scheduled cleanup may run before any vector has the attribute.
@@ -39,14 +43,16 @@ pub(super) fn delete_matching(index: &Target, filter: &Filter, confirmed: bool) 
     index.delete_matching(filter)
 }
 
+// The option `--attributes`, of `insitu build` and `insitu upsert`.
 #[derive(Args)]
-pub(super) struct Attributed {
+pub(super) struct AttributeArgs {
     /// A row of attributes for each vector, in JSON Lines, CSV, Parquet or Arrow, or "none" [default: other columns]
     #[arg(long, value_name = "FILE")]
     attributes: Option<PathBuf>,
 }
 
-impl Attributed {
+impl AttributeArgs {
+    /// Tells `source` where its attributes come from.
     pub(super) fn apply<'a>(&self, source: Source<'a>) -> Source<'a> {
         match &self.attributes {
             Some(path) if path == Path::new("none") => source.without_attributes(),
@@ -55,7 +61,7 @@ impl Attributed {
         }
     }
 
-    /// Whether they can be read twice.
+    /// Whether the attributes can be read a second time, which a pipe cannot.
     pub(super) fn is_repeatable(&self) -> bool {
         self.attributes.as_ref().is_none_or(|path| path == Path::new("none") || path.is_file() || path.is_dir())
     }
@@ -67,7 +73,7 @@ impl Attributed {
   insitu set-attributes docs changed.csv")]
 pub(super) struct SetAttributes {
     #[command(flatten)]
-    place: Place,
+    location: Location,
     /// All the new attributes of each vector, in JSON Lines, CSV, Parquet or Arrow
     attributes: PathBuf,
     /// One id for each row [default: the file's column "id"]
@@ -76,24 +82,29 @@ pub(super) struct SetAttributes {
 }
 
 impl SetAttributes {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let (index, path) = (self.place.open_to_write(machine)?, shown(&self.attributes));
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        let (index, path) = (self.location.open_to_write(global)?, printable(&self.attributes));
         let mut reader = AttributeReader::open(&self.attributes, self.ids.is_none())?;
         let (mut ids, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0);
         while let Some((id, attributes)) = reader.next()? {
             if id.is_none() && self.ids.is_none() {
                 refuse!("{path}: row {} has no whole number under \"id\"; add one, or pass --ids", rows.len());
             }
-            bytes += attributes.footprint();
+            bytes += attributes.memory_bytes();
             ids.extend(id);
             rows.push(attributes);
-            check_count(rows.len(), bytes / rows.len())?;
+            check_row_count(rows.len(), bytes / rows.len())?;
         }
         if let Some(file) = &self.ids {
+            // Ask for one more id than there are rows, so that a file with too many is noticed.
             ids = IdReader::open(file)?.next_chunk(rows.len() + 1)?;
         }
         index.set_attributes(&ids, &rows)?;
-        terminal::note(format_args!("set the attributes of {} vectors in {}", grouped(ids.len() as u64), self.place));
+        terminal::note(format_args!(
+            "set the attributes of {} vectors in {}",
+            with_commas(ids.len() as u64),
+            self.location
+        ));
         index.settle();
         Ok(())
     }
@@ -105,15 +116,15 @@ impl SetAttributes {
   insitu count docs --filter '{"year": {"$gte": 2020}}'"#)]
 pub(super) struct Count {
     #[command(flatten)]
-    place: Place,
-    /// Count only the vectors that match this; @FILE reads it from a file
+    location: Location,
+    /// Count only the vectors that match this filter; @FILE reads the filter from a file
     #[arg(long, value_name = "JSON")]
     filter: Option<String>,
 }
 
 impl Count {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        let (filter, index) = (self.filter.as_deref().map(filter).transpose()?, self.place.open(machine)?);
-        say!("{}", filter.map_or_else(|| index.info().map(|info| info.count), |filter| index.count(&filter))?)
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        let (filter, index) = (self.filter.as_deref().map(parse_filter).transpose()?, self.location.open(global)?);
+        say!("{}", index.count(filter.as_ref())?)
     }
 }

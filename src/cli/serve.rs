@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::common::Machine;
-use super::target::Remote;
+use super::common::GlobalArgs;
+use super::target::ConnectArgs;
 use super::terminal::{self, say};
 use crate::Client;
-use crate::error::{Result, shown};
+use crate::error::{Result, printable};
 use crate::server::{self, Settings};
 
 /// Serve indexes over gRPC and HTTP, on one port
@@ -25,20 +25,20 @@ pub(super) struct Serve {
 }
 
 impl Serve {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
-        server::serve_folder(&self.folder, complete(self.settings, machine)?)
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
+        server::serve_folder(&self.folder, resolve_settings(self.settings, global)?)
     }
 }
 
-/// Adds the file's settings, and starts the log that they ask for.
-pub(super) fn complete(mut settings: Settings, machine: &Machine) -> Result<Settings> {
-    (settings.threads, settings.device) = (machine.threads, machine.device.map(|device| device.to_string()));
-    let settings = settings.with_file()?;
-    terminal::start_service_log(settings.log_level.as_deref(), settings.log_format)?;
+/// Fills in `settings` from the global options and the `--config` file, and starts logging as they specify.
+pub(super) fn resolve_settings(mut settings: Settings, global: &GlobalArgs) -> Result<Settings> {
+    (settings.threads, settings.device) = (global.threads, global.device.map(|device| device.to_string()));
+    let settings = settings.with_config_file()?;
+    global.start_service_log(settings.log_level.as_deref(), settings.log_format)?;
     Ok(settings)
 }
 
-/// Name the indexes of a server
+/// List the indexes of a server
 #[derive(Args)]
 #[command(after_help = "Example:
   insitu list http://127.0.0.1:7700")]
@@ -46,12 +46,14 @@ pub(super) struct List {
     /// The server: http://HOST:PORT
     url: String,
     #[command(flatten)]
-    remote: Remote,
+    connect_args: ConnectArgs,
 }
 
 impl List {
     pub(super) fn run(self) -> Result<()> {
-        Client::list(&self.url, &self.remote.options())?.iter().try_for_each(|name| say!("{}", shown(name.as_ref())))
+        Client::list(&self.url, &self.connect_args.options())?
+            .iter()
+            .try_for_each(|name| say!("{}", printable(name.as_ref())))
     }
 }
 
@@ -63,13 +65,13 @@ pub(super) struct Drop {
     /// The index: http://HOST:PORT/NAME
     url: String,
     #[command(flatten)]
-    remote: Remote,
+    connect_args: ConnectArgs,
 }
 
 impl Drop {
     pub(super) fn run(self) -> Result<()> {
-        Client::drop_index(&self.url, &self.remote.options())?;
-        terminal::note(format_args!("dropped {}", shown(self.url.as_ref())));
+        Client::drop_index(&self.url, &self.connect_args.options())?;
+        terminal::note(format_args!("dropped {}", printable(self.url.as_ref())));
         Ok(())
     }
 }

@@ -1,37 +1,37 @@
-//! An index that a command works on: a folder, or a URL.
+//! The `INDEX|URL` argument, which lets one command work on an index in a local folder or on a server.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 
-use super::common::{Machine, seconds};
-use crate::error::{Result, shown};
-use crate::index::Parts;
+use super::common::{GlobalArgs, seconds};
+use crate::error::{Result, printable};
 use crate::rpc::{Address, Key};
-use crate::{Attributes, Client, ConnectOptions, Filter, Index, Info, Neighbors, SearchOptions, Vectors};
+use crate::{Client, ConnectOptions, Handle, Index};
 
+// The options for connecting to a server.
 #[derive(Args)]
 #[command(next_help_heading = "Reaching a server")]
-pub(super) struct Remote {
-    /// The server's key. Other users can see a command line
+pub(super) struct ConnectArgs {
+    /// The server's API key. Prefer the environment variable, since other users can see a command line
     #[arg(long, env = "INSITU_API_KEY", hide_env_values = true, value_name = "KEY")]
     api_key: Option<Key>,
     /// Seconds that each request may take, with its retries
     #[arg(long, value_name = "S", default_value = "60", value_parser = seconds)]
     timeout: Duration,
-    /// Trust this PEM authority for https, in place of the system's
+    /// Trust this PEM certificate authority for https, in place of the system's
     #[arg(long, env = "INSITU_CA", value_name = "FILE")]
     ca: Option<PathBuf>,
-    /// A PEM certificate, for a server that asks for one
+    /// A PEM client certificate, for a server that asks for one
     #[arg(long, value_name = "FILE", requires = "client_key")]
     client_cert: Option<PathBuf>,
-    /// That certificate's key
+    /// The client certificate's PEM private key
     #[arg(long, value_name = "FILE", requires = "client_cert")]
     client_key: Option<PathBuf>,
 }
 
-impl Remote {
+impl ConnectArgs {
     pub(super) fn options(&self) -> ConnectOptions {
         let identity = self.client_cert.clone().zip(self.client_key.clone());
         ConnectOptions {
@@ -44,80 +44,69 @@ impl Remote {
     }
 }
 
+// Where an index is, and how to connect if that is on a server.
 #[derive(Args)]
-pub(super) struct Place {
+pub(super) struct Location {
     /// The index's folder, or its URL: http://HOST:PORT/NAME
     #[arg(value_name = "INDEX|URL")]
     pub(super) index: PathBuf,
     #[command(flatten)]
-    pub(super) remote: Remote,
+    pub(super) connect_args: ConnectArgs,
 }
 
-impl Place {
+impl Location {
     pub(super) fn url(&self) -> Option<&str> {
         self.index.to_str().filter(|text| Address::is_url(text))
     }
 
-    pub(super) fn open(&self, machine: &Machine) -> Result<Target> {
-        self.connect().unwrap_or_else(|| machine.open(&self.index).map(Target::Folder))
+    pub(super) fn open(&self, global: &GlobalArgs) -> Result<Target> {
+        self.connect().unwrap_or_else(|| global.open(&self.index).map(Target::from))
     }
 
-    pub(super) fn open_to_write(&self, machine: &Machine) -> Result<Target> {
-        self.connect().unwrap_or_else(|| machine.open_to_write(&self.index).map(Target::Folder))
+    /// Opens the index for a command that writes. For a local index, Ctrl-C is caught so that the command can clean up.
+    pub(super) fn open_to_write(&self, global: &GlobalArgs) -> Result<Target> {
+        self.connect().unwrap_or_else(|| global.open_to_write(&self.index).map(Target::from))
     }
 
+    /// Connects to the server. Returns `None` if the index is a local folder.
     fn connect(&self) -> Option<Result<Target>> {
-        self.url().map(|url| Client::connect(url, &self.remote.options()).map(Target::Url))
+        self.url().map(|url| {
+            Client::connect(url, &self.connect_args.options())
+                .map(|client| Target { handle: client.handle().clone(), local: None })
+        })
     }
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for Location {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&shown(&self.index))
+        f.write_str(&printable(&self.index))
     }
 }
 
-pub(super) enum Target {
-    Folder(Index),
-    Url(Client),
+/// An open index, local or remote. It dereferences to [`Handle`], which has the calls that both kinds offer.
+pub(super) struct Target {
+    handle: Handle,
+    local: Option<Index>,
 }
 
-/// Declares the calls that both kinds have.
-macro_rules! either {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)+) => {$(
-        pub(super) fn $name(&self, $($argument: $type),*) -> Result<$result> {
-            match self {
-                Self::Folder(index) => index.$name($($argument),*),
-                Self::Url(client) => client.$name($($argument),*),
-            }
-        }
-    )+};
+impl From<Index> for Target {
+    fn from(index: Index) -> Self {
+        Self { handle: index.handle().clone(), local: Some(index) }
+    }
+}
+
+impl std::ops::Deref for Target {
+    type Target = Handle;
+
+    fn deref(&self) -> &Handle {
+        &self.handle
+    }
 }
 
 impl Target {
-    either! {
-        fn search(queries: &Vectors, k: usize, options: &SearchOptions) -> Neighbors;
-        fn upsert_with(ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> ();
-        fn set_attributes(ids: &[u64], attributes: &[Attributes]) -> ();
-        fn count(filter: &Filter) -> u64;
-        fn delete_matching(filter: &Filter) -> u64;
-        fn delete(ids: &[u64]) -> u64;
-        fn look_up(ids: &[u64], parts: Parts) -> (Vectors<'static>, Vec<Attributes>);
-        fn compact() -> ();
-    }
-
-    pub(super) fn info(&self) -> Result<Info> {
-        match self {
-            Self::Folder(index) => Ok(index.info()),
-            Self::Url(client) => client.info(),
-        }
-    }
-
-    /// Finishes the compaction that a write made due, where nothing will after this process.
+    /// Waits for a local index's background compaction, which would otherwise be abandoned when this process exits.
     pub(super) fn settle(&self) {
-        if let Self::Folder(index) = self
-            && let Err(error) = index.settle()
-        {
+        if let Some(Err(error)) = self.local.as_ref().map(Index::settle) {
             tracing::warn!("the write is stored, but the compaction after it was not finished: {error}");
         }
     }

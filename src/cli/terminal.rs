@@ -1,4 +1,4 @@
-//! Output, progress bars, logs and Ctrl-C.
+//! The command's use of the terminal: output, the progress bar, logging, and Ctrl-C.
 
 use std::fmt::Arguments;
 use std::io::Write;
@@ -13,15 +13,15 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{fmt, registry};
 
-pub(super) use crate::error::grouped;
+pub(super) use crate::error::with_commas;
 use crate::error::{At, Result, refuse};
 use crate::monitor::{Interrupt, Progress};
 use crate::server::LogFormat;
 
-/// Draws only if stderr is a terminal.
+/// The process's one progress bar. It is drawn only if stderr is a terminal, and is cleared before any line is written.
 static BAR: LazyLock<ProgressBar> = LazyLock::new(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr()));
 
-/// Writes a line of results.
+/// Writes a line to stdout like `println!`, but returns an error where that would panic.
 macro_rules! say {
     ($($line:tt)*) => { $crate::cli::terminal::print(format_args!($($line)*)) };
 }
@@ -36,13 +36,13 @@ pub(super) fn print_json(value: &impl serde::Serialize) -> Result<()> {
     say!("{}", serde_json::to_string_pretty(value).expect("plain data always encodes"))
 }
 
-/// Writes a line for the person watching. There is nowhere to report that it failed.
+/// Writes a status line to stderr. A failure is ignored, since there is nowhere left to report it.
 pub(super) fn note(line: Arguments) {
     clear_progress();
     let _ = writeln!(std::io::stderr(), "{line}");
 }
 
-/// Logs warnings, or as much as `INSITU_LOG` asks for.
+/// Starts logging to stderr without timestamps, at the level in `INSITU_LOG` or else at `warn`.
 pub(super) fn start_logging() {
     let level = std::env::var("INSITU_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::WARN);
     let stderr = || {
@@ -50,29 +50,30 @@ pub(super) fn start_logging() {
         std::io::stderr()
     };
     let lines = fmt::layer().with_writer(stderr).with_target(false).without_time();
-    let _ = registry().with(own(level)).with(lines).try_init();
+    let _ = registry().with(log_filter(level)).with(lines).try_init();
 }
 
-/// Logs with times, as a process that runs for long should.
+/// Starts logging to stderr with timestamps, for a server or a cluster node. The default level is `info`.
 pub(super) fn start_service_log(level: Option<&str>, format: Option<LogFormat>) -> Result<()> {
     let Ok(level) = level.unwrap_or("info").parse() else {
         refuse!("the log level must be error, warn, info or debug")
     };
-    let (logs, lines) = (registry().with(own(level)), fmt::layer().with_writer(std::io::stderr).with_target(false));
+    let (logs, lines) =
+        (registry().with(log_filter(level)), fmt::layer().with_writer(std::io::stderr).with_target(false));
     let _ = match format {
         Some(LogFormat::Json) => logs.with(lines.json().flatten_event(true).with_span_list(false)).try_init(),
         _ => logs.with(lines).try_init(),
     };
-    super::environment::warn_of_unknown_variables();
     Ok(())
 }
 
-/// Libraries say only what is wrong: what they say in detail can show a request's headers.
-fn own(level: Level) -> Targets {
+/// Lets this crate log at `level`, and limits dependencies to warnings and errors. Their detailed logs can show request
+/// headers, which hold API keys.
+fn log_filter(level: Level) -> Targets {
     Targets::new().with_target("insitu", level).with_default(level.min(Level::WARN))
 }
 
-/// Shows each stage as a bar, and logs when it starts.
+/// A progress callback that shows the current stage in the progress bar, and logs the start of each stage.
 pub(super) fn progress() -> Progress {
     let start = Instant::now();
     Arc::new(move |stage, done, total| {
@@ -80,13 +81,13 @@ pub(super) fn progress() -> Progress {
             tracing::info!("{:.2} s: {stage}", start.elapsed().as_secs_f64());
         }
         if BAR.message() != stage || BAR.is_finished() {
-            let shape = if total.is_some() {
+            let template = if total.is_some() {
                 "{msg:20} {wide_bar} {percent:>3}% {elapsed}"
             } else {
                 "{msg:20} {spinner} {elapsed}"
             };
             BAR.reset();
-            BAR.set_style(ProgressStyle::with_template(shape).expect("the template is well formed"));
+            BAR.set_style(ProgressStyle::with_template(template).expect("the template is well formed"));
             BAR.set_message(stage);
             if !BAR.is_hidden() {
                 BAR.enable_steady_tick(Duration::from_millis(200));
@@ -105,7 +106,8 @@ pub(super) fn clear_progress() {
     }
 }
 
-/// From now on a first Ctrl-C or SIGTERM lets work clean up after itself, and a second ends the process.
+/// Installs a handler for Ctrl-C and SIGTERM. The first signal makes the returned callback true, so that work can stop
+/// and clean up. A second signal exits at once, with the shell's code for Ctrl-C (130).
 pub(super) fn catch_interrupt() -> Interrupt {
     static CAUGHT: AtomicBool = AtomicBool::new(false);
     // If no handler can be set, the signal ends the process as usual.

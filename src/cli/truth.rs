@@ -1,23 +1,24 @@
-//! `insitu truth`.
+//! `insitu truth`: computes ground truth, the exact nearest neighbors of each query, by brute force.
 
 use std::path::PathBuf;
 
 use clap::Args;
 use rayon::prelude::*;
 
-use super::common::{Machine, Reading, neighbors, one_of, open_queries};
+use super::common::{GlobalArgs, ReadArgs, neighbors, open_queries};
 use super::search::write_table;
 use super::terminal;
 use crate::error::Result;
 use crate::formats::{ReadOptions, check_neighbors_path};
 use crate::monitor::Monitor;
+use crate::named::one_of;
 use crate::search::{Scan, Scanner};
-use crate::simd::SLACK;
-use crate::store::Place;
+use crate::simd::ROW_PADDING_BYTES;
+use crate::store::RowAddress;
 use crate::{Metric, Neighbors, Source};
 
-/// Bytes of vectors for each thread between two reads.
-const SHARE_BYTES: usize = 2 << 20;
+/// Bytes of vectors that each thread scans for one read of the file.
+const BYTES_PER_THREAD: usize = 2 << 20;
 
 /// Find exact neighbors by streaming a file of vectors, with no index
 #[derive(Args)]
@@ -41,41 +42,48 @@ pub(super) struct Truth {
     #[arg(long, value_name = "FILE")]
     ids: Option<PathBuf>,
     #[command(flatten)]
-    reading: Reading,
+    read_args: ReadArgs,
 }
 
 impl Truth {
-    pub(super) fn run(self, machine: &Machine) -> Result<()> {
+    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
         let mut source = self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file);
-        source.read = self.reading.options();
+        source = source.with_read_options(self.read_args.options());
         check_neighbors_path(&self.out)?;
-        let (workers, monitor) = (machine.workers()?, Monitor::new(Some(terminal::progress())));
-        let found = workers.run(&monitor, None, || self.scan(&source, workers.threads(), &monitor))?;
+        let (workers, monitor) = (global.workers()?, Monitor::new(Some(terminal::progress())));
+        let found = workers.pools.run_job(&monitor, None, || self.scan(&source, workers.threads(), &monitor))?;
         write_table(&self.out, &[found], self.k)
     }
 
+    /// Reads the vectors once, in chunks that are divided among `threads`. Each thread keeps its own top k for every
+    /// query, and those are merged at the end.
     fn scan(&self, source: &Source, threads: usize, monitor: &Monitor) -> Result<Neighbors> {
+        // A pass is one sequential read of the vectors and their ids.
         let mut pass = source.open(self.metric)?;
-        // In one file of both, the column that was named is the vectors', not the queries'.
-        let column = source
-            .read
+        // `--column` names the column of the vectors. It applies to the queries only if they are in another file with
+        // the same extension.
+        let column = self
+            .read_args
+            .options()
             .column
-            .clone()
             .filter(|_| self.queries != self.vectors && self.queries.extension() == self.vectors.extension());
-        let (space, options) = (pass.space, ReadOptions { rows: None, column, ..source.read.clone() });
+        let (space, options) = (pass.space, ReadOptions { rows: None, column, ..self.read_args.options() });
         let queries = open_queries(&self.queries, space.dim, space.metric, &options)?.read_all()?.vectors;
-        let (scan, everyone) = (Scan::new(space, &queries, self.k), (0..queries.len() as u32).collect::<Vec<_>>());
+        let (scan, all_queries) = (Scan::new(space, &queries, self.k), (0..queries.len() as u32).collect::<Vec<_>>());
         let mut scanners: Vec<_> = (0..threads).map(|_| Scanner::default()).collect();
-        let (share, mut done) = (SHARE_BYTES.div_ceil(space.row_bytes()), 0);
-        while let Some((vectors, ids)) = pass.next(share * threads)? {
-            let bytes = [vectors.bytes(), &[0; SLACK]].concat();
-            scanners.par_iter_mut().zip(ids.par_chunks(share)).enumerate().for_each(|(part, (scanner, ids))| {
-                let rows = (&bytes[part * share * space.row_bytes()..], ids.len());
-                scanner.scan(&scan, &everyone, rows, &[], |row| Some((ids[row], Place::default())));
-            });
+        let (rows_per_thread, mut done) = (BYTES_PER_THREAD.div_ceil(space.row_bytes()), 0);
+        while let Some((vectors, ids)) = pass.next(rows_per_thread * threads)? {
+            // The kernels load whole registers, so they may read up to `ROW_PADDING_BYTES` bytes past the last row.
+            let bytes = [vectors.bytes(), &[0; ROW_PADDING_BYTES]].concat();
+            scanners.par_iter_mut().zip(ids.par_chunks(rows_per_thread)).enumerate().for_each(
+                |(part, (scanner, ids))| {
+                    let rows = (&bytes[part * rows_per_thread * space.row_bytes()..], ids.len());
+                    scanner.scan(&scan, &all_queries, rows, &[], |row| Some((ids[row], RowAddress::default())));
+                },
+            );
             done += ids.len() as u64;
             monitor.report("scanning", done, pass.rows)?;
         }
-        Ok(Neighbors::of(&scan.merge(&scanners)))
+        Ok(Neighbors::from_hits(&scan.merge(&scanners)))
     }
 }

@@ -1,29 +1,36 @@
-//! Cuts a generation into slices of neighboring lists, and gives each to some nodes.
+//! Placement: divides a generation (a snapshot of an index) into slices, and assigns each slice to shard nodes. The
+//! result is a [`Layout`].
+//!
+//! A slice is a range of consecutive segments. Segments hold IVF lists in order, and nearby centroids have nearby list
+//! numbers, so a query's probes fall into few slices. Every function here is deterministic and does no I/O.
 
 use std::ops::Range;
 
-use super::records::{Generation, Layout, Slice};
-use crate::store::Manifest;
+use crate::cluster::metadata::records::{Generation, Layout, Slice};
+use crate::store::SnapshotMetadata;
 
-/// A slice of fewer rows is not worth a call of its own.
-const LEAST_ROWS: u64 = 2000;
-/// The most that the largest slice may have of the mean before segments are cut anew.
-const UNEVEN: f64 = 1.2;
+/// The minimum mean size of a slice. A smaller one is not worth a network call of its own.
+const MIN_SLICE_ROWS: u64 = 2000;
+/// The segments are repartitioned if the largest slice has more than this many times the mean number of rows.
+const MAX_IMBALANCE: f64 = 1.2;
 
-/// The fewest slices that give each of `nodes` as many replicas as any other.
-fn slices_for(nodes: usize, replicas: usize, rows: u64) -> usize {
+/// The fewest slices whose replicas divide evenly among `nodes`, or fewer if `rows` is too small for that many.
+fn slice_count(nodes: usize, replicas: usize, rows: u64) -> usize {
     let even = (1..=nodes).find(|slices| (slices * replicas.min(nodes)).is_multiple_of(nodes));
-    even.unwrap_or(1).min((rows / LEAST_ROWS).max(1) as usize)
+    even.unwrap_or(1).min((rows / MIN_SLICE_ROWS).max(1) as usize)
 }
 
-/// At most `count` ranges of segments, with rows as equal as `sizes` allow.
-pub(super) fn cut(sizes: &[u64], count: usize) -> Vec<Slice> {
+/// Divides the segments into at most `count` slices of nearly equal size, with no nodes yet. `sizes` has the rows of
+/// each segment.
+pub(super) fn make_slices(sizes: &[u64], count: usize) -> Vec<Slice> {
     let (count, total) = (count.min(sizes.len()).max(1), sizes.iter().sum::<u64>());
     let (mut slices, mut start, mut before) = (Vec::new(), 0, 0);
     for number in 1..=count {
-        let (goal, mut end, mut rows) = (total * number as u64 / count as u64, start, 0);
+        let (target, mut end, mut rows) = (total * number as u64 / count as u64, start, 0);
+        // Leave a segment for each later slice. Otherwise take at least one, and then each whose midpoint is within the
+        // target. The last slice takes all the rest.
         while end < sizes.len() - (count - number).min(sizes.len())
-            && (end == start || number == count || before + rows + sizes[end] / 2 <= goal)
+            && (end == start || number == count || before + rows + sizes[end] / 2 <= target)
         {
             (end, rows) = (end + 1, rows + sizes[end]);
         }
@@ -33,23 +40,20 @@ pub(super) fn cut(sizes: &[u64], count: usize) -> Vec<Slice> {
     slices
 }
 
-/// How many segments to cut a generation into, if those that it has do not suit so many nodes.
-pub(super) fn recut(
-    manifest: &Manifest,
-    sizes: &[u64],
-    planned_rows: usize,
-    nodes: usize,
-    replicas: usize,
-) -> Option<usize> {
+/// The number of equal segments to rewrite a snapshot into for this many shard nodes and replicas, if the slices would
+/// be unbalanced or there are over twice as many segments as needed. An index that is too small to be calibrated is
+/// never repartitioned.
+pub(super) fn repartition_target(metadata: &SnapshotMetadata, (nodes, replicas): (usize, usize)) -> Option<usize> {
+    let sizes = metadata.sizes();
     let rows: u64 = sizes.iter().sum();
-    let count = slices_for(nodes, replicas, rows);
-    let ideal = count * (rows as usize).div_ceil(count * planned_rows).max(1);
-    let largest = cut(sizes, count).iter().map(|slice| slice.rows).max().unwrap_or(0);
-    let unfit = largest as f64 * count as f64 > UNEVEN * rows as f64 || sizes.len() > 2 * ideal;
-    (unfit && nodes > 0 && manifest.calibration.queries > 0).then_some(ideal)
+    let count = slice_count(nodes, replicas, rows);
+    let ideal = count * (rows as usize).div_ceil(count * metadata.planned_rows).max(1);
+    let largest = make_slices(&sizes, count).iter().map(|slice| slice.rows).max().unwrap_or(0);
+    let is_needed = largest as f64 * count as f64 > MAX_IMBALANCE * rows as f64 || sizes.len() > 2 * ideal;
+    (is_needed && nodes > 0 && metadata.manifest.calibration.queries > 0).then_some(ideal)
 }
 
-/// Each slice's place among all rows, from 0 to 1.
+/// Each slice's range of rows as a fraction of all rows, so that slices of different generations can be compared.
 fn spans(slices: &[Slice]) -> Vec<Range<f64>> {
     let (total, mut before) = (slices.iter().map(|slice| slice.rows.max(1)).sum::<u64>() as f64, 0);
     let span = |slice: &Slice| {
@@ -59,39 +63,42 @@ fn spans(slices: &[Slice]) -> Vec<Range<f64>> {
     slices.iter().map(span).collect()
 }
 
-/// Places segments of these `sizes` on `members`, leaving as much as it can where it was. `seed` spreads small indexes.
+/// Lays out `generation`, whose segments have `sizes` rows, on the shard nodes `members`. Nodes keep as many of the
+/// rows that they had in `previous` as a greedy matching allows. `seed` breaks ties, so that small indexes do not all
+/// land on the same nodes.
 pub(super) fn place(
     generation: Generation,
     sizes: &[u64],
     members: Vec<String>,
     replicas: usize,
-    earlier: Option<&Layout>,
+    previous: Option<&Layout>,
     seed: usize,
 ) -> Layout {
-    let mut slices = cut(sizes, slices_for(members.len(), replicas, sizes.iter().sum()));
-    // Replicas are dealt round a ring of seats. Then each seat goes to the node that has most of its rows.
-    let (seats, copies) = (members.len(), replicas.min(members.len()));
-    let seats_of = |slice: usize| (0..copies).map(move |copy| (slice * copies + copy) % seats);
-    let mut kept = vec![vec![0.0; seats]; seats];
-    for (old, had) in earlier.iter().flat_map(|earlier| earlier.slices.iter().zip(spans(&earlier.slices))) {
+    let mut slices = make_slices(sizes, slice_count(members.len(), replicas, sizes.iter().sum()));
+    // Replicas are assigned round-robin to slots, of which there is one for each node. `overlap[slot][node]` is the
+    // fraction of rows in that slot which the node already has. Slots and nodes are then paired, by falling overlap.
+    let (slots, copies) = (members.len(), replicas.min(members.len()));
+    let slots_of = |slice: usize| (0..copies).map(move |copy| (slice * copies + copy) % slots);
+    let mut overlap = vec![vec![0.0; slots]; slots];
+    for (old, old_span) in previous.iter().flat_map(|previous| previous.slices.iter().zip(spans(&previous.slices))) {
         for (slice, span) in spans(&slices).into_iter().enumerate() {
-            let shared = (span.end.min(had.end) - span.start.max(had.start)).max(0.0);
+            let shared = (span.end.min(old_span.end) - span.start.max(old_span.start)).max(0.0);
             for node in old.nodes.iter().filter_map(|node| members.iter().position(|member| member == node)) {
-                seats_of(slice).for_each(|seat| kept[seat][node] += shared);
+                slots_of(slice).for_each(|slot| overlap[slot][node] += shared);
             }
         }
     }
     let mut pairs: Vec<_> =
-        (0..seats).flat_map(|seat| (0..seats).map(move |at| (seat, (at + seed % seats) % seats))).collect();
-    pairs.sort_by(|a, b| kept[b.0][b.1].total_cmp(&kept[a.0][a.1]));
-    let (mut seated, mut taken) = (vec![None; seats], vec![false; seats]);
-    for (seat, node) in pairs {
-        if seated[seat].is_none() && !std::mem::replace(&mut taken[node], true) {
-            seated[seat] = Some(&members[node]);
+        (0..slots).flat_map(|slot| (0..slots).map(move |at| (slot, (at + seed % slots) % slots))).collect();
+    pairs.sort_by(|a, b| overlap[b.0][b.1].total_cmp(&overlap[a.0][a.1]));
+    let (mut assigned, mut taken) = (vec![None; slots], vec![false; slots]);
+    for (slot, node) in pairs {
+        if assigned[slot].is_none() && !std::mem::replace(&mut taken[node], true) {
+            assigned[slot] = Some(&members[node]);
         }
     }
     for (at, slice) in slices.iter_mut().enumerate() {
-        slice.nodes = seats_of(at).filter_map(|seat| seated[seat].cloned()).collect();
+        slice.nodes = slots_of(at).filter_map(|slot| assigned[slot].cloned()).collect();
         slice.nodes.sort();
     }
     Layout { generation, slices, members }
@@ -103,9 +110,9 @@ mod tests {
 
     use super::*;
 
-    fn placed(sizes: &[u64], nodes: impl Iterator<Item = usize>, replicas: usize, earlier: Option<&Layout>) -> Layout {
-        let generation = Generation { number: 1, manifest: String::new(), folded: Default::default() };
-        place(generation, sizes, nodes.map(|node| format!("{node:02}")).collect(), replicas, earlier, 7)
+    fn placed(sizes: &[u64], nodes: impl Iterator<Item = usize>, replicas: usize, previous: Option<&Layout>) -> Layout {
+        let generation = Generation { number: 1, manifest: String::new(), merged: Default::default() };
+        place(generation, sizes, nodes.map(|node| format!("{node:02}")).collect(), replicas, previous, 7)
     }
 
     proptest! {

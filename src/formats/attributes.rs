@@ -1,61 +1,33 @@
-//! Attributes from a file of their own, or from the columns beside a file's vectors.
+//! Turns the cells of a row (its named column values) into [`Attributes`].
+//!
+//! [`AttributeReader`] reads a file that the user gave for attributes, where an unusable value is an error.
+//! [`LenientConverter`] takes the extra columns of a file of vectors, where an unusable value is dropped with a
+//! warning.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use super::columns::{is_id_name, is_index_name, is_one_of};
-use super::format::Format;
-use super::message::{Place, invalid, reject};
-use super::open::Opened;
+use super::common::{CellSource, Cells, Format, InputFile, invalid, is_id_name, is_index_name, parse_id, reject};
 use super::{columnar, text};
-use crate::attributes::{Attributes, MOST_BYTES, Value, check_attribute};
-use crate::error::{Result, quoted, shown};
+use crate::attributes::{Attributes, MAX_ATTRIBUTE_BYTES, MAX_ATTRIBUTES, Value, check_attribute};
+use crate::error::{Result, printable, quoted};
 
-/// A name, with its value or with what it holds instead.
-pub(super) type Cell = (String, Result<Value, String>);
-
-/// The cells of one row.
-pub(super) struct Cells {
-    pub place: Place,
-    pub cells: Vec<Cell>,
-    /// The text of an id that stands apart from the attributes.
-    pub id: Option<String>,
-}
-
-/// Whether other engines, or `insitu export`, nest a row's attributes under this name.
-pub(super) fn is_nest_name(name: &str) -> bool {
-    is_one_of(name, &["attributes", "metadata", "payload"])
-}
-
-impl Cells {
-    /// Adds the cells nested under `nest` as the row's own. One whose name is in use becomes `nest.name`.
-    pub fn add_nested(&mut self, nest: &str, mut nested: Vec<Cell>) {
-        let used: HashSet<&str> = self.cells.iter().map(|cell| cell.0.as_str()).collect();
-        for (name, _) in nested.iter_mut().filter(|cell| used.contains(cell.0.as_str())) {
-            *name = format!("{nest}.{name}");
-        }
-        self.cells.extend(nested);
-    }
-}
-
-/// An open file of attributes.
-pub(super) trait CellSource: Send {
-    fn next(&mut self) -> Result<Option<Cells>>;
-}
-
-/// Makes attributes of the columns beside vectors. Nobody asked for them, so what cannot be one is left out.
+/// Converts the extra columns of a file of vectors. The user did not ask for them by name, so a value that cannot be an
+/// attribute is dropped instead of failing the read.
 #[derive(Default)]
-pub(super) struct Gleaner {
+pub(super) struct LenientConverter {
+    /// The columns that were warned about. Each gets one warning, up to 20 columns.
     warned: HashSet<String>,
 }
 
-impl Gleaner {
-    pub fn glean(&mut self, path: &Path, Cells { place, cells, .. }: Cells) -> Attributes {
+impl LenientConverter {
+    pub fn convert(&mut self, path: &Path, Cells { location, cells, .. }: Cells) -> Attributes {
+        // `is_index_name` matches the row labels that pandas saves as a column, which are not data.
         let (mut kept, mut bytes) = (Vec::new(), 0);
         for (name, value) in cells.into_iter().filter(|cell| !is_index_name(&cell.0)) {
-            let value = value.map_err(|fault| format!("has {fault} under {}", quoted(&name))).and_then(|value| {
+            let value = value.map_err(|reason| format!("has {reason} under {}", quoted(&name))).and_then(|value| {
                 check_attribute(&name, &value)?;
-                if kept.len() == crate::attributes::MOST_ATTRIBUTES || bytes + name.len() + value.bytes() > MOST_BYTES {
+                if kept.len() == MAX_ATTRIBUTES || bytes + name.len() + value.bytes() > MAX_ATTRIBUTE_BYTES {
                     return Err(format!("is past the limits of a row's attributes at {}", quoted(&name)));
                 }
                 Ok(value)
@@ -65,8 +37,8 @@ impl Gleaner {
                     bytes += name.len() + value.bytes();
                     kept.push((name, value));
                 }
-                Err(fault) if self.warned.len() < 20 && self.warned.insert(name) => {
-                    tracing::warn!("{}: {place} {fault}; such values are not kept as attributes", shown(path));
+                Err(reason) if self.warned.len() < 20 && self.warned.insert(name) => {
+                    tracing::warn!("{}: {location} {reason}; such values are not kept as attributes", printable(path));
                 }
                 Err(_) => {}
             }
@@ -79,13 +51,13 @@ impl Gleaner {
 pub(crate) struct AttributeReader {
     path: PathBuf,
     source: Box<dyn CellSource>,
-    /// Whether a column `id` that holds one is the id, rather than an attribute.
+    /// Whether a column named like `id` that holds a valid id is the row's id. If not, it is an attribute.
     keyed: bool,
 }
 
 impl AttributeReader {
     pub fn open(path: &Path, keyed: bool) -> Result<Self> {
-        let file = Opened::open(path)?;
+        let file = InputFile::open(path)?;
         let source: Box<dyn CellSource> = match file.format {
             Format::Parquet | Format::Arrow => Box::new(columnar::TableAttributes::open(file)?),
             Format::Json | Format::Text => text::open_attributes(file)?,
@@ -94,29 +66,27 @@ impl AttributeReader {
         Ok(Self { path: path.to_owned(), source, keyed })
     }
 
-    /// The next row's id if it has one, and its attributes.
+    /// Reads the next row: its id if it has one, and its attributes. Returns `None` at the end of the file.
     pub fn next(&mut self) -> Result<Option<(Option<u64>, Attributes)>> {
-        let Some(Cells { place, cells, id }) = self.source.next()? else { return Ok(None) };
-        let refusal = |fault| invalid(&self.path, format!("{place} {fault}"));
-        let (mut id, mut kept) =
-            (id.as_deref().map(super::columns::parse_id).transpose().map_err(refusal)?, Vec::new());
+        let Some(Cells { location, cells, id }) = self.source.next_cells()? else { return Ok(None) };
+        let error = |reason| invalid(&self.path, format!("{location} {reason}"));
+        let mut id = id.as_deref().map(parse_id).transpose().map_err(error)?;
+        let mut kept = Vec::new();
         for (name, value) in cells.into_iter().filter(|cell| !is_index_name(&cell.0)) {
-            let value = value.map_err(|fault| refusal(format!("has {fault} under {}", quoted(&name))))?;
-            let own = match &value {
+            let value = value.map_err(|reason| error(format!("has {reason} under {}", quoted(&name))))?;
+            let parsed_id = match &value {
                 _ if !self.keyed || id.is_some() || !is_id_name(&name) => None,
                 Value::Int(number) => u64::try_from(*number).ok(),
-                Value::Float(number) => {
-                    super::columns::parse_id(&format!("{number:.1}")).ok().filter(|_| number.fract() == 0.0)
-                }
-                Value::Text(text) => super::columns::parse_id(text).ok(),
+                Value::Float(number) => parse_id(&format!("{number:.1}")).ok().filter(|_| number.fract() == 0.0),
+                Value::Text(text) => parse_id(text).ok(),
                 _ => None,
             };
-            match own {
-                Some(own) => id = Some(own),
+            match parsed_id {
+                Some(parsed_id) => id = Some(parsed_id),
                 None => kept.push((name, value)),
             }
         }
         let attributes = Attributes::from_iter(kept);
-        attributes.check().map(|()| Some((id, attributes))).map_err(refusal)
+        attributes.check().map(|()| Some((id, attributes))).map_err(error)
     }
 }

@@ -1,35 +1,32 @@
-//! The files that users bring: vectors, ids and tables of neighbors. `docs/files.md` is their manual.
+//! Readers and writers of users' files: vectors, ids, attributes and tables of neighbors. `docs/files.md` is the
+//! manual.
 //!
-//! Each format is a [`source::Source`] of rows. What holds for all of them (the row limit, the check
-//! of every value) is done once, in [`VectorReader`]. Messages count rows from 0 and lines from 1.
+//! Each layer imports only from the ones listed before it:
+//!
+//! - `common`: opening a file, detecting its format, error messages, and the traits that each format implements.
+//! - `binary` (dense arrays) and `text` (CSV-like tables and JSON).
+//! - `columnar` (Parquet and Arrow) and `hdf5`.
+//! - `reader`, `ids`, `attributes`, `neighbors` and `writer`, which dispatch on the format.
+//!
+//! Error messages count rows from 0 and lines from 1. A helper that does not know its row returns a `String` error such
+//! as "has 3 values", and its caller puts the file name and "row N" in front.
 
-mod arrays;
 mod attributes;
-mod bigann;
+mod binary;
 mod columnar;
-mod columns;
-mod draft;
-mod format;
+mod common;
 mod hdf5;
 mod ids;
-mod matrix;
-mod message;
 mod neighbors;
-mod npy;
-mod npz;
-mod number;
-mod open;
 mod reader;
-mod safetensors;
-mod source;
 #[cfg(test)]
 mod tests;
 mod text;
-mod vecs;
 mod writer;
 
 pub(crate) use attributes::AttributeReader;
+pub(crate) use common::{NeighborTable, ReadOptions, Role};
 pub(crate) use ids::IdReader;
-pub(crate) use neighbors::{NeighborTable, check_neighbors_path, read_neighbors, write_neighbors};
-pub(crate) use reader::{ReadOptions, Role, VectorReader};
+pub(crate) use neighbors::{check_neighbors_path, read_neighbors, write_neighbors};
+pub(crate) use reader::VectorReader;
 pub(crate) use writer::{VectorWriter, write_json_lines};

@@ -1,57 +1,55 @@
-//! Vectors to a file of the format that its extension names, a chunk at a time.
+//! Writes vectors, a chunk at a time, in the format that the file's extension names.
+//!
+//! What the format cannot hold goes to a sidecar, a second file next to it: `NAME.ids.npy` for the ids and
+//! `NAME.attributes.jsonl` for the attributes.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
+use super::binary::npy;
 use super::columnar::TableWriter;
-use super::draft::Draft;
-use super::format::{Format, extension};
-use super::message::reject;
-use super::npy;
-use super::number::Number;
+use super::common::{AtomicFile, Format, NumberType, extension, reject};
 use crate::attributes::Attributes;
 use crate::error::{At, Result};
 use crate::quantize::Space;
 use crate::vectors::{Dtype, Vectors};
 
+/// How rows are written. `Matrix` is binary rows back to back, each after its dimension as a `u32` if `prefixed`.
 enum Layout {
-    /// Rows end to end, each after its dimension if `prefixed`.
-    Matrix {
-        prefixed: bool,
-    },
-    Table {
-        delimiter: &'static str,
-    },
+    Matrix { prefixed: bool },
+    Table { delimiter: &'static str },
     JsonLines,
     Parquet(Box<TableWriter>),
 }
 
-/// The ids of a format that has no room for them. Kept only if they are not row numbers.
-struct Sidecar {
-    draft: Draft,
-    out: BufWriter<File>,
+/// The file of ids for a format that stores none. It is discarded if each id equals its row number, unless an older
+/// sidecar must be replaced.
+struct IdSidecar {
+    file: AtomicFile,
     rows: u64,
+    /// Whether any id so far differs from its row number.
     needed: bool,
 }
 
 pub(crate) struct VectorWriter {
-    draft: Draft,
-    out: BufWriter<File>,
+    file: AtomicFile,
     layout: Layout,
     dtype: Dtype,
-    sidecar: Option<Sidecar>,
-    /// The attributes, in any format but JSON Lines.
-    apart: Option<(Draft, BufWriter<File>)>,
+    id_sidecar: Option<IdSidecar>,
+    /// `None` for JSON Lines, which holds attributes inline, and when there are none to write.
+    attribute_sidecar: Option<AtomicFile>,
 }
 
 impl VectorWriter {
-    /// Starts a file of `rows` vectors. Only a format that holds every value of `stored` will do.
+    /// Starts a file of `rows` vectors. Fails if the format's element type cannot represent every value of
+    /// `space.dtype`.
     pub fn create(path: &Path, space: Space, rows: u64, has_attributes: bool) -> Result<Self> {
         let stored = space.dtype;
+        // `.json` and `.ids` are only read. Rows are written as JSON Lines, which is not one JSON document.
         let format = Format::named(path).filter(|_| !["json", "ids"].contains(&&*extension(path)));
         let dtype = match format {
-            Some(Format::BigAnn(Some(number)) | Format::Vecs(number)) if number != Number::I32 => number.dtype(),
+            Some(Format::BigAnn(Some(number)) | Format::Vecs(number)) if number != NumberType::I32 => number.dtype(),
             Some(Format::Npy | Format::Parquet) => stored,
             Some(Format::Json | Format::Text) => Dtype::F32,
             _ => reject!(
@@ -60,53 +58,50 @@ impl VectorWriter {
                  .jsonl; use one of these extensions"
             ),
         };
+        // Only a conversion to a wider type is lossless.
         if dtype != stored && dtype.size() <= stored.size() {
             reject!(path, "this format holds {dtype}, which would change the index's {stored}; write .npy or .parquet");
         }
-        let draft = Draft::new(path)?;
-        let mut out = BufWriter::with_capacity(1 << 20, draft.file()?);
-        let layout = start(&mut out, format, path, (rows, Space { dtype, ..space }), has_attributes).at(path)?;
-        let sidecar = match layout {
-            Layout::Matrix { .. } => {
-                let draft = Draft::new(&path.with_extension("ids.npy"))?;
-                let mut out = BufWriter::new(draft.file()?);
-                npy::write_header(&mut out, "<i8", &[rows as usize]).at(&draft.path)?;
-                Some(Sidecar { draft, out, rows: 0, needed: false })
-            }
-            _ => None,
-        };
-        let (beside, mut apart) = (path.with_extension("attributes.jsonl"), None);
-        // Attributes left by an earlier export would be taken for these vectors'.
-        if !matches!(layout, Layout::JsonLines) && (has_attributes || beside.exists()) {
-            let draft = Draft::new(&beside)?;
-            let out = BufWriter::new(draft.file()?);
-            apart = Some((draft, out));
+        let mut file = AtomicFile::create(path)?;
+        let layout =
+            write_header(&mut file.out, format, path, rows, Space { dtype, ..space }, has_attributes).at(path)?;
+        let mut id_sidecar = None;
+        if let Layout::Matrix { .. } = layout {
+            let mut file = AtomicFile::create(&path.with_extension("ids.npy"))?;
+            npy::write_header(&mut file.out, "<i8", &[rows as usize]).at(&file.path)?;
+            id_sidecar = Some(IdSidecar { file, rows: 0, needed: false });
         }
-        Ok(Self { draft, out, layout, dtype, sidecar, apart })
+        let attribute_path = path.with_extension("attributes.jsonl");
+        // A sidecar left by an earlier export is replaced, or it would be taken for the attributes of these vectors.
+        let is_needed = !matches!(layout, Layout::JsonLines) && (has_attributes || attribute_path.exists());
+        let attribute_sidecar = is_needed.then(|| AtomicFile::create(&attribute_path)).transpose()?;
+        Ok(Self { file, layout, dtype, id_sidecar, attribute_sidecar })
     }
 
+    /// Appends a chunk of rows. `attributes` yields one item per row.
     pub fn write(
         &mut self,
         ids: &[u64],
         vectors: &Vectors,
         attributes: impl Iterator<Item = Result<Attributes>>,
     ) -> Result<()> {
-        let has_file_apart = self.apart.is_some();
+        let has_sidecar = self.attribute_sidecar.is_some();
         let mut attributes = ids.iter().zip(attributes).map(|(id, attributes)| {
             let attributes = attributes?;
-            if let Some((draft, out)) = &mut self.apart {
-                writeln!(out, "{{\"id\":{id},\"attributes\":{attributes}}}").at(&draft.path)?;
+            if let Some(AtomicFile { out, path, .. }) = &mut self.attribute_sidecar {
+                writeln!(out, "{{\"id\":{id},\"attributes\":{attributes}}}").at(path)?;
             }
             Ok(attributes)
         });
-        if let Some(sidecar) = &mut self.sidecar {
+        if let Some(sidecar) = &mut self.id_sidecar {
             sidecar.needed |= ids.iter().zip(sidecar.rows..).any(|(&id, row)| id != row);
             sidecar.rows += ids.len() as u64;
-            sidecar.out.write_all(bytemuck::cast_slice(ids)).at(&sidecar.draft.path)?;
+            sidecar.file.out.write_all(bytemuck::cast_slice(ids)).at(&sidecar.file.path)?;
         }
-        let (vectors, out) = (vectors.converted(self.dtype)?, &mut self.out);
+        let vectors = vectors.converted(self.dtype)?;
+        let out = &mut self.file.out;
         let written = match &mut self.layout {
-            Layout::Parquet(table) => Ok(table.write(&self.draft.path, ids, &vectors, &mut attributes)?),
+            Layout::Parquet(table) => Ok(table.write(&self.file.path, ids, &vectors, &mut attributes)?),
             Layout::Matrix { prefixed: false } => out.write_all(vectors.bytes()),
             Layout::Matrix { prefixed: true } => (0..ids.len()).try_for_each(|row| {
                 out.write_all(&(vectors.dim() as u32).to_le_bytes()).and_then(|()| out.write_all(vectors.row(row)))
@@ -119,40 +114,38 @@ impl VectorWriter {
             // Attributes can be bulky, so only one row's are held at a time.
             Layout::JsonLines => {
                 return ids.iter().zip(attributes).enumerate().try_for_each(|(row, (&id, attributes))| {
-                    write_json_lines(out, &[id], &vectors.slice(row..row + 1), &[attributes?]).at(&self.draft.path)
+                    write_json_lines(out, &[id], &vectors.slice(row..row + 1), &[attributes?]).at(&self.file.path)
                 });
             }
         };
-        written.at(&self.draft.path)?;
-        // Any that the format did not take still go to their own file.
-        attributes.take_while(|_| has_file_apart).try_for_each(|attributes| attributes.map(drop))
+        written.at(&self.file.path)?;
+        // The iterator writes the sidecar as it is consumed, so drain whatever the format did not consume.
+        attributes.take_while(|_| has_sidecar).try_for_each(|attributes| attributes.map(drop))
     }
 
-    /// Puts the file in place, and gives the path of the ids if they needed a file of their own.
+    /// Commits the file and its sidecars. Returns the path of the id sidecar if one was written.
     pub fn finish(mut self) -> Result<Option<PathBuf>> {
         if let Layout::Parquet(table) = self.layout {
-            table.finish().map_err(io::Error::other).at(&self.draft.path)?;
+            table.finish().map_err(io::Error::other).at(&self.file.path)?;
         }
-        self.out.flush().at(&self.draft.path)?;
-        if let Some((draft, mut out)) = self.apart {
-            out.flush().at(&draft.path).and_then(|()| draft.keep())?;
-        }
-        // Ids left by an earlier export would be taken for these vectors'.
-        let Some(mut sidecar) = self.sidecar.filter(|sidecar| sidecar.needed || sidecar.draft.path.exists()) else {
-            return self.draft.keep().map(|()| None);
-        };
-        let path = sidecar.draft.path.clone();
-        sidecar.out.flush().at(&path)?;
-        sidecar.draft.keep().and_then(|()| self.draft.keep()).map(|()| Some(path))
+        // Flushing first means that a failure to write the vectors leaves the old sidecars in place.
+        self.file.out.flush().at(&self.file.path)?;
+        self.attribute_sidecar.map(AtomicFile::commit).transpose()?;
+        // A sidecar left by an earlier export is replaced, or it would be taken for the ids of these vectors.
+        let sidecar = self.id_sidecar.filter(|sidecar| sidecar.needed || sidecar.file.path.exists());
+        let id_path = sidecar.as_ref().map(|sidecar| sidecar.file.path.clone());
+        sidecar.map(|sidecar| sidecar.file.commit()).transpose()?;
+        self.file.commit().map(|()| id_path)
     }
 }
 
-/// Writes what comes before the rows.
-fn start(
+/// Writes the file's header, and returns the layout of the rows that follow it.
+fn write_header(
     out: &mut BufWriter<File>,
     format: Option<Format>,
     path: &Path,
-    (rows, space): (u64, Space),
+    rows: u64,
+    space: Space,
     has_attributes: bool,
 ) -> io::Result<Layout> {
     let Space { dim, dtype, .. } = space;
@@ -194,7 +187,7 @@ fn floats(vectors: &Vectors, row: usize) -> Vec<f32> {
     values
 }
 
-/// One `{"id": ..., "vector": [...]}` a line, with `"attributes"` where there are any.
+/// Writes one `{"id": ..., "vector": [...]}` per line, with an `"attributes"` key for the rows that have any.
 pub(crate) fn write_json_lines(
     out: &mut impl Write,
     ids: &[u64],
@@ -204,7 +197,7 @@ pub(crate) fn write_json_lines(
     ids.iter().enumerate().try_for_each(|(row, id)| {
         write!(out, "{{\"id\":{id},\"vector\":")?;
         serde_json::to_writer(&mut *out, &floats(vectors, row))?;
-        attributes.get(row).filter(|own| !own.is_empty()).map_or(Ok(()), |own| write!(out, ",\"attributes\":{own}"))?;
+        attributes.get(row).filter(|map| !map.is_empty()).map_or(Ok(()), |map| write!(out, ",\"attributes\":{map}"))?;
         writeln!(out, "}}")
     })
 }

@@ -1,92 +1,104 @@
-//! Finds a build's points their centroids on the device, in passes of bounded size.
+//! Finds the nearest centroids of a build's points (padded `f32` vectors) on the GPU, in *passes* of bounded size.
+//!
+//! It does what the CPU's `Assigner` would: compares a vector with all centroids, or, if the assigner has a neighbor
+//! graph over them, finds the nearest groups (clusters of centroids) and walks the graph greedily from there.
 
 use std::sync::{Arc, Mutex};
 
-use super::Gpu;
 use super::check::NearestLists;
 use super::driver::{Buffer, Context};
-use super::routing::{MOST_POINTS, MOST_PROBES, Router, Table, checked, moved};
+use super::handle::Gpu;
+use super::routing::{CentroidTable, MAX_POINTS, MAX_PROBES, Router, centered, check_lists_exist};
 use crate::error::Result;
 use crate::monitor::locked;
-use crate::quantize::{Assigner, CANDIDATES, Centroids, Helper};
+use crate::quantize::{Accelerator, Assigner, Centroids, SPILL_CANDIDATES};
 use crate::simd::Scored;
 
 /// An assigner's centroids on the device.
-struct Assignment {
+struct DeviceAssigner {
     gpu: Arc<Gpu>,
     router: Mutex<Router>,
-    /// What points are routed over: all the centroids, or with a graph their groups' anchors.
-    table: Table,
-    walk: Option<Walk>,
+    /// What the router ranks: all centroids, or with a graph the anchor (mean) of each group.
+    table: CentroidTable,
+    walk: Option<DeviceGraph>,
     /// The host's packed copy, to check the device against.
     centroids: Centroids,
 }
 
-struct Walk {
+/// The neighbor graph over the centroids, on the device.
+struct DeviceGraph {
     centroids: Buffer,
+    /// The first list of each group, and then the number of lists.
     group_starts: Buffer,
+    /// `degree` neighbors for each centroid.
     neighbors: Buffer,
-    /// The host's copy of those.
-    graph: Vec<u32>,
+    /// The host's copy of `neighbors`, to check the device against.
+    host_neighbors: Vec<u32>,
+    /// The results of one pass, as 8-byte [`Scored`].
     nearest: Buffer,
     degree: usize,
-    leads: usize,
+    /// How many of a point's nearest groups its walk starts from.
+    seed_count: usize,
 }
 
 impl Gpu {
-    /// Has the device search for `assigner`, if it can.
-    pub(crate) fn assist(self: &Arc<Self>, assigner: &mut Assigner) -> Result<()> {
-        if assigner.leads() <= MOST_PROBES {
-            let load = |context: &Arc<Context>| Assignment::load(self, context, assigner).map(Some);
-            assigner.helper = self.attempt("preparing a build", load)?.map(|helper| Box::new(helper) as _);
+    /// Uploads the centroids of `assigner` and makes the device its accelerator, if the kernels can do its search.
+    pub(crate) fn accelerate(self: &Arc<Self>, assigner: &mut Assigner) -> Result<()> {
+        if assigner.seed_count() <= MAX_PROBES {
+            let load = |context: &Arc<Context>| DeviceAssigner::load(self, context, assigner).map(Some);
+            assigner.accelerator =
+                self.try_on_device("preparing a build", load)?.map(|accelerator| Box::new(accelerator) as _);
         }
         Ok(())
     }
 }
 
-impl Assignment {
+impl DeviceAssigner {
     fn load(gpu: &Arc<Gpu>, context: &Arc<Context>, assigner: &Assigner) -> Result<Self> {
         let (mut router, graph) = (Router::new(context)?, assigner.graph());
         let (anchors, group_starts) = assigner.table.groups_as_points();
         let table = router.load(if graph.is_some() { anchors } else { &assigner.points }, false)?;
-        let upload = |(neighbors, degree): (&[u32], usize)| -> Result<Walk> {
-            Ok(Walk {
-                centroids: router.stream.put(&moved(&assigner.points.values, &table.origin))?,
-                group_starts: router.stream.put(&group_starts)?,
-                neighbors: router.stream.put(neighbors)?,
-                graph: neighbors.to_vec(),
-                nearest: context.allocate(MOST_POINTS * CANDIDATES * 8)?,
+        let upload = |(neighbors, degree): (&[u32], usize)| -> Result<DeviceGraph> {
+            Ok(DeviceGraph {
+                centroids: router.stream.upload_new(&centered(&assigner.points.values, &table.origin))?,
+                group_starts: router.stream.upload_new(&group_starts)?,
+                neighbors: router.stream.upload_new(neighbors)?,
+                host_neighbors: neighbors.to_vec(),
+                nearest: context.allocate(MAX_POINTS * SPILL_CANDIDATES * 8)?,
                 degree,
-                leads: assigner.leads(),
+                seed_count: assigner.seed_count(),
             })
         };
         let walk = graph.map(upload).transpose()?;
         Ok(Self { gpu: gpu.clone(), router: Mutex::new(router), table, walk, centroids: assigner.table.clone() })
     }
 
-    /// Whether the lists `found` for `point` are as near as the CPU's search guarantees.
+    /// Whether the lists `found` for `point` are as near as the CPU's search guarantees. `start` is the list that the
+    /// walk began at, if one was given.
     fn agrees(&self, point: &[f32], start: Option<u32>, found: &[Scored]) -> bool {
         let check = NearestLists { centroids: &self.centroids, table: &self.table, point };
         let Some(walk) = &self.walk else { return check.agrees_with_router(found, self.centroids.groups()) };
         // Two walks may end at different centroids. But each ends no farther away than it started, and at a centroid
         // that has no nearer neighbor.
-        let started = start.map_or_else(|| check.lists_of_nearest_group(walk.leads), |list| list..list + 1);
-        let neighbors = &walk.graph[found[0].tag() as usize * walk.degree..][..walk.degree];
+        let started = start.map_or_else(|| check.lists_of_nearest_group(walk.seed_count), |list| list..list + 1);
+        let neighbors = &walk.host_neighbors[found[0].tag() as usize * walk.degree..][..walk.degree];
         check.is_as_near_as(found, started.chain(neighbors.iter().copied()).collect())
     }
 
+    /// Each point's `keep` nearest centroids, concatenated. `starts` may give a list for each point to walk from.
     fn search(&self, points: &[f32], starts: Option<&[u32]>, keep: usize) -> Result<Vec<Scored>> {
         let (router, width) = (&mut *locked(&self.router), self.table.origin.len());
         let Some(walk) = &self.walk else { return router.nearest(&self.table, points, keep) };
         let mut found = Vec::with_capacity(points.len() / width * keep);
-        for points in points.chunks(Router::pass(width)) {
+        for points in points.chunks(Router::floats_per_pass(width)) {
             let (first, count) = (found.len() / keep, points.len() / width);
-            let (leads, group_starts) = match starts {
-                None => {
-                    router.rank(&self.table, points, walk.leads).map(|()| (walk.leads, walk.group_starts.address))?
-                }
+            // `router.best` gets each point's seeds: groups, or one list if `group_starts` is the null address.
+            let (seeds, group_starts) = match starts {
+                None => router
+                    .rank(&self.table, points, walk.seed_count)
+                    .map(|()| (walk.seed_count, walk.group_starts.address))?,
                 Some(starts) => {
-                    router.stream.upload(router.points.address, &moved(points, &self.table.origin))?;
+                    router.stream.upload(router.points.address, &centered(points, &self.table.origin))?;
                     router.stream.upload(
                         router.best.address,
                         &starts[first..first + count].iter().map(|&list| u64::from(list)).collect::<Vec<_>>(),
@@ -102,7 +114,7 @@ impl Assignment {
                 centroids,
                 width as u64,
                 best,
-                leads as u64,
+                seeds as u64,
                 group_starts,
                 neighbors,
                 walk.degree as u64,
@@ -112,13 +124,13 @@ impl Assignment {
             router.stream.launch("walk_graph", [count, 1], 0, &arguments)?;
             found.extend(router.stream.download::<Scored>(nearest, count * keep)?);
         }
-        checked(found, self.centroids.len())
+        check_lists_exist(found, self.centroids.len())
     }
 }
 
-impl Helper for Assignment {
+impl Accelerator for DeviceAssigner {
     fn nearest(&self, points: &[f32], starts: Option<&[u32]>, count: usize) -> Result<Option<Vec<Scored>>> {
-        self.gpu.attempt("assignment", |_| {
+        self.gpu.try_on_device("assignment", |_| {
             let (found, width) = (self.search(points, starts, count)?, self.table.origin.len());
             self.table.checks.run("assignment", points.len() / width, |row| {
                 let start = starts.map(|starts| starts[row]);

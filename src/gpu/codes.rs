@@ -1,49 +1,42 @@
-//! A snapshot's codes on the device. Its vectors never go there.
+//! The PQ codes of a snapshot (an index's immutable files) on the GPU. The vectors stay on the host.
 
 use std::sync::{Arc, Mutex};
 
 use rayon::prelude::*;
 
-use super::check::SpotChecks;
+use super::device_run::{DeviceRun, NO_ROW};
 use super::driver::{Buffer, Stream};
 use super::overlay::Overlay;
+use super::spot_checks::SpotChecks;
 use crate::error::Result;
 use crate::quantize::{Codec, ListId};
 use crate::simd::BLOCK;
-use crate::store::{FileRef, Place, Run, Version};
+use crate::store::{FileRef, RowAddress, Run, Version};
 
-/// Stands for a row in the padding of a block, and after a query's last candidate.
-pub(super) const NO_ROW: u32 = u32::MAX;
-
-/// As in `kernels/prune.cu`.
-#[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub(super) struct DeviceRun {
-    pub(super) codes: u64,
-    pub(super) rows: u64,
-    pub(super) blocks: u32,
-    pub(super) link: u32,
-}
-
-/// A segment's blocks as it stores them, and each entry's row in it. Snapshots that share the segment share this.
+/// The codes of one segment (a file of the snapshot) on the device. Snapshots that share the segment share this.
 pub(super) struct SegmentCodes {
     pub(super) file: FileRef,
+    /// The blocks of codes, exactly as in the segment file.
     codes: Buffer,
+    /// For each entry (code), its row in the segment, as `u32`.
     rows: Buffer,
 }
 
-pub(super) struct Resident {
+/// Everything on the device that the PQ filter (the scan of codes for candidates) reads for one snapshot.
+pub(super) struct SnapshotCodes {
     pub(super) segments: Vec<Arc<SegmentCodes>>,
-    /// Where each list's runs start, and those.
+    /// For each list, the index of its first run in `runs`, and then the number of runs.
     pub(super) run_starts: Buffer,
+    /// A [`DeviceRun`] for each run (the part of one list in one segment), in order of list.
     pub(super) runs: Buffer,
     pub(super) codewords: Buffer,
+    /// The writes since the snapshot.
     pub(super) overlay: Mutex<Overlay>,
     pub(super) checks: SpotChecks,
 }
 
-impl Resident {
-    /// Uploads the codes of `version`'s snapshot, but for those that are `known`.
+impl SnapshotCodes {
+    /// Uploads the codes of `version`'s snapshot. Segments in `known` are already on the device, and are reused.
     pub(super) fn load(
         stream: &mut Stream,
         version: &Version,
@@ -54,8 +47,12 @@ impl Resident {
         let upload = |(file, number): (&FileRef, u32)| match known.iter().find(|known| known.file == *file) {
             Some(known) => Ok(known.clone()),
             None => {
-                let codes = stream.put(snapshot.segments[number as usize].all_blocks())?;
-                Ok(Arc::new(SegmentCodes { file: file.clone(), codes, rows: stream.put(&rows_of(version, number)?)? }))
+                let codes = stream.upload_new(snapshot.segments[number as usize].all_blocks())?;
+                Ok(Arc::new(SegmentCodes {
+                    file: file.clone(),
+                    codes,
+                    rows: stream.upload_new(&entry_rows(version, number)?)?,
+                }))
             }
         };
         let segments: Vec<_> = snapshot.manifest.segments.iter().zip(0..).map(upload).collect::<Result<_>>()?;
@@ -65,26 +62,28 @@ impl Resident {
                 codes: segments[run.segment as usize].codes.address + u64::from(run.first_block) * block_bytes,
                 rows: segments[run.segment as usize].rows.address + u64::from(run.first_block) * 4 * BLOCK as u64,
                 blocks: run.blocks() as u32,
-                link: snapshot.number_of(Place { segment: run.segment, row: 0 }) as u32,
+                link: snapshot.numbering.number_of(RowAddress { segment: run.segment, row: 0 }) as u32,
             }));
             starts.push(runs.len() as u32);
         }
         let overlay = Mutex::new(Overlay::new(stream, version)?);
         Ok(Self {
             segments,
-            run_starts: stream.put(&starts)?,
-            runs: stream.put(&runs)?,
-            codewords: stream.put(codec.codewords_by_slot())?,
+            run_starts: stream.upload_new(&starts)?,
+            runs: stream.upload_new(&runs)?,
+            codewords: stream.upload_new(codec.codewords_by_slot())?,
             overlay,
             checks: SpotChecks::default(),
         })
     }
 }
 
-fn rows_of(version: &Version, segment: u32) -> Result<Vec<u32>> {
+/// The row of each entry of a segment, in the order of its blocks, with [`NO_ROW`] for their padding.
+fn entry_rows(version: &Version, segment: u32) -> Result<Vec<u32>> {
     let runs: Vec<_> = version.snapshot.runs_of(segment).collect();
     let rows = |run: &Run| {
-        let mut rows = (0..run.entries).map(|entry| Ok(version.place(run, entry)?.row)).collect::<Result<Vec<_>>>()?;
+        let mut rows =
+            (0..run.entries).map(|entry| Ok(version.vectors.address(run, entry)?.row)).collect::<Result<Vec<_>>>()?;
         rows.resize(run.blocks() * BLOCK, NO_ROW);
         Ok(rows)
     };

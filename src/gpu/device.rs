@@ -1,11 +1,11 @@
-//! Where a user wants the work done.
+//! The user's choice between the CPU and a GPU.
 
 use std::fmt;
 use std::str::FromStr;
 
 use crate::error::{Error, Result, refuse};
 
-/// Where to route, prune and assign. Exact distances are always computed on the CPU.
+/// Where to find the nearest IVF lists of queries and vectors, and to scan PQ codes. Exact distances use only the CPU.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Device {

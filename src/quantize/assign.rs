@@ -1,199 +1,222 @@
-//! Finds the lists a point belongs in: its nearest, and further ones that cover for it.
+//! Assigns points (padded `f32` vectors) to IVF lists: the primary list, whose centroid is nearest, and optional
+//! further lists, called spilled (SOAR).
+//!
+//! The nearest centroids are found by brute force, or by greedy search in a k-nearest-neighbor graph over the
+//! centroids. A graph search starts from the best centroids of the nearest *groups*, the clusters of centroids that
+//! [`Centroids`] stores.
 
-use super::Random;
 use super::centroids::{Centroids, ListId, PanelScratch};
+use super::effort::Effort;
 use super::graph::Graph;
 use super::kmeans::nearest;
 use super::points::Points;
+use super::random::Random;
 use crate::error::Result;
-use crate::named::named_enum;
 use crate::simd::{Matrix, Scored, Shortlist, kernels};
 
-/// The most lists one vector is entered in.
+/// The most lists that one vector is entered in: its primary list and up to three spilled ones.
 pub(crate) const MAX_ENTRIES: usize = 4;
-/// The nearest centroids among which further lists are chosen.
-pub(crate) const CANDIDATES: usize = 12;
-/// How much a further list's residual is penalized for lying along an earlier one.
-const ALIGNMENT: f32 = 2.0;
+/// The number of nearest centroids from which spilled lists are chosen. A heuristic: more give SOAR a wider choice, but
+/// slow assignment.
+pub(crate) const SPILL_CANDIDATES: usize = 12;
+/// The dimensionless weight λ in the SOAR loss; see [`Assigner::lists`]. A heuristic: a higher value prefers a residual
+/// orthogonal to the earlier ones over a near centroid.
+const SOAR_LAMBDA: f32 = 2.0;
+/// Up to this many centroids are always searched by brute force. A heuristic: with so few, a graph saves little.
+const MAX_BRUTE_FORCE_LISTS: usize = 256;
 
-named_enum!(
-    /// How hard a build works to place each vector.
-    #[derive(Default)]
-    Effort, "effort", {
-        /// Compare every vector with every centroid. The slow, exact reference.
-        Full = "full",
-        /// Train on a subset, and find near centroids through a graph over them.
-        #[default]
-        Fast = "fast",
-        /// As `Fast`, with fewer rounds and a smaller graph.
-        UltraFast = "ultra-fast",
-    }
-);
-
-/// A list that a point is entered in.
+/// A point's assignment to one list.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Entry {
+pub(crate) struct ListAssignment {
     pub(crate) list: ListId,
     /// The squared distance to the list's centroid.
     pub(crate) squared: f32,
-    /// How poorly it covers for the earlier entries, as a multiple of the first one's `squared`.
+    /// The SOAR loss divided by the squared distance to the primary centroid. The higher it is, the less useful the
+    /// entry.
     pub(crate) loss: f32,
 }
 
-/// What is known about where a point lies.
+/// What the caller already knows about a point's nearest centroids.
 #[derive(Clone, Copy)]
-pub(crate) enum Start<'a> {
-    Anywhere,
-    /// What [`Assigner::approach`] found.
-    Leads(&'a [Scored]),
-    /// Its nearest centroids, as a [`Helper`] found them.
-    Found(&'a [Scored]),
-    /// A centroid near it.
+pub(crate) enum SearchHint<'a> {
+    /// Nothing is known.
+    Unknown,
+    /// The point's output from [`Assigner::find_seeds`].
+    Seeds(&'a [Scored]),
+    /// The point's nearest centroids, from an [`Accelerator`]. No further search is done.
+    Nearest(&'a [Scored]),
+    /// A centroid near the point, from which the graph search starts.
     List(ListId),
 }
 
-/// Something that searches for an [`Assigner`] as it would itself, many points at a time.
-pub(crate) trait Helper: Send + Sync {
-    /// The `count` nearest centroids of each of `points`, end to end, or `None` if the assigner must find them.
-    /// `starts` has a centroid near each.
+/// An accelerator (the GPU) that runs an [`Assigner`]'s nearest-centroid search for many points at once.
+pub(crate) trait Accelerator: Send + Sync {
+    /// The `count` nearest centroids of each of `points`, concatenated, or `None` if the assigner must search on the
+    /// CPU instead. `starts`, if given, has a nearby centroid for each point.
     fn nearest(&self, points: &[f32], starts: Option<&[u32]>, count: usize) -> Result<Option<Vec<Scored>>>;
 }
 
-enum Finder {
+/// How the nearest centroids are found.
+enum Method {
+    /// Brute force over all centroids.
     Exact(Matrix),
-    /// Enter the graph at the best centroids of the nearest `groups`, then measure the best one's
-    /// neighbors until none of them is nearer.
-    Walk {
-        graph: Graph,
-        groups: usize,
-    },
+    /// Greedy search. It starts at the best centroids of the `groups` nearest groups, and moves to the best centroid's
+    /// nearest neighbor until no neighbor is nearer.
+    Graph { graph: Graph, groups: usize },
 }
 
-/// Centroids, ready for points to be assigned to them.
+/// The centroids, and the search structure that assigns points to them.
 pub(crate) struct Assigner {
     pub(crate) table: Centroids,
+    /// The centroids of `table`, unpacked to `f32`.
     pub(crate) points: Points,
-    finder: Finder,
-    pub(crate) helper: Option<Box<dyn Helper>>,
+    method: Method,
+    pub(crate) accelerator: Option<Box<dyn Accelerator>>,
 }
 
-/// One thread's room for assigning.
+/// One thread's reusable buffers for an [`Assigner`].
 #[derive(Default)]
-pub(crate) struct Walker {
+pub(crate) struct AssignScratch {
     panel: PanelScratch,
     shortlist: Shortlist,
-    /// The number of the walk that last measured each centroid.
-    seen: Vec<u32>,
-    walk: u32,
-    fresh: Vec<u32>,
+    /// For each centroid, the `search_id` of the last search that computed its distance. This needs no clearing between
+    /// searches.
+    visited_by: Vec<u32>,
+    search_id: u32,
+    /// The centroids whose distances are computed next.
+    frontier: Vec<u32>,
     distances: Vec<f32>,
-    /// The nearest centroids so far, nearest first, and whether their neighbors were visited.
+    /// The nearest centroids so far, nearest first, each with whether its neighbors have been expanded.
     best: Vec<(Scored, bool)>,
 }
 
 fn is_exact(table: &Centroids, effort: Effort) -> bool {
-    effort == Effort::Full || table.len() <= 256
+    effort == Effort::Full || table.len() <= MAX_BRUTE_FORCE_LISTS
 }
 
 impl Assigner {
-    /// `sample` shows how widely points like it must look for their centroids.
+    /// Creates an assigner, using `sample` to estimate how many groups a graph search must start from.
     pub(crate) fn new(table: Centroids, sample: &Points, effort: Effort, random: &mut Random) -> Self {
-        let share = if effort == Effort::Fast { 0.92 } else { 0.7 };
-        let groups = if is_exact(&table, effort) { 1 } else { table.groups_needed(sample, false, 2, share)[1] };
-        Self::looking_in(groups as usize, table, effort, random)
+        let recall = effort.params().group_recall;
+        // Element 1 is the number of groups needed for a point's 2 nearest centroids.
+        let groups = if is_exact(&table, effort) { 1 } else { table.groups_needed(sample, false, 2, recall)[1] };
+        Self::with_groups(groups as usize, table, effort, random)
     }
 
-    /// As [`Assigner::new`], with its [`Assigner::leads`] known.
-    pub(crate) fn looking_in(groups: usize, table: Centroids, effort: Effort, random: &mut Random) -> Self {
-        let (points, degree) = (table.points(), if effort == Effort::Fast { 32 } else { 16 });
-        let finder = if is_exact(&table, effort) {
-            Finder::Exact(points.matrix())
+    /// Creates an assigner whose graph searches start from the `groups` nearest groups.
+    pub(crate) fn with_groups(groups: usize, table: Centroids, effort: Effort, random: &mut Random) -> Self {
+        let points = table.points();
+        let method = if is_exact(&table, effort) {
+            Method::Exact(points.matrix())
         } else {
-            Finder::Walk { graph: Graph::new(&table, &points, degree, random), groups: groups.clamp(1, table.groups()) }
+            let graph = Graph::new(&table, &points, effort.params().graph_degree, random);
+            Method::Graph { graph, groups: groups.clamp(1, table.groups()) }
         };
-        Self { table, points, finder, helper: None }
+        Self { table, points, method, accelerator: None }
     }
 
-    /// Each centroid's neighbors and how many those are, unless the search is exact.
+    /// The graph's concatenated adjacency lists and its degree, or `None` if the search is by brute force.
     pub(crate) fn graph(&self) -> Option<(&[u32], usize)> {
-        if let Finder::Walk { graph, .. } = &self.finder { Some((&graph.neighbors, graph.degree)) } else { None }
+        if let Method::Graph { graph, .. } = &self.method { Some((&graph.neighbors, graph.degree)) } else { None }
     }
 
-    /// How many leads [`Assigner::approach`] gives for each point.
-    pub(crate) fn leads(&self) -> usize {
-        match self.finder {
-            Finder::Exact(_) => CANDIDATES.min(self.table.len()),
-            Finder::Walk { groups, .. } => groups,
+    /// The number of results that [`Assigner::find_seeds`] writes for each point.
+    pub(crate) fn seed_count(&self) -> usize {
+        match self.method {
+            Method::Exact(_) => SPILL_CANDIDATES.min(self.table.len()),
+            Method::Graph { groups, .. } => groups,
         }
     }
 
-    /// The part of assigning that is best done for several `points` at once. Fills `leads` with each
-    /// one's nearest groups, or if the search is exact its nearest centroids.
-    pub(crate) fn approach(&self, points: &[f32], leads: &mut [Scored], walker: &mut Walker) {
-        let matrix = match &self.finder {
-            Finder::Exact(matrix) => matrix,
-            Finder::Walk { .. } => self.table.anchors(),
+    /// The first step of the search, batched over `points` as one matrix product. Fills `seeds` with each point's
+    /// nearest groups, or with its nearest centroids if the search is by brute force.
+    pub(crate) fn find_seeds(&self, points: &[f32], seeds: &mut [Scored], scratch: &mut AssignScratch) {
+        let matrix = match &self.method {
+            Method::Exact(matrix) => matrix,
+            Method::Graph { .. } => self.table.anchors(),
         };
-        walker.distances.resize(points.len() / self.points.width * matrix.columns(), 0.0);
-        kernels().distances(points, self.points.width, matrix, &mut walker.distances);
-        for (scores, leads) in walker.distances.chunks(matrix.columns()).zip(leads.chunks_mut(self.leads())) {
-            walker.shortlist.reset(leads.len());
-            kernels().offer_all(scores, &mut walker.shortlist);
-            leads.copy_from_slice(walker.shortlist.sorted());
+        scratch.distances.resize(points.len() / self.points.width * matrix.columns(), 0.0);
+        kernels().distances(points, self.points.width, matrix, &mut scratch.distances);
+        for (scores, seeds) in scratch.distances.chunks(matrix.columns()).zip(seeds.chunks_mut(self.seed_count())) {
+            scratch.shortlist.reset(seeds.len());
+            kernels().offer_all(scores, &mut scratch.shortlist);
+            seeds.copy_from_slice(scratch.shortlist.sorted());
         }
     }
 
-    /// Moves each of `labels` to the centroid nearest its row of `points`. A label that names no
-    /// list says nothing of where to start.
-    pub(super) fn relabel(&self, points: &Points, rows: &[u32], labels: &mut [u32], walker: &mut Walker) -> Result<()> {
+    /// The assignment step of k-means: sets `labels[i]` to the centroid found nearest to point `rows[i]`. A label that
+    /// is a valid list number on entry is where that point's graph search starts.
+    pub(super) fn relabel(
+        &self,
+        points: &Points,
+        rows: &[u32],
+        labels: &mut [u32],
+        scratch: &mut AssignScratch,
+    ) -> Result<()> {
         let starts = labels.iter().all(|&label| (label as usize) < self.table.len()).then_some(&*labels);
-        if let Some(helper) = &self.helper
-            && let Some(found) = helper.nearest(&points.pick(rows).values, starts, 1)?
+        if let Some(accelerator) = &self.accelerator
+            && let Some(found) = accelerator.nearest(&points.pick(rows).values, starts, 1)?
         {
             labels.iter_mut().zip(found).for_each(|(label, near)| *label = near.tag());
             return Ok(());
-        } else if let Finder::Exact(matrix) = &self.finder {
+        } else if let Method::Exact(matrix) = &self.method {
             labels.copy_from_slice(&nearest(points, rows, matrix));
             return Ok(());
         }
         for (at, (label, &row)) in labels.iter_mut().zip(rows).enumerate() {
             rows.get(at + 2).inspect(|&&ahead| points.prefetch(ahead));
-            let start =
-                if (*label as usize) < self.table.len() { Start::List(ListId(*label)) } else { Start::Anywhere };
-            *label = self.home(points.row(row as usize), start, walker).0;
+            let start = if (*label as usize) < self.table.len() {
+                SearchHint::List(ListId(*label))
+            } else {
+                SearchHint::Unknown
+            };
+            *label = self.primary_list(points.row(row as usize), start, scratch).0;
         }
         Ok(())
     }
 
-    /// Finds the nearest centroid.
-    pub(crate) fn home(&self, point: &[f32], start: Start, walker: &mut Walker) -> ListId {
-        self.search(point, start, 1, walker);
-        ListId(walker.best[0].0.tag())
+    /// The primary list of `point`: that of the nearest centroid found.
+    pub(crate) fn primary_list(&self, point: &[f32], start: SearchHint, scratch: &mut AssignScratch) -> ListId {
+        self.search(point, start, 1, scratch);
+        ListId(scratch.best[0].0.tag())
     }
 
-    /// Fills `lists` with the nearest list and then further ones, as far as there are any, and
-    /// returns how many. A query misses a vector's list when it lies along the vector's residual,
-    /// so each further list is a near one whose residual points elsewhere (SOAR, arXiv 2404.00774).
-    pub(crate) fn lists(&self, point: &[f32], start: Start, lists: &mut [Entry], walker: &mut Walker) -> usize {
-        self.search(point, start, if lists.len() > 1 { CANDIDATES } else { 1 }, walker);
-        let Walker { best, fresh, distances, .. } = walker;
-        fresh.clear();
-        fresh.extend(best.iter().map(|(near, _)| near.tag()));
-        let mut losses: [f32; CANDIDATES] =
+    /// Fills `lists` with the primary list and then spilled lists, and returns how many it filled. That is fewer than
+    /// `lists.len()` only if the search finds too few candidates.
+    ///
+    /// A query tends to miss a vector's list when it is parallel to the vector's residual `r`. So each spilled list is
+    /// the candidate whose residual `s` minimizes `|s|^2 + λ Σ (s.r)^2 / |r|^2`, summed over the residuals `r` of the
+    /// lists already chosen (SOAR, arXiv 2404.00774).
+    pub(crate) fn lists(
+        &self,
+        point: &[f32],
+        start: SearchHint,
+        lists: &mut [ListAssignment],
+        scratch: &mut AssignScratch,
+    ) -> usize {
+        self.search(point, start, if lists.len() > 1 { SPILL_CANDIDATES } else { 1 }, scratch);
+        let AssignScratch { best, frontier, distances, .. } = scratch;
+        frontier.clear();
+        frontier.extend(best.iter().map(|(near, _)| near.tag()));
+        let mut losses: [f32; SPILL_CANDIDATES] =
             std::array::from_fn(|at| best.get(at).map_or(f32::INFINITY, |near| near.0.score()));
         let (count, mut chosen) = (lists.len().min(best.len()), 0);
         for (entry, slot) in lists[..count].iter_mut().enumerate() {
             let (list, squared) = (best[chosen].0.tag(), best[chosen].0.score().max(f32::MIN_POSITIVE));
-            *slot =
-                Entry { list: ListId(list), squared, loss: losses[chosen] / best[0].0.score().max(f32::MIN_POSITIVE) };
+            *slot = ListAssignment {
+                list: ListId(list),
+                squared,
+                loss: losses[chosen] / best[0].0.score().max(f32::MIN_POSITIVE),
+            };
             if entry + 1 == count {
                 break;
             }
             distances.clear();
-            kernels().distances_to(self.points.row(list as usize), &self.points.values, fresh, distances);
+            kernels().distances_to(self.points.row(list as usize), &self.points.values, frontier, distances);
             for ((loss, (near, _)), between) in losses.iter_mut().zip(&*best).zip(&*distances) {
+                // The dot product of the two residuals, by the law of cosines.
                 let product = (squared + near.score() - between) / 2.0;
-                *loss += ALIGNMENT * (product / squared) * product;
+                *loss += SOAR_LAMBDA * (product / squared) * product;
             }
             losses[chosen] = f32::INFINITY;
             chosen = (0..best.len()).min_by(|&a, &b| losses[a].total_cmp(&losses[b])).unwrap_or(0);
@@ -204,55 +227,58 @@ impl Assigner {
         count
     }
 
-    /// Leaves the nearest `count` centroids found in `walker.best`, with exact distances.
-    fn search(&self, point: &[f32], start: Start, count: usize, walker: &mut Walker) {
-        let (kernels, mut own) = (kernels(), Vec::new());
-        let leads = match (start, &self.finder) {
-            (Start::Leads(leads) | Start::Found(leads), _) => leads,
-            (Start::List(_), Finder::Walk { .. }) => &[],
+    /// Leaves up to `count` of the nearest centroids in `scratch.best`, with their exact squared distances.
+    fn search(&self, point: &[f32], start: SearchHint, count: usize, scratch: &mut AssignScratch) {
+        let (kernels, mut computed) = (kernels(), Vec::new());
+        let seeds = match (start, &self.method) {
+            (SearchHint::Seeds(seeds) | SearchHint::Nearest(seeds), _) => seeds,
+            (SearchHint::List(_), Method::Graph { .. }) => &[],
             _ => {
-                own.resize(self.leads(), Scored::default());
-                self.approach(point, &mut own, walker);
-                &own[..]
+                computed.resize(self.seed_count(), Scored::default());
+                self.find_seeds(point, &mut computed, scratch);
+                &computed[..]
             }
         };
-        walker.best.clear();
-        let (Finder::Walk { graph, .. }, false) = (&self.finder, matches!(start, Start::Found(_))) else {
-            return walker.best.extend(leads.iter().take(count).map(|&near| (near, true)));
+        scratch.best.clear();
+        // Without a graph, or with an accelerator's results, the seeds are already the answer.
+        let (Method::Graph { graph, .. }, false) = (&self.method, matches!(start, SearchHint::Nearest(_))) else {
+            return scratch.best.extend(seeds.iter().take(count).map(|&near| (near, true)));
         };
-        walker.walk = walker.walk.wrapping_add(1);
-        if walker.walk == 0 || walker.seen.len() != self.table.len() {
-            (walker.seen, walker.walk) = (vec![0; self.table.len()], 1);
+        scratch.search_id = scratch.search_id.wrapping_add(1);
+        if scratch.search_id == 0 || scratch.visited_by.len() != self.table.len() {
+            (scratch.visited_by, scratch.search_id) = (vec![0; self.table.len()], 1);
         }
-        walker.fresh.clear();
+        scratch.frontier.clear();
         match start {
-            Start::List(list) => walker.fresh.push(list.0),
+            SearchHint::List(list) => scratch.frontier.push(list.0),
             _ => {
-                let near = self.table.nearest_in(point, false, leads, count.max(2), &mut walker.panel);
-                walker.fresh.extend(near.iter().map(|list| list.tag()));
+                let near = self.table.nearest_in(point, false, seeds, count.max(2), &mut scratch.panel);
+                scratch.frontier.extend(near.iter().map(|list| list.tag()));
             }
         }
-        walker.fresh.iter().for_each(|&list| walker.seen[list as usize] = walker.walk);
+        scratch.frontier.iter().for_each(|&list| scratch.visited_by[list as usize] = scratch.search_id);
         loop {
-            walker.distances.clear();
-            kernels.distances_to(point, &self.points.values, &walker.fresh, &mut walker.distances);
-            for (&list, &distance) in walker.fresh.iter().zip(&walker.distances) {
+            scratch.distances.clear();
+            kernels.distances_to(point, &self.points.values, &scratch.frontier, &mut scratch.distances);
+            for (&list, &distance) in scratch.frontier.iter().zip(&scratch.distances) {
                 let found = Scored::new(distance, list);
-                if walker.best.get(count - 1).is_none_or(|worst| found < worst.0) {
-                    walker.best.truncate(count - 1);
-                    walker.best.insert(walker.best.partition_point(|near| near.0 < found), (found, false));
+                if scratch.best.get(count - 1).is_none_or(|worst| found < worst.0) {
+                    scratch.best.truncate(count - 1);
+                    scratch.best.insert(scratch.best.partition_point(|near| near.0 < found), (found, false));
                 }
             }
-            let Some((next, visited)) = walker.best.first_mut().filter(|near| !near.1) else { break };
-            *visited = true;
+            let Some((next, expanded)) = scratch.best.first_mut().filter(|near| !near.1) else { break };
+            *expanded = true;
             let neighbors = graph.neighbors(next.tag());
-            walker.fresh.resize(neighbors.len(), 0);
-            let mut unseen = 0;
+            scratch.frontier.resize(neighbors.len(), 0);
+            let mut unvisited = 0;
+            // Keep only the unvisited neighbors, without a branch.
             for &list in neighbors {
-                walker.fresh[unseen] = list;
-                unseen += usize::from(std::mem::replace(&mut walker.seen[list as usize], walker.walk) != walker.walk);
+                scratch.frontier[unvisited] = list;
+                let last_search = std::mem::replace(&mut scratch.visited_by[list as usize], scratch.search_id);
+                unvisited += usize::from(last_search != scratch.search_id);
             }
-            walker.fresh.truncate(unseen);
+            scratch.frontier.truncate(unvisited);
         }
     }
 }

@@ -1,18 +1,24 @@
-//! The centroid table, in the two levels that routing reads.
+//! The IVF centroids, stored in two levels for routing (finding the lists nearest to a point).
 //!
-//! A centroid *is* its group's anchor plus a 4-bit offset. Vectors are assigned and coded against
-//! that rounded value, so the rounding costs no accuracy later, and the table stays in cache.
+//! Centroids are clustered into about √lists *groups*, and a group's mean is its *anchor*. Routing scores all anchors
+//! in `f32`, and then only the centroids of the nearest groups. Each centroid is stored as a 4-bit offset from its
+//! anchor, which keeps the table in cache. The quantized value is the true centroid: vectors are assigned and encoded
+//! against it, so the quantization adds no error to their distances.
 
 use rayon::prelude::*;
 
-use super::Random;
 use super::grouping::group;
 use super::points::Points;
+use super::random::Random;
 use crate::simd::{
-    BLOCK, Matrix, PanelQuery, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes, unpack_centroid,
+    BLOCK, CacheLine, Matrix, PanelQuery, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes, unpack_centroid,
 };
 
-/// The number of a list and of its centroid.
+/// In [`Centroids::groups_needed`], the `i`-th of `n` nearest lists has weight `1 / (i + n * RANK_SMOOTHING)`. A
+/// heuristic: a higher value weighs the lists more evenly, and so asks for more groups.
+const RANK_SMOOTHING: f64 = 1.0 / 16.0;
+
+/// The number of an IVF list, which is also that of its centroid.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub(crate) struct ListId(pub(crate) u32);
@@ -23,21 +29,19 @@ impl ListId {
     }
 }
 
-/// Every centroid of an index.
+/// All centroids of an index. Lists are numbered consecutively through the groups.
 #[derive(Clone)]
 pub(crate) struct Centroids {
     anchors: Points,
+    /// The anchors, transposed for scoring.
     matrix: Matrix,
-    /// For each group and then for the end: its first list and its first block.
+    /// The first list and the first block of each group, followed by the total numbers of lists and blocks.
     starts: Vec<(u32, u32)>,
+    /// The quantized offsets in blocks of 16 centroids, in the layout of `simd/panel.rs`.
     blocks: Vec<CacheLine>,
 }
 
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C, align(64))]
-struct CacheLine([u8; 64]);
-
-/// Reusable room for [`Centroids::nearest`].
+/// Reusable buffers for [`Centroids::nearest`].
 #[derive(Default)]
 pub(crate) struct RouteScratch {
     scores: Vec<f32>,
@@ -45,6 +49,7 @@ pub(crate) struct RouteScratch {
     panel: PanelScratch,
 }
 
+/// Reusable buffers for [`Centroids::nearest_in`].
 #[derive(Default)]
 pub(super) struct PanelScratch {
     query: PanelQuery,
@@ -52,12 +57,13 @@ pub(super) struct PanelScratch {
 }
 
 impl RouteScratch {
-    /// Bytes of the buffers that grow with the number of lists asked for.
-    pub(crate) fn allocated(&self) -> usize {
-        self.groups.allocated() + self.panel.lists.allocated()
+    /// Heap bytes held by the buffers that grow with the number of lists requested.
+    pub(crate) fn capacity_bytes(&self) -> usize {
+        self.groups.capacity_bytes() + self.panel.lists.capacity_bytes()
     }
 
-    /// Each group's place in the order of the last search, which must have looked in all of them.
+    /// The rank of each group (0 is nearest) in the last call to [`Centroids::nearest`], which must have searched all
+    /// groups.
     pub(crate) fn group_ranks(&mut self) -> Vec<u32> {
         let mut ranks = vec![0; self.scores.len()];
         self.groups.sorted().iter().zip(0..).for_each(|(group, rank)| ranks[group.tag() as usize] = rank);
@@ -66,7 +72,7 @@ impl RouteScratch {
 }
 
 impl Centroids {
-    /// Groups, orders and rounds `points`. Also returns which of them each list came from.
+    /// Groups, reorders and quantizes the centroids `points`. Also returns, for each list, its index in `points`.
     pub(super) fn pack(points: &Points, random: &mut Random) -> (Self, Vec<u32>) {
         let (groups, width) = (group(points, random), points.width);
         let groups: Vec<_> = groups.rows().collect();
@@ -85,7 +91,7 @@ impl Centroids {
         (table, groups.concat())
     }
 
-    /// From what [`Centroids::parts`] gave, if it fits together.
+    /// Rebuilds a table from the output of [`Centroids::parts`]. Returns `None` if the sizes are inconsistent.
     pub(crate) fn from_parts(anchors: Points, sizes: &[u32], blocks: &[u8]) -> Option<Self> {
         let mut starts = vec![(0u32, 0u32)];
         for &size in sizes {
@@ -99,14 +105,14 @@ impl Centroids {
         fits.then(|| Self { matrix: anchors.matrix(), anchors, starts, blocks: bytemuck::pod_collect_to_vec(blocks) })
     }
 
-    /// The anchors, the number of centroids in each group, and the blocks.
+    /// The stored form: the anchors, the number of centroids in each group, and the blocks.
     pub(crate) fn parts(&self) -> (&[f32], Vec<u32>, &[u8]) {
         let sizes = self.starts.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
         (&self.anchors.values, sizes, bytemuck::cast_slice(&self.blocks))
     }
 
-    /// This table, and after its lists those of `more`.
-    pub(crate) fn joined(&self, more: &Self) -> Self {
+    /// A table with the lists of `self` followed by those of `more`.
+    pub(crate) fn concat(&self, more: &Self) -> Self {
         let (first, second) = (self.parts(), more.parts());
         let anchors = Points { values: [first.0, second.0].concat(), width: self.anchors.width };
         Self::from_parts(anchors, &[first.1, second.1].concat(), &[first.2, second.2].concat())
@@ -125,7 +131,7 @@ impl Centroids {
             }
             let mut packed = pack_offsets(&Points::zeros(kept.len(), width));
             for (to, from) in kept.iter().enumerate() {
-                // A centroid owns the same four bytes of every 64-byte line of its block.
+                // Copy the packed centroid unchanged: it is the same four bytes of each 64-byte line of its block.
                 for line in (0..block_bytes).step_by(64) {
                     let [to, from] = [to, *from].map(|at| at / BLOCK * block_bytes + line + at % BLOCK * 4);
                     packed[to..to + 4].copy_from_slice(&self.blocks_of(group)[from..from + 4]);
@@ -156,7 +162,7 @@ impl Centroids {
         &bytemuck::cast_slice(&self.blocks)[start..end]
     }
 
-    /// Every centroid as a point.
+    /// All centroids, unpacked to `f32`.
     pub(crate) fn points(&self) -> Points {
         let mut points = Points::zeros(self.len(), self.anchors.width);
         let each = points.values.par_chunks_mut(self.anchors.width).enumerate().with_min_len(256);
@@ -164,7 +170,7 @@ impl Centroids {
         points
     }
 
-    /// Writes the centroid of `list` over `point`.
+    /// Overwrites `point` with the centroid of `list`.
     pub(crate) fn unpack(&self, list: ListId, point: &mut [f32]) {
         let (group, block_bytes) = (self.group_of(list), panel_block_bytes(self.anchors.width));
         let at = list.index() - self.lists_of(group).start;
@@ -176,7 +182,7 @@ impl Centroids {
         self.starts.partition_point(|start| start.0 <= list.0) - 1
     }
 
-    /// Each group's anchor, and its first list and then the end.
+    /// The anchors, and the first list of each group followed by the total number of lists.
     pub(crate) fn groups_as_points(&self) -> (&Points, Vec<u32>) {
         (&self.anchors, self.starts.iter().map(|start| start.0).collect())
     }
@@ -185,9 +191,9 @@ impl Centroids {
         &self.matrix
     }
 
-    fn score_groups(&self, point: &[f32], by_product: bool, scores: &mut Vec<f32>) {
+    fn score_groups(&self, point: &[f32], inner_product: bool, scores: &mut Vec<f32>) {
         scores.resize(self.matrix.columns(), 0.0);
-        if !by_product {
+        if !inner_product {
             return kernels().distances(point, point.len(), &self.matrix, scores);
         }
         kernels().products(point, point.len(), &self.matrix, scores, self.matrix.columns());
@@ -195,18 +201,18 @@ impl Centroids {
         scores[self.groups()..].fill(f32::INFINITY);
     }
 
-    /// The `count` lists nearest to `point`, nearest first, tagged with their numbers. It looks in
-    /// the nearest `groups` groups, and in more if those hold too few. Scores are squared
-    /// distances, or with `by_product` negated dot products.
+    /// Approximately the `count` lists nearest to `point`, nearest first, tagged with their list numbers. Searches the
+    /// `groups` nearest groups, or more if those hold fewer than `count` lists. Scores are squared distances, or
+    /// negated dot products if `inner_product`; they are approximate because the point is quantized to bytes.
     pub(crate) fn nearest<'s>(
         &self,
         point: &[f32],
-        by_product: bool,
+        inner_product: bool,
         mut groups: usize,
         count: usize,
         scratch: &'s mut RouteScratch,
     ) -> &'s [Scored] {
-        self.score_groups(point, by_product, &mut scratch.scores);
+        self.score_groups(point, inner_product, &mut scratch.scores);
         loop {
             scratch.groups.reset(groups.min(self.groups()));
             kernels().offer_all(&scratch.scores, &mut scratch.groups);
@@ -214,56 +220,53 @@ impl Centroids {
             if groups >= self.groups()
                 || near.iter().map(|group| self.lists_of(group.tag() as usize).len()).sum::<usize>() >= count
             {
-                return self.nearest_in(point, by_product, scratch.groups.sorted(), count, &mut scratch.panel);
+                return self.nearest_in(point, inner_product, scratch.groups.sorted(), count, &mut scratch.panel);
             }
             groups = groups * 2 + 1;
         }
     }
 
-    /// As [`Centroids::nearest`], within the scored `groups`.
+    /// The `count` lists nearest to `point` within `groups`, nearest first. Each of `groups` must carry its anchor's
+    /// score: the squared distance, or the negated dot product if `inner_product`.
     pub(super) fn nearest_in<'s>(
         &self,
         point: &[f32],
-        by_product: bool,
+        inner_product: bool,
         groups: &[Scored],
         count: usize,
         scratch: &'s mut PanelScratch,
     ) -> &'s [Scored] {
-        scratch.query.set(point, by_product);
+        scratch.query.set(point, inner_product);
         scratch.lists.reset(count);
         for scored in groups {
             let group = scored.tag() as usize;
-            let (anchor, first) = (self.anchors.row(group), self.starts[group].0);
-            kernels().scan_panel(
-                &mut scratch.query,
-                anchor,
-                scored.score(),
-                self.blocks_of(group),
-                first,
-                &mut scratch.lists,
-            );
+            let (anchor, blocks, first) = (self.anchors.row(group), self.blocks_of(group), self.starts[group].0);
+            kernels().scan_panel(&mut scratch.query, anchor, scored.score(), blocks, first, &mut scratch.lists);
         }
         scratch.lists.sorted()
     }
 
-    /// How many groups [`Centroids::nearest`] must look in to find `share` of the nearest 1, 2, 4, ...
-    /// `most` lists of points like `points`, the nearer lists counting for more.
-    pub(crate) fn groups_needed(&self, points: &Points, by_product: bool, most: usize, share: f64) -> Vec<u32> {
-        let most = most.next_power_of_two();
+    /// Calibrates the `groups` argument of [`Centroids::nearest`] on the sample `points`. Element `i` of the result is
+    /// the number of groups that hold the fraction `recall` of a point's `2^i` nearest lists, with nearer lists
+    /// weighted more. The result is non-decreasing, and ends at the first `2^i >= max_k`.
+    pub(crate) fn groups_needed(&self, points: &Points, inner_product: bool, max_k: usize, recall: f64) -> Vec<u32> {
+        let max_k = max_k.next_power_of_two();
         let ranks: Vec<Vec<u32>> = (points.values.par_chunks(points.width))
             .map_init(RouteScratch::default, |scratch, point| {
-                let lists = self.nearest(point, by_product, self.groups(), most, scratch).to_vec();
+                let lists = self.nearest(point, inner_product, self.groups(), max_k, scratch).to_vec();
                 let rank_of = scratch.group_ranks();
                 lists.iter().map(|list| rank_of[self.group_of(ListId(list.tag()))]).collect()
             })
             .collect();
-        let needed = (0..=most.ilog2()).scan(1, |groups: &mut u32, level| {
+        let needed = (0..=max_k.ilog2()).scan(1, |groups: &mut u32, level| {
             let mut weights = vec![0.0; self.groups()];
-            for (place, &rank) in ranks.iter().flat_map(|ranks| ranks.iter().take(1 << level).enumerate()) {
-                weights[rank as usize] += 1.0 / (place as f64 + 1.0 + f64::from(1 << level) / 16.0);
+            for (position, &rank) in ranks.iter().flat_map(|ranks| ranks.iter().take(1 << level).enumerate()) {
+                weights[rank as usize] += 1.0 / (position as f64 + 1.0 + f64::from(1 << level) * RANK_SMOOTHING);
             }
-            let mut left = weights.iter().sum::<f64>() * share;
-            let enough = weights.iter().position(|weight| (left -= weight, left <= 0.0).1).unwrap_or(self.groups() - 1);
+            // Count groups, nearest first, until they hold the fraction `recall` of the weight.
+            let mut missing = weights.iter().sum::<f64>() * recall;
+            let enough =
+                weights.iter().position(|weight| (missing -= weight, missing <= 0.0).1).unwrap_or(self.groups() - 1);
             *groups = (*groups).max(enough as u32 + 1);
             Some(*groups)
         });

@@ -1,37 +1,68 @@
-//! Residual product codes: training, encoding, and the one lookup table a query needs.
+//! Product quantization (PQ) of residuals: training the codebook, encoding, and building a query's lookup table.
 //!
-//! With `r` a vector's residual from centroid `c`, `m` the data's mean and `s * z` the coded `r`,
-//! `|q - c - r|^2` is estimated as `|q - c|^2 + (|r|^2 + 2 (c - m) . s z) - 2 s (q - m) . z`.
-//! Routing gives the first term, the entry stores the second as its bias, and the table gives the
-//! third for every list alike. Residuals are coded at unit length, and the scale `s` is chosen so
-//! that the estimate is right along the residual itself, where true neighbors tend to lie.
+//! Let `q` be a query, `r` a vector's residual from its centroid `c`, `m` the mean of the data, and `s z` the quantized
+//! `r`: a scale times the decoded code. The squared distance `|q - c - r|^2` is estimated as
+//!
+//! `|q - c|^2 + (|r|^2 + 2 s (c - m).z) - 2 s (q - m).z`.
+//!
+//! Routing gives the first term. The second is stored with the code, as its *bias*. The third comes from a lookup table
+//! that does not depend on `c`, so one table serves all lists. For inner products the estimate is `-q.c - s q.z`.
+//!
+//! Residuals are normalized before encoding, and `s` is chosen to make the estimate exact along the residual's own
+//! direction, where the queries that have this vector as a neighbor tend to lie.
+//!
+//! To *project* a point is to subtract `m`, rotate it, and arrange its values as `[depth][slot]`. A *slot* is a PQ
+//! subspace (some are unused padding), and *depth* indexes the dimensions within it.
 
 use half::bf16;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::points::{Points, Space, normalize};
+use super::random::{Random, sample_indices};
 use super::spectrum::{Span, Spectrum};
-use super::{Random, choose};
 use crate::named::named_enum;
 use crate::simd::{CodeShape, Matrix, Table, kernels};
 use crate::vectors::Metric;
 
-/// The share of a distance's squared error that codes of the default size may leave.
-const ERROR_LEFT: f64 = 0.025;
+/// The default code size is the smallest whose predicted squared distance error is at most this fraction of the error
+/// with no code. A heuristic: a lower value gives longer codes, which scan more slowly but leave fewer candidates to
+/// verify.
+const MAX_RELATIVE_DISTORTION: f64 = 0.025;
+/// The smallest default code in bytes, if the dimension is at least 32. A heuristic: shorter codes save little beside
+/// the bias, scale and row number that are stored with each.
+const MIN_DEFAULT_BYTES: usize = 16;
+/// Residuals are rotated to their principal components only if that divides the predicted squared error by more than
+/// this. A heuristic: the rotation costs every query and every encoded vector a matrix product.
+const MIN_ROTATION_GAIN: f64 = 1.4;
+/// The fewest training residuals for a rotation. A heuristic: components estimated from few rows overstate the gain.
+const MIN_ROTATION_ROWS: usize = 2048;
+/// Codewords are trained on at most this many residuals, plus [`TRAINING_ROWS_PER_CODEWORD`] for each codeword of a
+/// subspace. Both are heuristics that trade training time for accuracy.
+const BASE_TRAINING_ROWS: usize = 4096;
+const TRAINING_ROWS_PER_CODEWORD: usize = 32;
+/// k-means iterations for 4-bit codewords. A heuristic that trades training time for accuracy.
+const PQ4_ITERATIONS: usize = 20;
+/// k-means iterations for 8-bit codewords. A heuristic: fewer than for 4 bits, since there are 16 times the codewords.
+const PQ8_ITERATIONS: usize = 10;
+/// A floor on the dot product of a unit residual with its decoded code, by which the scale is divided. A heuristic: it
+/// underestimates a badly encoded residual, rather than amplifying its error more than 4 times.
+const MIN_CODE_PRODUCT: f32 = 0.25;
+/// Points projected in one task. A heuristic: more points share each load of the rotation, but need a larger buffer.
+const PROJECT_BATCH_ROWS: usize = 64;
 
 named_enum!(
-    /// The compact codes that prune a scan before exact distances are computed.
+    /// The kind of product quantization (PQ) code that selects candidates before exact distances are computed.
     #[derive(Default)]
     Codes, "codes", {
         /// The engine's choice, which is `Pq4`.
         #[default]
         Auto = "auto",
-        /// No codes: every probed vector is measured.
+        /// No codes: the exact distance to every vector in the probed lists is computed.
         None = "none",
-        /// Two 4-bit subspaces a byte, looked up in registers.
+        /// Two 4-bit subspaces in each byte, with lookup tables that fit in SIMD registers.
         Pq4 = "pq4",
-        /// One 8-bit subspace a byte, as in the InSituANN paper.
+        /// One 8-bit subspace in each byte, as in the InSituANN paper.
         Pq8 = "pq8",
     }
 );
@@ -40,31 +71,34 @@ named_enum!(
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Codebook {
     shape: CodeShape,
+    /// Subtracted from points before they are rotated. All zeros for inner products.
     mean: Vec<f32>,
+    /// The blocks of the block-diagonal rotation, with only the directions that are encoded. Empty if there is none.
     spans: Vec<Span>,
-    /// For each coded value, laid out `[depth][slot]`: the direction it is taken along.
+    /// For each projected value, the index of its direction in `spans`, or of its dimension if there is no rotation.
     sources: Vec<u32>,
-    /// What each coded value is multiplied by, so that errors count as they matter; 0 if unused.
+    /// For each projected value, the standard deviation of its direction, or 0 for padding. Values are multiplied by
+    /// this before encoding, so that k-means minimizes the error of distances rather than of residuals.
     weights: Vec<f32>,
     /// Laid out `[codeword][depth][slot]`.
     codewords: Vec<f32>,
 }
 
-/// Turns residuals into entries, and queries into tables.
+/// A trained product quantizer: encodes residuals, and builds lookup tables for queries.
 #[derive(Clone)]
 pub(crate) struct Codec {
-    book: Codebook,
-    by_product: bool,
+    codebook: Codebook,
+    inner_product: bool,
     rotations: Vec<Matrix>,
-    /// Where each coded value lies in the output of `rotations`, which pads every span.
+    /// For each projected value, its column in the output of `rotations`, which pads each span to a multiple of 16.
     sources: Vec<u32>,
-    /// The weights' reciprocals; 0 if unused.
-    inverses: Vec<f32>,
+    /// The reciprocals of the codebook's weights, or 0 for padding.
+    reciprocals: Vec<f32>,
     /// The codewords laid out `[slot][depth][codeword]`.
     by_slot: Vec<f32>,
 }
 
-/// One thread's room for coding.
+/// One thread's reusable buffers for a [`Codec`].
 #[derive(Default)]
 pub(crate) struct CodecScratch {
     centered: Vec<f32>,
@@ -75,7 +109,8 @@ pub(crate) struct CodecScratch {
 }
 
 impl Codec {
-    /// Trains on `residuals`, of points around `mean`. Without `bytes`, it picks the size from their spectrum.
+    /// Trains a codec on `residuals`. `mean` is the mean of the original points. `nibbles` selects 4-bit subspaces
+    /// rather than 8-bit. If `bytes` is `None`, the code size is chosen from the variances of the residuals.
     pub(crate) fn train(
         space: Space,
         mut residuals: Points,
@@ -85,13 +120,12 @@ impl Codec {
         random: &mut Random,
     ) -> Self {
         residuals.values.par_chunks_mut(residuals.width).for_each(|residual| _ = normalize(residual));
-        let [plain, principal] = Spectrum::measure(&residuals, space.dim);
-        let shape = CodeShape { nibbles, bytes: bytes.unwrap_or_else(|| enough_bytes(&principal, space.dim)) };
-        // Rotating costs every query a little, and few residuals say little about their directions.
-        let gain = plain.error(8 * shape.bytes) / principal.error(8 * shape.bytes);
-        let spectrum = if gain > 1.4 && residuals.len() >= 2048 { principal } else { plain };
+        let [axes, principal] = Spectrum::measure(&residuals, space.dim);
+        let shape = CodeShape { nibbles, bytes: bytes.unwrap_or_else(|| default_code_bytes(&principal, space.dim)) };
+        let gain = axes.distortion(8 * shape.bytes) / principal.distortion(8 * shape.bytes);
+        let spectrum = if gain > MIN_ROTATION_GAIN && residuals.len() >= MIN_ROTATION_ROWS { principal } else { axes };
 
-        let subspaces = spectrum.deal(shape.used_slots().count(), shape.codewords().ilog2() as usize);
+        let subspaces = spectrum.allocate(shape.used_slots().count(), shape.codewords().ilog2() as usize);
         let size = subspaces.iter().map(Vec::len).max().unwrap_or(1) * shape.slots();
         let (mut sources, mut weights) = (vec![0; size], vec![0.0; size]);
         for (slot, directions) in shape.used_slots().zip(subspaces) {
@@ -100,40 +134,36 @@ impl Codec {
                 weights[level * shape.slots() + slot] = spectrum.variances[direction].sqrt() as f32;
             }
         }
-        let spans = keep_used(spectrum.spans, &mut sources);
-        let mut book = Codebook {
-            shape,
-            mean: vec![0.0; mean.len()],
-            spans,
-            sources,
-            weights,
-            codewords: vec![0.0; size * shape.codewords()],
-        };
+        let spans = drop_unused_directions(spectrum.spans, &mut sources);
+        let codewords = vec![0.0; size * shape.codewords()];
+        // The mean is zero for now, so that projecting the residuals does not center them.
+        let mut codebook = Codebook { shape, mean: vec![0.0; mean.len()], spans, sources, weights, codewords };
 
-        let untrained = Self::new(book.clone(), space).expect("the codebook was made to fit");
-        residuals.values.truncate((4096 + 32 * shape.codewords()) * residuals.width);
+        let untrained = Self::new(codebook.clone(), space).expect("the codebook was made to fit");
+        let max_rows = BASE_TRAINING_ROWS + TRAINING_ROWS_PER_CODEWORD * shape.codewords();
+        residuals.values.truncate(max_rows * residuals.width);
         let mut coded = untrained.project_all(&residuals);
         for values in coded.values.chunks_mut(size) {
-            values.iter_mut().zip(&book.weights).for_each(|(value, weight)| *value *= weight);
+            values.iter_mut().zip(&codebook.weights).for_each(|(value, weight)| *value *= weight);
             normalize(values);
         }
-        book.codewords = train_codewords(&coded, shape, random);
-        // Under `ip` the query is not measured from anywhere.
+        codebook.codewords = train_codewords(&coded, shape, random);
+        // Inner products are not invariant under translation, so their mean stays zero.
         if space.metric != Metric::Ip {
-            book.mean = mean;
+            codebook.mean = mean;
         }
-        Self::new(book, space).expect("the codebook was made to fit")
+        Self::new(codebook, space).expect("the codebook was made to fit")
     }
 
-    /// From its stored form, if that fits together and fits `space`.
-    pub(crate) fn new(book: Codebook, space: Space) -> Option<Self> {
-        let (shape, size) = (book.shape, book.sources.len());
+    /// Builds a codec from its stored form. Returns `None` if that is inconsistent, or does not match `space`.
+    pub(crate) fn new(codebook: Codebook, space: Space) -> Option<Self> {
+        let (shape, size) = (codebook.shape, codebook.sources.len());
         let fits = (1..=space.dim).contains(&shape.bytes)
             && size > 0
             && size % shape.slots() == 0
-            && (book.mean.len(), book.weights.len(), book.codewords.len())
+            && (codebook.mean.len(), codebook.weights.len(), codebook.codewords.len())
                 == (space.width(), size, size * shape.codewords())
-            && book.spans.iter().all(|span| {
+            && codebook.spans.iter().all(|span| {
                 span.start < space.dim
                     && (1..=space.dim - span.start).contains(&span.len)
                     && span.directions.len() % span.len == 0
@@ -142,47 +172,47 @@ impl Codec {
             return None;
         }
         let rotations: Vec<_> =
-            book.spans.iter().map(|span| Matrix::new(&span.directions, span.len, span.len)).collect();
-        let mut places: Vec<u32> = if rotations.is_empty() { (0..space.dim as u32).collect() } else { Vec::new() };
+            codebook.spans.iter().map(|span| Matrix::new(&span.directions, span.len, span.len)).collect();
+        let mut columns: Vec<u32> = if rotations.is_empty() { (0..space.dim as u32).collect() } else { Vec::new() };
         let mut column = 0;
-        for (span, rotation) in book.spans.iter().zip(&rotations) {
-            places.extend((column..).take(span.directions.len() / span.len));
+        for (span, rotation) in codebook.spans.iter().zip(&rotations) {
+            columns.extend((column..).take(span.directions.len() / span.len));
             column += rotation.columns() as u32;
         }
-        let sources = book.sources.iter().map(|&source| places.get(source as usize).copied()).collect::<Option<_>>()?;
-        let inverses = book.weights.iter().map(|&weight| if weight > 0.0 { weight.recip() } else { 0.0 }).collect();
-        let (slots, words) = (shape.slots(), shape.codewords());
+        let sources =
+            codebook.sources.iter().map(|&source| columns.get(source as usize).copied()).collect::<Option<_>>()?;
+        let reciprocals =
+            codebook.weights.iter().map(|&weight| if weight > 0.0 { weight.recip() } else { 0.0 }).collect();
+        let (slots, depth, words) = (shape.slots(), size / shape.slots(), shape.codewords());
         let by_slot = (0..size * words)
-            .map(|at| {
-                book.codewords[at % words * size + at / words % (size / slots) * slots + at / words / (size / slots)]
-            })
+            .map(|at| codebook.codewords[at % words * size + at / words % depth * slots + at / words / depth])
             .collect();
-        Some(Self { book, by_product: space.metric == Metric::Ip, rotations, sources, inverses, by_slot })
+        Some(Self { codebook, inner_product: space.metric == Metric::Ip, rotations, sources, reciprocals, by_slot })
     }
 
-    pub(crate) fn book(&self) -> &Codebook {
-        &self.book
+    pub(crate) fn codebook(&self) -> &Codebook {
+        &self.codebook
     }
 
     pub(crate) fn shape(&self) -> CodeShape {
-        self.book.shape
+        self.codebook.shape
     }
 
-    /// The coded directions of each of `points`, measured from the mean.
+    /// Projects `points` in parallel: centers and rotates them, and arranges their values as `[depth][slot]`.
     pub(crate) fn project_all(&self, points: &Points) -> Points {
         let mut projected = Points::zeros(points.len(), self.sources.len());
-        let tasks =
-            projected.values.par_chunks_mut(64 * self.sources.len()).zip(points.values.par_chunks(64 * points.width));
+        let outputs = projected.values.par_chunks_mut(PROJECT_BATCH_ROWS * self.sources.len());
+        let tasks = outputs.zip(points.values.par_chunks(PROJECT_BATCH_ROWS * points.width));
         tasks.for_each_init(CodecScratch::default, |scratch, (out, points)| self.project(points, out, scratch));
         projected
     }
 
-    /// As [`Codec::project_all`], for a few points on this thread.
+    /// Centers and rotates the concatenated `points` on this thread, and writes each to `out` as `[depth][slot]`.
     pub(crate) fn project(&self, points: &[f32], out: &mut [f32], scratch: &mut CodecScratch) {
-        let (width, CodecScratch { centered, rotated, .. }) = (self.book.mean.len(), scratch);
+        let (width, CodecScratch { centered, rotated, .. }) = (self.codebook.mean.len(), scratch);
         centered.clear();
         for point in points.chunks(width) {
-            centered.extend(point.iter().zip(&self.book.mean).map(|(value, mean)| value - mean));
+            centered.extend(point.iter().zip(&self.codebook.mean).map(|(value, mean)| value - mean));
         }
         let (count, columns) = (points.len() / width, self.rotations.iter().map(Matrix::columns).sum::<usize>());
         let (values, stride) = if self.rotations.is_empty() {
@@ -190,7 +220,7 @@ impl Codec {
         } else {
             rotated.resize(count * columns, 0.0);
             let mut column = 0;
-            for (span, rotation) in self.book.spans.iter().zip(&self.rotations) {
+            for (span, rotation) in self.codebook.spans.iter().zip(&self.rotations) {
                 kernels().products(&centered[span.start..], width, rotation, &mut rotated[column..], columns);
                 column += rotation.columns();
             }
@@ -201,8 +231,8 @@ impl Codec {
         }
     }
 
-    /// Writes the entry of a point in a centroid's list. Both are given projected, with the squared
-    /// distance between them in full.
+    /// Writes the code, bias and scale of the residual `point - centroid` to `entry`. Both must be projected. `squared`
+    /// is their squared distance before projection, which may drop dimensions.
     pub(crate) fn encode(
         &self,
         point: &[f32],
@@ -211,55 +241,58 @@ impl Codec {
         entry: &mut [u8],
         scratch: &mut CodecScratch,
     ) {
-        let (kernels, book, CodecScratch { values, decoded, codes, .. }) = (kernels(), &self.book, scratch);
+        let (kernels, codebook, CodecScratch { values, decoded, codes, .. }) = (kernels(), &self.codebook, scratch);
         values.clear();
-        values.extend(point.iter().zip(centroid).zip(&book.weights).map(|((p, c), weight)| (p - c) * weight));
+        values.extend(point.iter().zip(centroid).zip(&codebook.weights).map(|((p, c), weight)| (p - c) * weight));
         let length = normalize(values);
-        codes.resize(book.shape.slots(), 0);
+        codes.resize(codebook.shape.slots(), 0);
         decoded.resize(values.len(), 0.0);
-        kernels.encode(values, &book.codewords, codes);
-        kernels.decode(codes, &book.codewords, decoded);
+        kernels.encode(values, &codebook.codewords, codes);
+        kernels.decode(codes, &codebook.codewords, decoded);
 
-        let scale = bf16::from_f32(length / kernels.dot(values, decoded).max(0.25));
-        decoded.iter_mut().zip(&self.inverses).for_each(|(value, inverse)| *value *= inverse);
-        let bias = if self.by_product { 0.0 } else { squared + 2.0 * scale.to_f32() * kernels.dot(centroid, decoded) };
-        book.shape.pack(codes, bf16::from_f32(bias), scale, entry);
+        let scale = bf16::from_f32(length / kernels.dot(values, decoded).max(MIN_CODE_PRODUCT));
+        decoded.iter_mut().zip(&self.reciprocals).for_each(|(value, inverse)| *value *= inverse);
+        let bias =
+            if self.inner_product { 0.0 } else { squared + 2.0 * scale.to_f32() * kernels.dot(centroid, decoded) };
+        codebook.shape.pack(codes, bf16::from_f32(bias), scale, entry);
     }
 
-    /// What the query at `point` multiplies each codeword by, laid out `[depth][slot]`.
-    pub(crate) fn coded_values(&self, point: &[f32], values: &mut Vec<f32>, scratch: &mut CodecScratch) {
+    /// Writes the vector, laid out `[depth][slot]`, whose dot products with the codewords are the lookup table of the
+    /// query `point`: the projected query divided by the weights, times -2 (or -1 for inner products).
+    pub(crate) fn table_query(&self, point: &[f32], values: &mut Vec<f32>, scratch: &mut CodecScratch) {
         values.resize(self.sources.len(), 0.0);
         self.project(point, values, scratch);
-        let factor = if self.by_product { -1.0 } else { -2.0 };
-        values.iter_mut().zip(&self.inverses).for_each(|(value, inverse)| *value *= inverse * factor);
+        let factor = if self.inner_product { -1.0 } else { -2.0 };
+        values.iter_mut().zip(&self.reciprocals).for_each(|(value, inverse)| *value *= inverse * factor);
     }
 
-    /// Laid out `[slot][depth][codeword]`.
+    /// The codewords, laid out `[slot][depth][codeword]`.
     pub(crate) fn codewords_by_slot(&self) -> &[f32] {
         &self.by_slot
     }
 
-    /// Fills `table` for the query at `point`.
+    /// Fills the lookup table of the query `point`.
     pub(crate) fn table(&self, point: &[f32], table: &mut Table, scratch: &mut CodecScratch) {
         let mut values = std::mem::take(&mut scratch.values);
-        self.coded_values(point, &mut values, scratch);
-        kernels().fill_table(&values, self.book.shape, &self.by_slot, table);
+        self.table_query(point, &mut values, scratch);
+        kernels().fill_table(&values, self.codebook.shape, &self.by_slot, table);
         scratch.values = values;
     }
 }
 
-/// The fewest bytes, in fours, that leave little error: at most two bits a dimension.
-fn enough_bytes(spectrum: &Spectrum, dim: usize) -> usize {
-    let most = if dim < 64 { dim.div_ceil(2).min(16) } else { dim / 16 * 4 };
-    let (mut bytes, allowed) = (most.min(16), spectrum.error(0) * ERROR_LEFT);
-    while bytes < most && spectrum.error(8 * bytes) > allowed {
-        bytes = (bytes + bytes / 32 * 4).max(bytes + 4).min(most);
+/// The smallest code size in bytes that meets [`MAX_RELATIVE_DISTORTION`], tried in steps of about 1/8 and at least 4
+/// bytes. It is at most 2 bits a dimension, or below 64 dimensions at most 4 bits a dimension and 16 bytes.
+fn default_code_bytes(spectrum: &Spectrum, dim: usize) -> usize {
+    let max_bytes = if dim < 64 { dim.div_ceil(2).min(MIN_DEFAULT_BYTES) } else { dim / 16 * 4 };
+    let (mut bytes, allowed) = (max_bytes.min(MIN_DEFAULT_BYTES), spectrum.distortion(0) * MAX_RELATIVE_DISTORTION);
+    while bytes < max_bytes && spectrum.distortion(8 * bytes) > allowed {
+        bytes = (bytes + bytes / 32 * 4).max(bytes + 4).min(max_bytes);
     }
     bytes
 }
 
-/// Drops the directions that no source names, and renumbers `sources` to match.
-fn keep_used(mut spans: Vec<Span>, sources: &mut [u32]) -> Vec<Span> {
+/// Removes the directions that `sources` does not refer to, and renumbers `sources` to match.
+fn drop_unused_directions(mut spans: Vec<Span>, sources: &mut [u32]) -> Vec<Span> {
     if spans.is_empty() {
         return spans;
     }
@@ -276,14 +309,15 @@ fn keep_used(mut spans: Vec<Span>, sources: &mut [u32]) -> Vec<Span> {
     spans
 }
 
-/// k-means in every subspace at once.
+/// Runs k-means on the projected residuals `coded`, in all subspaces at once. Returns the codewords, laid out
+/// `[codeword][depth][slot]`.
 fn train_codewords(coded: &Points, shape: CodeShape, random: &mut Random) -> Vec<f32> {
     let (slots, size) = (shape.slots(), coded.width);
     let mut codewords = vec![0.0; shape.codewords() * size];
-    let starts = choose(random, coded.len() as u64, shape.codewords().min(coded.len()));
+    let starts = sample_indices(random, coded.len() as u64, shape.codewords().min(coded.len()));
     codewords.chunks_mut(size).zip(starts).for_each(|(word, row)| word.copy_from_slice(coded.row(row as usize)));
     let mut codes = vec![0; coded.len() * slots];
-    for _ in 0..if shape.nibbles { 20 } else { 10 } {
+    for _ in 0..if shape.nibbles { PQ4_ITERATIONS } else { PQ8_ITERATIONS } {
         let each = codes.par_chunks_mut(slots).zip(coded.values.par_chunks(size)).with_min_len(64);
         each.for_each(|(codes, values)| kernels().encode(values, &codewords, codes));
         let (mut sums, mut counts) = (vec![0.0; codewords.len()], vec![0u32; shape.codewords() * slots]);

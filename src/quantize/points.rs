@@ -1,11 +1,12 @@
-//! Vectors in the form that training, routing and coding use.
+//! *Points*, the form of vectors that training, routing and encoding use: `f32`, normalized under the cosine metric,
+//! and padded with zeros to a *width* that is a multiple of 16.
 
 use serde::{Deserialize, Serialize};
 
 use crate::simd::{Matrix, huge_zeros, kernels, padded};
 use crate::vectors::{Dtype, Metric, Vectors};
 
-/// What an index holds, and how its vectors become points.
+/// The dimension, element type and metric of an index.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Space {
     pub(crate) dim: usize,
@@ -14,7 +15,7 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    /// Floats in a point.
+    /// Floats in a point: `dim` rounded up to a multiple of 16.
     pub(crate) fn width(self) -> usize {
         padded(self.dim)
     }
@@ -23,7 +24,7 @@ impl Space {
         self.dim * self.dtype.size()
     }
 
-    /// Writes the point of `row`, whose elements are `dtype`, over a point whose padding is zero.
+    /// Converts `row`, whose elements are `dtype`, to a point. The padding of `point` must already be zero.
     pub(crate) fn embed(self, row: &[u8], dtype: Dtype, point: &mut [f32]) {
         dtype.decode(row, &mut point[..self.dim]);
         if self.metric == Metric::Cosine {
@@ -38,7 +39,7 @@ impl Space {
     }
 }
 
-/// Scales `point` to unit length unless it is zero, and returns the length it had.
+/// Scales `point` to unit length unless it is zero, and returns its original length.
 pub(super) fn normalize(point: &mut [f32]) -> f32 {
     let squared = kernels().dot(point, point);
     if (1e-30..1e30).contains(&squared) {
@@ -46,6 +47,7 @@ pub(super) fn normalize(point: &mut [f32]) -> f32 {
         point.iter_mut().for_each(|v| *v *= scale);
         return squared.sqrt();
     }
+    // The squared norm may have overflowed or underflowed in `f32`, so compute it again in `f64`.
     let length = point.iter().map(|&v| f64::from(v).powi(2)).sum::<f64>().sqrt();
     if length > 0.0 {
         point.iter_mut().for_each(|v| *v = (f64::from(*v) / length) as f32);
@@ -53,7 +55,7 @@ pub(super) fn normalize(point: &mut [f32]) -> f32 {
     length as f32
 }
 
-/// Points of one width, row after row.
+/// A row-major matrix of points, each `width` floats long.
 #[derive(Clone)]
 pub(crate) struct Points {
     pub(crate) values: Vec<f32>,
@@ -81,30 +83,37 @@ impl Points {
         self.values.chunks_exact(self.width)
     }
 
+    /// The indices of all points, `0..len`.
+    pub(super) fn all_rows(&self) -> Vec<u32> {
+        (0..self.len() as u32).collect()
+    }
+
     pub(crate) fn prefetch(&self, row: u32) {
         crate::simd::prefetch(bytemuck::cast_slice(self.row(row as usize)));
     }
 
+    /// A copy of the points at the indices `rows`.
     pub(crate) fn pick(&self, rows: &[u32]) -> Self {
         let mut values = Vec::with_capacity(rows.len() * self.width);
         for (at, &row) in rows.iter().enumerate() {
+            // Prefetch a few rows ahead, since they lie at random addresses.
             rows.get(at + 2).inspect(|&&ahead| self.prefetch(ahead));
             values.extend_from_slice(self.row(row as usize));
         }
         Self { values, width: self.width }
     }
 
-    /// Writes the mean of `rows`, unless there are none. Summing offsets from the first row keeps
-    /// a tight cluster's detail, and makes the mean of equal rows exact.
+    /// Writes the mean of the points at `rows`, or leaves `mean` unchanged if there are none. It sums offsets from the
+    /// first point, which keeps precision in a tight cluster and makes the mean of equal points exact.
     pub(crate) fn mean_into(&self, rows: &[u32], mean: &mut [f32]) {
         let Some(&first) = rows.first() else { return };
-        let (origin, share) = (self.row(first as usize), (rows.len() as f32).recip());
+        let (origin, weight) = (self.row(first as usize), (rows.len() as f32).recip());
         mean.fill(0.0);
         for (at, &row) in rows.iter().enumerate().skip(1) {
             rows.get(at + 3).inspect(|&&ahead| self.prefetch(ahead));
             mean.iter_mut().zip(self.row(row as usize)).zip(origin).for_each(|((sum, v), o)| *sum += v - o);
         }
-        mean.iter_mut().zip(origin).for_each(|(sum, o)| *sum = *sum * share + o);
+        mean.iter_mut().zip(origin).for_each(|(sum, o)| *sum = *sum * weight + o);
     }
 
     pub(crate) fn mean(&self, rows: &[u32]) -> Vec<f32> {
@@ -113,6 +122,7 @@ impl Points {
         mean
     }
 
+    /// The points, transposed for the kernels that score many at once.
     pub(crate) fn matrix(&self) -> Matrix {
         Matrix::new(&self.values, self.width, self.width)
     }

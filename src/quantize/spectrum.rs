@@ -1,7 +1,8 @@
-//! Decides where a code's bits go, from how the residuals spread.
+//! Allocates the bits of a PQ code to directions, from the variances (the *spectrum*) of the residuals.
 //!
-//! A distance errs by `(query - centroid) . error`. Both factors follow the residuals' variance, so
-//! a direction of variance `v` matters as `v * v`. Bits go to directions by water-filling on that.
+//! The error of an estimated distance is proportional to `(query - centroid) . quantization_error`. Along a direction
+//! of variance `v`, both factors have a variance proportional to `v`. So with `b` bits the direction adds `v^2 / 4^b`
+//! to the squared error, the *distortion*. Reverse water-filling minimizes the total.
 
 use nalgebra::DMatrix;
 use rayon::prelude::*;
@@ -10,44 +11,52 @@ use serde::{Deserialize, Serialize};
 use super::points::Points;
 use crate::simd::{Matrix, kernels};
 
-/// The most dimensions rotated together. It bounds the cost of rotating a query at any dimension.
-const SPAN: usize = 256;
+/// The most dimensions that are rotated together. The rotation is block-diagonal, so it costs a query at most this many
+/// multiply-adds for each dimension. A heuristic: larger blocks remove more correlation, but cost more.
+const MAX_SPAN_DIMS: usize = 256;
+/// A direction that would get at most this many bits is encoded only if a subspace has room to spare. A heuristic: a
+/// lower value drops less of the residual, but makes subspaces deeper and lookup tables slower to fill.
+const MIN_DIRECTION_BITS: f64 = 0.25;
+/// Residuals whose products are summed in `f32` before they are added to the `f64` covariance. A heuristic that trades
+/// precision for speed.
+const COVARIANCE_BATCH_ROWS: usize = 128;
 
-/// Orthonormal directions within the dimensions from `start` on, `len` floats each.
+/// One block of a block-diagonal rotation, which covers dimensions `start..start + len`.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Span {
     pub(super) start: usize,
     pub(super) len: usize,
+    /// Orthonormal vectors of `len` floats each, concatenated.
     pub(super) directions: Vec<f32>,
 }
 
-/// Directions to code: those of `spans` in turn, or the plain dimensions if there are no spans.
+/// An orthonormal basis, and the variance of the residuals along each of its directions.
 pub(super) struct Spectrum {
+    /// The basis, block by block. Empty for the coordinate axes, which need no rotation.
     pub(super) spans: Vec<Span>,
     /// The variance along each direction, of residuals scaled to unit length.
     pub(super) variances: Vec<f64>,
 }
 
 impl Spectrum {
-    /// The spectrum along the plain dimensions, and along the principal components.
+    /// The spectra of `residuals` along the coordinate axes and along their principal components, in that order.
     pub(super) fn measure(residuals: &Points, dim: usize) -> [Self; 2] {
-        let len = dim.div_ceil(dim.div_ceil(SPAN));
-        let parts: Vec<_> = (0..dim)
-            .into_par_iter()
-            .step_by(len)
-            .map(|start| analyze(residuals, start, len.min(dim - start)))
-            .collect();
-        let plain = parts.iter().flat_map(|part| part.1.clone()).collect();
+        let len = dim.div_ceil(dim.div_ceil(MAX_SPAN_DIMS));
+        let parts: Vec<_> =
+            (0..dim).into_par_iter().step_by(len).map(|start| pca(residuals, start, len.min(dim - start))).collect();
+        let axes = parts.iter().flat_map(|part| part.1.clone()).collect();
         let principal = parts.iter().flat_map(|part| part.2.clone()).collect();
-        [Self::new(Vec::new(), plain), Self::new(parts.into_iter().map(|part| part.0).collect(), principal)]
+        [Self::new(Vec::new(), axes), Self::new(parts.into_iter().map(|part| part.0).collect(), principal)]
     }
 
     fn new(spans: Vec<Span>, variances: Vec<f64>) -> Self {
         Self { spans, variances: variances.into_iter().map(|v| v.max(1e-12)).collect() }
     }
 
-    /// The level at which `bits` are used up: a direction gets `log2(variance / level)` of them.
+    /// Bisects for the level at which the directions get `bits` in total, when each gets
+    /// `max(0, log2(variance / level))`.
     fn water_level(&self, bits: usize) -> f64 {
+        // Bounds on log2(level). Residuals have unit length, so no variance exceeds 1.
         let (mut low, mut high) = (-200.0f64, 1.0);
         for _ in 0..40 {
             let middle = (low + high) / 2.0;
@@ -57,23 +66,26 @@ impl Spectrum {
         high.exp2()
     }
 
-    /// The squared error that `bits` leave in a distance, up to a factor common to all spectra.
-    pub(super) fn error(&self, bits: usize) -> f64 {
+    /// The squared error of a distance estimated from a code of `bits`, up to a factor that is the same for all
+    /// spectra.
+    pub(super) fn distortion(&self, bits: usize) -> f64 {
         let level = self.water_level(bits);
         self.variances.iter().map(|v| v.min(level).powi(2)).sum()
     }
 
-    /// Deals the directions worth coding to `count` subspaces of `bits` each, so that all need about
-    /// as many. Returns the directions of each subspace.
-    pub(super) fn deal(&self, count: usize, bits: usize) -> Vec<Vec<usize>> {
+    /// Distributes the directions worth encoding among `count` subspaces of `bits` each, so that all subspaces need
+    /// about the same number of bits. Returns the directions of each subspace.
+    pub(super) fn allocate(&self, count: usize, bits: usize) -> Vec<Vec<usize>> {
         let level = self.water_level(count * bits);
         let mut needs: Vec<_> = self.variances.iter().map(|v| (v / level).log2()).zip(0..).collect();
         needs.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let depth = needs.iter().filter(|need| need.0 > 0.25).count().max(1);
-        let depth = if needs.iter().all(|need| need.0 <= 0.25) { needs.len() } else { depth }.div_ceil(count);
+        // Directions in each subspace: enough for those worth encoding, or for all of them if none is.
+        let depth = needs.iter().filter(|need| need.0 > MIN_DIRECTION_BITS).count().max(1);
+        let depth =
+            if needs.iter().all(|need| need.0 <= MIN_DIRECTION_BITS) { needs.len() } else { depth }.div_ceil(count);
         needs.truncate(depth * count);
         let mut subspaces = vec![(0.0, Vec::new()); count];
-        // Each round gives its neediest direction to the subspace that has needed least.
+        // In each round, the direction that needs the most bits goes to the subspace that needs the fewest so far.
         for round in needs.chunks(count) {
             subspaces.sort_by(|a: &(f64, _), b| a.0.total_cmp(&b.0));
             for ((load, directions), &(need, direction)) in subspaces.iter_mut().zip(round) {
@@ -85,10 +97,12 @@ impl Spectrum {
     }
 }
 
-/// A span's principal directions, its variances by dimension, and those by direction.
-fn analyze(residuals: &Points, start: usize, len: usize) -> (Span, Vec<f64>, Vec<f64>) {
+/// Principal component analysis of dimensions `start..start + len`, without centering. Returns the components, the
+/// variances along the coordinate axes, and the variances along the components. If the eigendecomposition fails, the
+/// axes serve as the components.
+fn pca(residuals: &Points, start: usize, len: usize) -> (Span, Vec<f64>, Vec<f64>) {
     let mut covariance = DMatrix::<f64>::zeros(len, len);
-    for rows in residuals.values.chunks(128 * residuals.width) {
+    for rows in residuals.values.chunks(COVARIANCE_BATCH_ROWS * residuals.width) {
         let count = rows.len() / residuals.width;
         let columns: Vec<f32> =
             (0..len * count).map(|at| rows[at % count * residuals.width + start + at / count]).collect();
@@ -100,12 +114,12 @@ fn analyze(residuals: &Points, start: usize, len: usize) -> (Span, Vec<f64>, Vec
         }
     }
     covariance /= residuals.len().max(1) as f64;
-    let plain: Vec<f64> = covariance.diagonal().iter().copied().collect();
+    let axes: Vec<f64> = covariance.diagonal().iter().copied().collect();
     let found =
         covariance.try_symmetric_eigen(1e-10, 100 * len).filter(|e| e.eigenvectors.iter().all(|v| v.is_finite()));
     let (directions, principal) = match found {
         Some(eigen) => (eigen.eigenvectors, eigen.eigenvalues.iter().copied().collect()),
-        None => (DMatrix::identity(len, len), plain.clone()),
+        None => (DMatrix::identity(len, len), axes.clone()),
     };
-    (Span { start, len, directions: directions.iter().map(|&v| v as f32).collect() }, plain, principal)
+    (Span { start, len, directions: directions.iter().map(|&v| v as f32).collect() }, axes, principal)
 }

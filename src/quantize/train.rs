@@ -1,96 +1,109 @@
-//! Trains many centroids quickly: k-means within coarse cells, then Lloyd's rounds over all of them.
+//! Trains the IVF centroids. Hierarchical k-means (coarse cells first, then clusters within each) gives the initial
+//! centroids. Lloyd iterations over all centroids then refine them, splitting oversized clusters in between.
 
 use std::collections::BinaryHeap;
 
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
-use super::Random;
-use super::assign::{Assigner, Effort, Walker};
+use super::assign::{AssignScratch, Assigner};
 use super::centroids::Centroids;
-use super::kmeans::{bisect, cluster, members, some_of};
+use super::effort::{Effort, EffortParams};
+use super::kmeans::{bisect, cluster, members};
 use super::points::{Points, normalize};
+use super::random::{Random, sample_rows};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::ragged::Ragged;
 
-/// A list this many times the mean is split.
-const GIANT: f64 = 4.0;
+/// A cluster larger than this multiple of the mean size is split. A heuristic: a lower value evens out the cost of
+/// probing a list, but dissolves more small clusters to make room.
+const MAX_LIST_SIZE_FACTOR: f64 = 4.0;
+/// The most clusters in one run of flat k-means; more are trained hierarchically. A heuristic: flat k-means clusters
+/// better, but costs every point a distance to every centroid.
+const MAX_FLAT_CLUSTERS: usize = 256;
+/// k-means iterations that form the coarse cells. A heuristic that trades build time for better initial centroids.
+const COARSE_ITERATIONS: usize = 6;
+/// Points from which each [`Assigner`] estimates how widely to search. A heuristic: each costs a scan of all centroids,
+/// and fewer give a noisier estimate.
+const CALIBRATION_ROWS: usize = 256;
+/// Points reassigned in one task, which is also one call to a GPU. A heuristic: larger tasks have less overhead, but
+/// balance worse and notice an interrupt later.
+const TASK_ROWS: usize = 1024;
+/// The label of a point that is in no cluster.
 const NO_LIST: u32 = u32::MAX;
 
-/// Trains at most `lists` centroids on `sample`; fewer if it has too few distinct points. With `unit`
-/// they have unit length, as the points do, so that a loose cluster's short mean does not draw in everything.
-/// `assist` may give each round's assigner a helper.
+/// Trains `lists` centroids on `sample`, or fewer if it has too few distinct points, and returns their assigner.
+///
+/// With `spherical`, for points of unit length, the centroids are normalized too. Otherwise the mean of a diffuse
+/// cluster would lie near the origin and attract too many points. `attach_helper` is called on each iteration's
+/// assigner, and may give it an accelerator.
 pub(crate) fn train_centroids(
     sample: &Points,
     lists: usize,
-    unit: bool,
+    spherical: bool,
     effort: Effort,
     random: &mut Random,
     monitor: &Monitor,
-    assist: impl Fn(&mut Assigner) -> Result<()>,
+    attach_helper: impl Fn(&mut Assigner) -> Result<()>,
 ) -> Result<Assigner> {
-    let (first_rounds, rounds) = match effort {
-        Effort::Full => (4, 3),
-        Effort::Fast => (2, 3),
-        Effort::UltraFast => (2, 1),
-    };
-    let all: Vec<u32> = (0..sample.len() as u32).collect();
-    let typical = sample.pick(&some_of(&all, 256, random));
-    monitor.report("training centroids", 0, Some(rounds + 1))?;
-    let mut clusters = first_clusters(sample, &all, lists, first_rounds, random, monitor);
-    for round in 0.. {
-        monitor.report("training centroids", round + 1, Some(rounds + 1))?;
-        let homeless = repair(sample, &mut clusters, lists);
+    let EffortParams { init_iterations, iterations, .. } = effort.params();
+    let all = sample.all_rows();
+    let calibration = sample.pick(&sample_rows(&all, CALIBRATION_ROWS, random));
+    monitor.report("training centroids", 0, Some(iterations + 1))?;
+    let mut clusters = initial_clusters(sample, &all, lists, init_iterations, random, monitor);
+    for iteration in 0.. {
+        monitor.report("training centroids", iteration + 1, Some(iterations + 1))?;
+        let unassigned = rebalance(sample, &mut clusters, lists);
         let mut means = Points::zeros(clusters.len().max(1), sample.width);
         means.values.par_chunks_mut(sample.width).zip(&clusters).for_each(|(mean, rows)| sample.mean_into(rows, mean));
-        if unit {
-            means.values.chunks_mut(sample.width).for_each(|mean| {
-                normalize(mean);
-            });
+        if spherical {
+            means.values.chunks_mut(sample.width).for_each(|mean| _ = normalize(mean));
         }
+        // Packing reorders the centroids. `origins` has each list's index in `clusters`.
         let (table, origins) = Centroids::pack(&means, random);
-        let mut assigner = Assigner::new(table, &typical, effort, random);
-        assist(&mut assigner)?;
-        if round == rounds || clusters.is_empty() {
+        let mut assigner = Assigner::new(table, &calibration, effort, random);
+        attach_helper(&mut assigner)?;
+        if iteration == iterations || clusters.is_empty() {
             return Ok(assigner);
         }
-        // Going list by list keeps each list's neighbors in cache.
+        // Reassign the points in list order, so that consecutive graph searches find the same centroids in cache.
         let rows: Vec<u32> =
-            origins.iter().flat_map(|&origin| &clusters[origin as usize]).chain(&homeless).copied().collect();
+            origins.iter().flat_map(|&origin| &clusters[origin as usize]).chain(&unassigned).copied().collect();
         let sizes = origins.iter().map(|&origin| clusters[origin as usize].len());
         let mut labels: Vec<u32> = sizes.zip(0..).flat_map(|(size, list)| std::iter::repeat_n(list, size)).collect();
         labels.resize(rows.len(), NO_LIST);
-        let tasks = labels.par_chunks_mut(1024).zip(rows.par_chunks(1024));
-        tasks.try_for_each_init(Walker::default, |walker, (labels, rows)| {
+        let tasks = labels.par_chunks_mut(TASK_ROWS).zip(rows.par_chunks(TASK_ROWS));
+        tasks.try_for_each_init(AssignScratch::default, |walker, (labels, rows)| {
             assigner.relabel(sample, rows, labels, walker)?;
             monitor.check()
         })?;
-        clusters = owned(&members(&rows, &labels, origins.len()));
+        clusters = non_empty(&members(&rows, &labels, origins.len()));
     }
     unreachable!("the last round returns")
 }
 
-fn owned(clusters: &Ragged<u32>) -> Vec<Vec<u32>> {
+fn non_empty(clusters: &Ragged<u32>) -> Vec<Vec<u32>> {
     clusters.rows().filter(|rows| !rows.is_empty()).map(<[u32]>::to_vec).collect()
 }
 
-/// Cuts the sample into about √lists cells, and clusters each into its share of the lists.
-fn first_clusters(
+/// Hierarchical k-means: clusters `rows` into about √lists coarse cells, and recursively gives each cell a number of
+/// clusters in proportion to its size. Returns the members of each non-empty cluster.
+fn initial_clusters(
     sample: &Points,
     rows: &[u32],
     lists: usize,
-    rounds: usize,
+    iterations: usize,
     random: &mut Random,
     monitor: &Monitor,
 ) -> Vec<Vec<u32>> {
     if rows.is_empty() || monitor.check().is_err() {
         return Vec::new();
     }
-    if lists <= 256 {
-        return owned(&cluster(sample, rows, lists, rounds, random));
+    if lists <= MAX_FLAT_CLUSTERS {
+        return non_empty(&cluster(sample, rows, lists, iterations, random));
     }
-    let cells = owned(&cluster(sample, rows, lists.isqrt().min(256), 6, random));
+    let cells = non_empty(&cluster(sample, rows, lists.isqrt().min(MAX_FLAT_CLUSTERS), COARSE_ITERATIONS, random));
     if cells.len() == 1 {
         return cells;
     }
@@ -103,20 +116,21 @@ fn first_clusters(
     });
     (shares.collect::<Vec<_>>().into_par_iter().with_max_len(1))
         .flat_map_iter(|(cell, share, seed)| {
-            first_clusters(sample, &cell, share, rounds, &mut Random::seed_from_u64(seed), monitor)
+            initial_clusters(sample, &cell, share, iterations, &mut Random::seed_from_u64(seed), monitor)
         })
         .collect()
 }
 
-/// Brings the number of clusters to `lists` by splitting the largest, and splits giant ones in
-/// place of the smallest. Returns the rows of the clusters that made way.
-fn repair(sample: &Points, clusters: &mut Vec<Vec<u32>>, lists: usize) -> Vec<u32> {
-    let giant = (GIANT * sample.len() as f64 / lists as f64).ceil() as usize;
-    let mut open: BinaryHeap<_> = clusters.drain(..).map(|rows| (rows.len(), rows)).collect();
-    while let Some((size, rows)) = open.pop() {
-        let room = clusters.len() + open.len() + 1 < lists;
-        match (room || size > giant).then(|| bisect(sample, &rows, 3)).flatten() {
-            Some(halves) => open.extend(halves.map(|half| (half.len(), half))),
+/// Bisects the largest clusters until there are `lists` of them and none is oversized, as far as they have distinct
+/// points. Then dissolves the smallest clusters in excess of `lists`, and returns their rows.
+fn rebalance(sample: &Points, clusters: &mut Vec<Vec<u32>>, lists: usize) -> Vec<u32> {
+    let max_size = (MAX_LIST_SIZE_FACTOR * sample.len() as f64 / lists as f64).ceil() as usize;
+    let mut by_size: BinaryHeap<_> = clusters.drain(..).map(|rows| (rows.len(), rows)).collect();
+    while let Some((size, rows)) = by_size.pop() {
+        let too_few = clusters.len() + by_size.len() + 1 < lists;
+        // Each half gets at least 1/3 of the rows.
+        match (too_few || size > max_size).then(|| bisect(sample, &rows, 3)).flatten() {
+            Some(halves) => by_size.extend(halves.map(|half| (half.len(), half))),
             None => clusters.push(rows),
         }
     }

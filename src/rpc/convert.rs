@@ -1,11 +1,17 @@
-//! The engine's types as messages, and back.
+//! Conversions between the engine's types and the gRPC messages.
+
+use std::ops::Range;
 
 use super::v1;
+use crate::attributes::Attributes;
 use crate::error::{Error, Result, refuse};
-use crate::search::Wish;
-use crate::{Attributes, Dtype, Metric, Mode, Neighbors, SearchOptions, Vectors};
+use crate::ragged::Ragged;
+use crate::request::{DEFAULT_K, Neighbors, Query, SearchOptions};
+use crate::search::{Hit, Mode};
+use crate::vectors::{Dtype, Metric, Vectors};
 
-/// Converts between one of the engine's enums and the number that stands for it in a message.
+/// Implements `to_wire` and `from_wire` between one of the engine's enums and its protobuf number. In `Ours = A | B`,
+/// `Ours` is sent as `A`, and either `A` or `B` is read as `Ours`.
 macro_rules! wire_enum {
     ($name:ident, $what:literal, { $($ours:ident = $theirs:ident $(| $also:ident)?,)+ }) => {
         impl $name {
@@ -39,12 +45,13 @@ impl Vectors<'_> {
 }
 
 impl Attributes {
+    /// Encodes each row's attributes as a JSON object.
     pub(crate) fn to_wire(rows: &[Self]) -> Vec<String> {
         rows.iter().map(Self::to_string).collect()
     }
 
     pub(crate) fn from_wire(rows: &[String]) -> Result<Vec<Self>> {
-        Self::from_rows(rows.iter().map(String::as_str))
+        Self::from_json_rows(rows.iter().map(String::as_str))
     }
 }
 
@@ -62,12 +69,10 @@ impl Neighbors {
         }
     }
 
-    /// Adds the hits of `queries` more queries.
+    /// Appends the hits in `message`, which must answer exactly `queries` queries. The coverage (the fraction of the
+    /// index that could be searched) becomes the lowest of all the responses so far.
     pub(crate) fn extend_from_wire(&mut self, message: &v1::SearchResponse, queries: usize) -> Result<()> {
-        let hits: usize = message.counts.iter().map(|&count| count as usize).sum();
-        if (message.counts.len(), message.ids.len(), message.distances.len()) != (queries, hits, hits) {
-            return Err(Error::Internal("the server's answer does not add up".into()));
-        }
+        check_lengths(message, queries)?;
         message.counts.iter().for_each(|&count| self.starts.push(self.starts[self.starts.len() - 1] + count as usize));
         self.ids.extend(&message.ids);
         self.distances.extend(&message.distances);
@@ -77,35 +82,74 @@ impl Neighbors {
     }
 }
 
-pub(super) fn search_request(index: &str, queries: Vectors, k: usize, options: &SearchOptions) -> v1::SearchRequest {
-    v1::SearchRequest {
-        index: index.to_owned(),
-        queries: Some(queries.into_wire()),
-        k: Some(k as u64),
-        recall: Some(options.wish.recall),
-        mode: options.wish.mode.to_wire(),
-        probes: options.wish.probes.map(|probes| probes as u64),
-        rerank: options.wish.rerank.map(|rerank| rerank as u64),
-        radius: options.radius,
-        allow_partial: options.allow_partial,
-        allow_stale: options.allow_stale,
-        filter: options.filter.as_ref().map(ToString::to_string),
-        with_attributes: options.with_attributes,
+/// Checks that `message` has a hit count for each of `queries` queries, and as many ids and distances as those add up
+/// to.
+fn check_lengths(message: &v1::SearchResponse, queries: usize) -> Result<()> {
+    let hits: usize = message.counts.iter().map(|&count| count as usize).sum();
+    if (message.counts.len(), message.ids.len(), message.distances.len()) != (queries, hits, hits) {
+        return Err(Error::Internal("the server's answer does not add up".into()));
     }
+    Ok(())
 }
 
-/// The k and the options of a request, with their defaults.
-pub(crate) fn search_options(request: &v1::SearchRequest) -> Result<(usize, SearchOptions)> {
-    let wish = Wish {
-        recall: request.recall.unwrap_or(Wish::default().recall),
-        mode: Mode::from_wire(request.mode)?,
-        probes: request.probes.map(|probes| probes as usize),
-        rerank: request.rerank.map(|rerank| rerank as usize),
-    };
-    let v1::SearchRequest { radius, allow_partial, allow_stale, with_attributes, .. } = *request;
-    let filter = request.filter.as_deref().map(str::parse).transpose()?;
-    Ok((
-        request.k.unwrap_or(10) as usize,
-        SearchOptions { wish, radius, filter, with_attributes, allow_partial, allow_stale, ..SearchOptions::default() },
-    ))
+/// Encodes a shard node's hits, one row for each query, as its response.
+pub(crate) fn hits_to_wire(hits: &Ragged<Hit>) -> v1::SearchResponse {
+    Neighbors::from_hits(hits).into_wire()
+}
+
+/// Decodes a shard node's response, which must answer exactly `queries` queries.
+pub(crate) fn hits_from_wire(message: &v1::SearchResponse, queries: usize) -> Result<Ragged<Hit>> {
+    check_lengths(message, queries)?;
+    let mut all = message.ids.iter().zip(&message.distances).map(|(&id, &distance)| Hit::new(id, distance));
+    let mut hits = Ragged::default();
+    message.counts.iter().for_each(|&count| hits.push(all.by_ref().take(count as usize)));
+    Ok(hits)
+}
+
+impl Query<'_> {
+    /// The request that searches `index` with the query vectors in the range `rows`.
+    pub(super) fn to_wire(&self, index: &str, rows: Range<usize>) -> v1::SearchRequest {
+        let SearchOptions {
+            recall,
+            radius,
+            ref filter,
+            with_attributes,
+            allow_partial,
+            allow_stale,
+            mode,
+            probes,
+            rerank,
+        } = self.options;
+        v1::SearchRequest {
+            index: index.to_owned(),
+            queries: Some(self.vectors.slice(rows).into_wire()),
+            k: Some(self.k as u64),
+            recall,
+            radius,
+            filter: filter.as_ref().map(ToString::to_string),
+            with_attributes,
+            allow_partial,
+            allow_stale,
+            mode: mode.unwrap_or_default().to_wire(),
+            probes: probes.map(|probes| probes as u64),
+            rerank: rerank.map(|rerank| rerank as u64),
+        }
+    }
+
+    /// Decodes a request into the name of its index and its query.
+    pub(crate) fn from_wire(request: v1::SearchRequest) -> Result<(String, Query<'static>)> {
+        let options = SearchOptions {
+            recall: request.recall,
+            radius: request.radius,
+            filter: request.filter.as_deref().map(str::parse).transpose()?,
+            with_attributes: request.with_attributes,
+            allow_partial: request.allow_partial,
+            allow_stale: request.allow_stale,
+            mode: Some(Mode::from_wire(request.mode)?),
+            probes: request.probes.map(|probes| probes as usize),
+            rerank: request.rerank.map(|rerank| rerank as usize),
+        };
+        let k = request.k.map_or(DEFAULT_K, |k| k as usize);
+        Ok((request.index, Query::new(Vectors::from_wire(request.queries)?, k, options)))
+    }
 }

@@ -1,4 +1,4 @@
-//! API keys.
+//! API keys: how a client sends one as a bearer token, and how a server checks it in constant time.
 
 use std::str::FromStr;
 
@@ -9,7 +9,7 @@ use tonic::metadata::AsciiMetadataValue;
 
 use crate::error::{Code, Error, Result, refuse};
 
-/// A secret, which nothing prints.
+/// An API key, or etcd's password. It implements neither `Debug` nor `Display`, so it cannot be logged by accident.
 #[derive(Clone, serde::Deserialize)]
 #[serde(transparent)]
 pub(crate) struct Key(String);
@@ -17,13 +17,14 @@ pub(crate) struct Key(String);
 impl FromStr for Key {
     type Err = std::convert::Infallible;
 
-    /// It is checked later, since an argument parser repeats what it refuses.
+    /// Never fails, because clap's error message would show the secret. [`Key::reveal`] validates the key instead.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         Ok(Self(text.trim().to_owned()))
     }
 }
 
 impl Key {
+    /// The secret text. Fails unless it is one or more printable ASCII characters with no spaces.
     pub(crate) fn reveal(&self) -> Result<&str> {
         if self.0.is_empty() || !self.0.bytes().all(|byte| byte.is_ascii_graphic()) {
             refuse!("a key must be one or more ASCII letters, digits or signs, with no spaces");
@@ -39,16 +40,17 @@ impl Key {
     }
 }
 
-/// What a request may do.
+/// The level of access that a request needs, from lowest to highest.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Access {
-    /// Only ask after the server's health and its API.
+    /// Needs no key: health checks and the OpenAPI document and gRPC reflection.
     Public,
     Read,
     Write,
 }
 
-/// The keys that a server takes, as digests, so that comparing them shows nothing of their lengths either.
+/// The keys that a server accepts. They are kept as SHA-256 digests, so that the time of a comparison does not reveal
+/// even their lengths.
 pub(crate) struct Keys {
     write: Vec<ring::digest::Digest>,
     read: Vec<ring::digest::Digest>,
@@ -65,13 +67,15 @@ impl Keys {
         self.write.is_empty() && self.read.is_empty()
     }
 
-    /// Refuses a request whose headers do not give it `needed`.
+    /// Refuses a request unless the key in its `headers` grants the access that is `needed`. A server with no keys
+    /// accepts every request that has no `Origin` header.
     pub(crate) fn check(&self, headers: &HeaderMap, needed: Access) -> Result<()> {
         let refused = |code, message: &str| Err(Error::Service { code, message: message.to_owned() });
         if needed == Access::Public {
             return Ok(());
         } else if self.is_empty() {
-            // Otherwise any web page could write to a server on its visitor's own machine.
+            // Browsers add `Origin` to cross-site writes. Without this check, any web page could write to a server on
+            // its visitor's own machine.
             let from_page = headers.contains_key(http::header::ORIGIN);
             return if from_page {
                 refused(Code::PermissionDenied, "requests from web pages need a server with keys")
@@ -83,11 +87,11 @@ impl Keys {
         let Some((_, key)) = header.split_at_checked(7).filter(|parts| parts.0.eq_ignore_ascii_case(b"bearer ")) else {
             return refused(Code::Unauthenticated, "this server needs a key; send it as `authorization: Bearer KEY`");
         };
-        let given = digest(&SHA256, key.trim_ascii());
-        let among = |keys: &[ring::digest::Digest]| {
-            bool::from(keys.iter().fold(Choice::from(0), |found, key| found | key.as_ref().ct_eq(given.as_ref())))
+        let presented = digest(&SHA256, key.trim_ascii());
+        let is_among = |keys: &[ring::digest::Digest]| {
+            bool::from(keys.iter().fold(Choice::from(0), |found, key| found | key.as_ref().ct_eq(presented.as_ref())))
         };
-        match (among(&self.write), among(&self.read)) {
+        match (is_among(&self.write), is_among(&self.read)) {
             (false, false) => refused(Code::Unauthenticated, "the key is not one of this server's"),
             (false, true) if needed == Access::Write => refused(Code::PermissionDenied, "the key is read-only"),
             _ => Ok(()),

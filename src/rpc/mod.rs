@@ -1,30 +1,22 @@
-//! What crosses the network: the messages of `proto/`, the listener that every node has, and the client.
+//! Networking that clients, servers and cluster nodes share: the gRPC messages generated from `proto/`, the client, the
+//! listener, API keys and TLS.
 
-mod body;
-mod budget;
+mod address;
 mod client;
-mod connection;
 mod convert;
-mod dial;
-pub(crate) mod gzip;
 mod keys;
-mod listen;
+#[cfg(feature = "server")]
+pub(crate) mod listener;
 mod status;
-mod tasks;
 mod tls;
 
-pub(crate) use body::{Boxed, Metered, metered_response};
-pub(crate) use budget::{Budget, Charge};
+pub(crate) use address::{Address, check_name, no_such_index};
 pub use client::{Client, ConnectOptions};
-pub(crate) use connection::Activity;
-pub(crate) use convert::search_options;
-pub(crate) use dial::{Address, check_name, no_such_index};
+pub(crate) use convert::{hits_from_wire, hits_to_wire};
 pub(crate) use generated::shard::v1 as shard;
 pub(crate) use generated::v1;
 pub(crate) use keys::{Access, Key, Keys};
-pub(crate) use listen::{Door, Handler, serve};
-pub(crate) use status::{STORED, grpc_timeout, http_status};
-pub(crate) use tasks::{blocking, host, offload, stop_signal, while_wanted};
+pub(crate) use status::{STORED_ROWS_KEY, grpc_timeout, http_status};
 pub(crate) use tls::{client_tls, provider, server_tls};
 
 #[allow(clippy::all)]
@@ -32,7 +24,7 @@ mod generated {
     pub(crate) mod v1 {
         tonic::include_proto!("insitu.v1");
 
-        /// For reflection.
+        /// The encoded file descriptors of the public API, for gRPC server reflection.
         pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.pb"));
     }
 
@@ -43,12 +35,7 @@ mod generated {
     }
 }
 
-/// The most queries in a search request.
-pub(crate) const MOST_QUERIES: usize = 65_536;
-/// The most that queries times k may be in one.
-pub(crate) const MOST_HITS: usize = 1 << 22;
-
-/// 32 hexadecimal digits that nothing else will have.
+/// 128 random bits, as 32 hexadecimal digits.
 pub(crate) fn unique_id() -> String {
     let bytes = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new());
     format!("{:032x}", u128::from_le_bytes(bytes.expect("the system gives random bytes").expose()))

@@ -1,41 +1,45 @@
-//! The PQ stage's result for one query together with its estimated distances, to check a GPU's against.
+//! A CPU reference for the PQ filter (the scan of codes): one query's best candidates with their estimated distances,
+//! against which a GPU's candidates are checked. An entry is *live* if its row is not deleted.
 
-use super::course::Course;
-use super::route::Probe;
+use super::probe::Probe;
+use super::scan_list::ScanList;
 use crate::error::Result;
 use crate::quantize::{Codec, CodecScratch};
 use crate::simd::{Shortlist, Table, kernels};
-use crate::store::{Place, Version};
+use crate::store::{RowAddress, Version};
 
-/// The live entries that a query's codes put nearest.
+/// The live entries (codes in the probed lists) with the lowest estimated distances to a query.
 pub(crate) struct Estimates {
-    /// Each entry's vector and estimated distance, lowest first.
-    pub(crate) best: Vec<(Place, f32)>,
-    /// Whether the probed lists have no other live entry.
+    /// Each entry's row address and estimated distance, lowest first.
+    pub(crate) best: Vec<(RowAddress, f32)>,
+    /// Whether `best` holds every live entry of the probed lists.
     pub(crate) is_complete: bool,
-    /// Two estimates that differ by less may be swapped by a device that rounds differently.
+    /// Two estimates that differ by less than this may be swapped by a device that rounds differently.
     pub(crate) tolerance: f32,
 }
 
 impl Estimates {
-    /// Finds exactly the best `keep`, where a search settles for nearly as many if some are deleted.
+    /// Finds exactly the best `keep` live entries. The PQ filter itself may return fewer when rows are deleted.
     pub(crate) fn of(version: &Version, codec: &Codec, point: &[f32], probes: &[Probe], keep: usize) -> Result<Self> {
-        let (mut table, mut shortlist, mut places) = (Table::default(), Shortlist::default(), Vec::new());
+        let (mut table, mut shortlist, mut addresses) = (Table::default(), Shortlist::default(), Vec::new());
         codec.table(point, &mut table, &mut CodecScratch::default());
-        Course::default().lay(version, probes, |course, runs| {
-            let mut asked = keep + 1;
+        ScanList::default().with_runs(version, probes, |scan_list, runs| {
+            // One extra entry shows whether there are more than `keep`.
+            let mut requested = keep + 1;
             loop {
-                shortlist.reset(asked.min(course.len()));
+                shortlist.reset(requested.min(scan_list.len()));
                 kernels().scan_codes(runs, &table, &mut shortlist);
-                course.places(version, shortlist.sorted(), &mut places)?;
-                let entries = places.iter().zip(shortlist.sorted()).map(|(&place, entry)| (place, entry.score()));
-                let mut best: Vec<_> = entries.filter(|entry| version.is_live(entry.0)).collect();
-                if best.len() > keep || places.len() < asked {
+                scan_list.addresses(version, shortlist.sorted(), &mut addresses)?;
+                let entries =
+                    addresses.iter().zip(shortlist.sorted()).map(|(&address, entry)| (address, entry.score()));
+                let mut best: Vec<_> = entries.filter(|entry| version.ids.is_live(entry.0)).collect();
+                if best.len() > keep || addresses.len() < requested {
                     let is_complete = best.len() <= keep;
                     best.truncate(keep);
                     return Ok(Self { best, is_complete, tolerance: table.rounding_tolerance(runs) });
                 }
-                asked *= 4;
+                // Too many of the best were deleted, so scan again for more.
+                requested *= 4;
             }
         })
     }

@@ -1,111 +1,136 @@
-//! Flat search: schedules the scan by touched list, so that each is read once for all its queries.
+//! Flat search (IVF-Flat): compares queries with every vector of the lists that they probe, without codes.
+//!
+//! The probes of a batch are inverted into list -> queries, so that each list is read once for all queries that probe
+//! it. The work is cut into tasks, which are ranges of rows that a [`Scanner`] scans. Under a predicate (a condition on
+//! attributes), only its match set is scanned: the rows that it selects.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-use super::route::Probe;
+use super::probe::Probe;
 use super::scanner::{Scan, Scanner};
-use super::top::Hit;
+use super::top_k::Hit;
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
 use crate::simd::{TILE, prefetch};
-use crate::store::{Gathered, Place, Selection, Version};
+use crate::store::{GatheredRows, MatchSet, RowAddress, Version};
 
-/// The most rows that a thread takes at a time.
+/// The most rows in a task, unless it is one of a match set's own ranges. Heuristic.
 const TASK_ROWS: u32 = 2048;
-/// Stands for a segment in a task over a selection's own copy of its matches.
+/// The segment number of a task whose rows are those of the contiguous copy that a small match set keeps.
 const GATHERED: u32 = u32::MAX;
+/// Threads take tasks from a shared queue, about this many times each, to balance the load. Heuristic.
+const TAKES_PER_THREAD: usize = 16;
+/// The most tasks that a thread takes at once, and so runs between checks for cancellation. Heuristic.
+const MAX_TASKS_PER_TAKE: usize = 64;
 
-/// Consecutive rows of a segment, and the queries that want them.
+/// Consecutive rows of a segment file or delta chunk (recently written rows), and the queries to compare with them.
 pub(super) struct Task<'a> {
     segment: u32,
     rows: Range<u32>,
-    members: &'a [u32],
+    /// Positions of the queries in the batch.
+    query_ids: &'a [u32],
 }
 
-fn tasks(segment: u32, rows: Range<u32>, members: &[u32]) -> impl Iterator<Item = Task<'_>> {
-    let task = move |first: u32| Task { segment, rows: first..rows.end.min(first.saturating_add(TASK_ROWS)), members };
+/// Cuts `rows` into tasks of at most [`TASK_ROWS`].
+fn tasks(segment: u32, rows: Range<u32>, query_ids: &[u32]) -> impl Iterator<Item = Task<'_>> {
+    let task =
+        move |first: u32| Task { segment, rows: first..rows.end.min(first.saturating_add(TASK_ROWS)), query_ids };
     rows.clone().step_by(TASK_ROWS as usize).map(task)
 }
 
-/// The tasks that show `members` the vectors at home in `list`.
-pub(super) fn list_tasks<'a>(version: &'a Version, list: ListId, members: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
-    version.runs(list).flat_map(move |run| tasks(run.segment, run.rows(), members))
+/// The tasks that compare `query_ids` with the vectors whose primary (nearest) list is `list`.
+pub(super) fn list_tasks<'a>(
+    version: &'a Version,
+    list: ListId,
+    query_ids: &'a [u32],
+) -> impl Iterator<Item = Task<'a>> {
+    version.vectors.runs(list).flat_map(move |run| tasks(run.segment, run.rows(), query_ids))
 }
 
-/// The tasks that show `members` every vector.
-pub(super) fn all_tasks<'a>(version: &'a Version, members: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
-    let (small, large) = match version.selection.as_deref() {
-        Some(selection) if selection.is_small(version) => (0..selection.count as u32, &[][..]),
-        Some(selection) => (0..0, selection.stretches(version)),
+/// The tasks that compare `query_ids` with every vector, or under a predicate with every match.
+pub(super) fn all_tasks<'a>(version: &'a Version, query_ids: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
+    // At most one of three is non-empty: a small match set's copy, a large one's row ranges, or all rows.
+    let (small, large) = match version.match_set.as_deref() {
+        Some(match_set) if match_set.is_small(&version.vectors) => (0..match_set.count as u32, &[][..]),
+        Some(match_set) => (0..0, match_set.ranges(&version.vectors)),
         None => (0..0, &[][..]),
     };
-    let every = version.selection.is_none().then(|| version.extents()).into_iter().flatten().chain([(GATHERED, small)]);
-    let stretches = large.iter().map(move |(segment, rows)| Task { segment: *segment, rows: rows.clone(), members });
-    stretches.chain(every.flat_map(move |(segment, rows)| tasks(segment, rows, members)))
+    let unfiltered =
+        version.match_set.is_none().then(|| version.vectors.extents()).into_iter().flatten().chain([(GATHERED, small)]);
+    let ranges = large.iter().map(move |(segment, rows)| Task { segment: *segment, rows: rows.clone(), query_ids });
+    ranges.chain(unfiltered.flat_map(move |(segment, rows)| tasks(segment, rows, query_ids)))
 }
 
-/// Runs `tasks` in turn on this thread.
-pub(super) fn run<'a>(
+/// Runs `tasks` in turn on this thread. The hits accumulate in `scanner`.
+pub(super) fn run_tasks<'a>(
     version: &Version,
     scan: &Scan,
     scanner: &mut Scanner,
     tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
 ) {
-    if let Some(selection) = &version.selection {
-        return run_gathered(version, selection, scan, scanner, tasks);
+    if let Some(match_set) = &version.match_set {
+        return run_gathered(version, match_set, scan, scanner, tasks);
     }
-    let vectors = |task: &Task| version.vectors_from(Place { segment: task.segment, row: task.rows.start });
+    let vectors =
+        |task: &Task| version.vectors.vectors_from(RowAddress { segment: task.segment, row: task.rows.start });
     let mut tasks = tasks.peekable();
     while let Some(task) = tasks.next() {
         let (task, next) = (task.borrow(), tasks.peek().map_or(&[][..], |next| vectors(next.borrow())));
-        scanner.scan(scan, task.members, (vectors(task), task.rows.len()), next, |row| {
-            let place = Place { segment: task.segment, row: task.rows.start + row as u32 };
-            version.is_live(place).then(|| (version.id(place), place))
+        scanner.scan(scan, task.query_ids, (vectors(task), task.rows.len()), next, |row| {
+            let address = RowAddress { segment: task.segment, row: task.rows.start + row as u32 };
+            version.ids.is_live(address).then(|| (version.vectors.id(address), address))
         });
     }
 }
 
-/// Copies the rows that match side by side, a tile at a time, and scans those.
+/// Runs `tasks` under a predicate: copies the matching rows into a contiguous tile, and scans each tile as it fills.
 fn run_gathered<'a>(
     version: &Version,
-    selection: &Selection,
+    match_set: &MatchSet,
     scan: &Scan,
     scanner: &mut Scanner,
     tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
 ) {
-    let (mut tile, mut members) = (Gathered::default(), &[][..]);
-    let mut offer = |members: &[u32], from: &Gathered, rows: Range<usize>| {
-        let (vectors, places) = (&from.vectors[rows.start * version.space().row_bytes()..], &from.places[rows]);
-        scanner.scan(scan, members, (vectors, places.len()), &[], |row| Some((version.id(places[row]), places[row])));
+    let (mut tile, mut query_ids) = (GatheredRows::default(), &[][..]);
+    let mut scan_rows = |query_ids: &[u32], from: &GatheredRows, rows: Range<usize>| {
+        let (vectors, addresses) = (&from.bytes[rows.start * version.space().row_bytes()..], &from.addresses[rows]);
+        scanner.scan(scan, query_ids, (vectors, addresses.len()), &[], |row| {
+            Some((version.vectors.id(addresses[row]), addresses[row]))
+        });
     };
     for task in tasks {
         let task = task.borrow();
         if task.segment == GATHERED {
-            offer(task.members, selection.gathered(version), task.rows.start as usize..task.rows.end as usize);
+            scan_rows(
+                task.query_ids,
+                match_set.gathered(&version.vectors),
+                task.rows.start as usize..task.rows.end as usize,
+            );
             continue;
         }
-        for row in selection.rows(version, task.segment, task.rows.clone()) {
-            if tile.places.len() == TILE || !std::ptr::eq(members, task.members) {
-                tile.fill(version);
-                offer(members, &tile, 0..tile.places.len());
-                tile.places.clear();
+        for row in match_set.rows(&version.vectors, task.segment, task.rows.clone()) {
+            // All rows of a tile are compared with the same queries, so a change of queries also ends it.
+            if tile.addresses.len() == TILE || !std::ptr::eq(query_ids, task.query_ids) {
+                tile.fill(&version.vectors);
+                scan_rows(query_ids, &tile, 0..tile.addresses.len());
+                tile.addresses.clear();
             }
-            let place = Place { segment: task.segment, row };
-            prefetch(&version.vectors_from(place)[..version.space().row_bytes().min(256)]);
-            members = task.members;
-            tile.places.push(place);
+            let address = RowAddress { segment: task.segment, row };
+            prefetch(&version.vectors.vectors_from(address)[..version.space().row_bytes().min(256)]);
+            query_ids = task.query_ids;
+            tile.addresses.push(address);
         }
     }
-    tile.fill(version);
-    offer(members, &tile, 0..tile.places.len());
+    tile.fill(&version.vectors);
+    scan_rows(query_ids, &tile, 0..tile.addresses.len());
 }
 
-/// Each query's nearest in the lists it probes, or with no probes in the whole index, on all threads.
+/// Each query's k nearest in the lists that it probes, or in the whole index if `probes` is `None`. Uses all threads.
 pub(super) fn search(
     version: &Version,
     scan: &Scan,
@@ -113,31 +138,32 @@ pub(super) fn search(
     probes: Option<&Ragged<Probe>>,
     monitor: &Monitor,
 ) -> Result<Ragged<Hit>> {
-    let (everyone, by_list): (Vec<u32>, Ragged<u32>);
+    let (all_queries, by_list): (Vec<u32>, Ragged<u32>);
     let tasks: Vec<Task> = match probes {
         None => {
-            everyone = (0..queries as u32).collect();
-            all_tasks(version, &everyone).collect()
+            all_queries = (0..queries as u32).collect();
+            all_tasks(version, &all_queries).collect()
         }
         Some(probes) => {
             let pairs = probes
                 .rows()
                 .zip(0..queries as u32)
                 .flat_map(|(probes, query)| probes.iter().map(move |probe| (probe.list.index(), query)));
-            by_list = Ragged::grouped(version.lists(), pairs);
-            let touched = by_list.rows().zip(0..).filter(|(members, _)| !members.is_empty());
-            touched.flat_map(|(members, list)| list_tasks(version, ListId(list), members)).collect()
+            by_list = Ragged::group_by_row(version.lists(), pairs);
+            let touched = by_list.rows().zip(0..).filter(|(query_ids, _)| !query_ids.is_empty());
+            touched.flat_map(|(query_ids, list)| list_tasks(version, ListId(list), query_ids)).collect()
         }
     };
-    // Neighboring lists share queries, so a thread takes several at once, but not so many that it is slow to stop.
+    // Neighboring lists share queries, so a thread takes several consecutive tasks at once.
     let threads = rayon::current_num_threads();
-    let stride = (tasks.len() / (threads * 16)).clamp(1, if probes.is_some() { 64 } else { 1 });
+    let stride =
+        (tasks.len() / (threads * TAKES_PER_THREAD)).clamp(1, if probes.is_some() { MAX_TASKS_PER_TAKE } else { 1 });
     let next = AtomicUsize::new(0);
     let work = |_| {
         let mut scanner = Scanner::default();
         while let Some(tasks) = tasks.chunks(stride).nth(next.fetch_add(1, Relaxed)) {
             monitor.check()?;
-            run(version, scan, &mut scanner, tasks.iter());
+            run_tasks(version, scan, &mut scanner, tasks.iter());
         }
         Ok(scanner)
     };

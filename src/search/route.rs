@@ -1,33 +1,18 @@
-//! Picks the lists that a query probes.
+//! Routing: picks the IVF lists that a query probes.
+//!
+//! Lists are taken nearest first until the plan's budget of lists or of entries (codes) is spent. Adaptive probing
+//! scales both budgets by the query's [`hardness`], which is low if one centroid is much nearer than the rest. A list's
+//! primary rows are the vectors whose nearest list it is.
 
-use super::narrow::take_matching;
 use super::plan::{Plan, groups_for};
+use super::probe::{Probe, hardness};
+use super::route_filtered::select_filtered_probes;
 use crate::quantize::{ListId, RouteScratch};
 use crate::simd::Scored;
 use crate::store::Version;
 use crate::vectors::Metric;
 
-/// A list to scan, and the query's distance to its centroid.
-#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub(crate) struct Probe {
-    pub(crate) list: ListId,
-    pub(crate) score: f32,
-}
-
-/// The rank of the centroid that the nearest one is compared with.
-const RIVAL: usize = 16;
-
-/// How hard a query is, from 0 to 1, given its nearest lists in order. A query about as near to many
-/// centroids has its neighbors spread over many lists.
-pub(crate) fn hardness(nearest: &[Scored]) -> f32 {
-    match (nearest.first(), nearest.get(RIVAL - 1)) {
-        (Some(first), Some(rival)) if rival.score() > 0.0 => (first.score() / rival.score()).clamp(0.0, 1.0).powi(2),
-        _ => 1.0,
-    }
-}
-
-/// Fills `probes`, nearest first. They are home to at least `k` live vectors, or to all there are.
+/// Fills `probes`, nearest first. They have at least `plan.k` live primary rows, or all that the index has.
 pub(super) fn route(
     version: &Version,
     plan: &Plan,
@@ -35,49 +20,53 @@ pub(super) fn route(
     scratch: &mut RouteScratch,
     probes: &mut Vec<Probe>,
 ) {
-    let by_product = version.space().metric == Metric::Ip;
+    let inner_product = version.space().metric == Metric::Ip;
     let (mut count, mut groups) = (plan.lists_to_rank(), plan.groups);
     loop {
-        let nearest = version.model().centroids.nearest(point, by_product, groups, count, scratch);
-        let Err(needed) = take_enough(version, plan, (nearest, count), probes) else { return };
+        let nearest = version.model().centroids.nearest(point, inner_product, groups, count, scratch);
+        let Err(needed) = select_probes(version, plan, (nearest, count), probes) else { return };
         count = needed.min(version.lists());
         groups = groups.max(groups_for(version, count) as usize);
     }
 }
 
-impl Plan {
-    /// How many of a query's nearest lists are nearly always enough to pick its probes from.
-    pub(crate) fn lists_to_rank(&self) -> usize {
-        self.probes.max(if self.floor < 1.0 { RIVAL } else { 0 })
-    }
-}
-
-/// Fills `probes` with as many as the plan needs of the `count` `nearest` lists, or says how many to rank instead.
-pub(super) fn take_enough(
+/// Fills `probes` with a prefix of `nearest`, the query's `count` nearest lists. If those are too few for the plan, the
+/// error is the number of lists to rank for the next try.
+pub(super) fn select_probes(
     version: &Version,
     plan: &Plan,
     (nearest, count): (&[Scored], usize),
     probes: &mut Vec<Probe>,
 ) -> Result<(), usize> {
-    let (needed, share) = (version.rows.min(plan.k as u64), f64::from(hardness(nearest).max(plan.floor)));
+    let (needed, share) = (version.rows.min(plan.k as u64), f64::from(hardness(nearest).max(plan.min_share)));
     let all = count >= version.lists();
-    if let Some(selection) = &version.selection {
-        return take_matching(version, (plan, selection.census(version)), share, (nearest, all), probes)
-            .map_err(|needed| needed.max(count + 1));
+    if let Some(match_set) = &version.match_set {
+        return select_filtered_probes(
+            version,
+            (plan, match_set.counts(&version.vectors)),
+            share,
+            (nearest, all),
+            probes,
+        )
+        .map_err(|needed| needed.max(count + 1));
     }
-    let (most, budget) = ((plan.probes as f64 * share).ceil() as usize, (plan.budget as f64 * share).ceil() as u64);
-    let (mut homes, mut entries, mut spent) = (0, 0, 0);
+    let max_probes = (plan.probes as f64 * share).ceil() as usize;
+    let entry_budget = (plan.entry_budget as f64 * share).ceil() as u64;
+    let (mut primary_rows, mut entries, mut counted_probes) = (0, 0, 0);
     probes.clear();
-    version.prefetch_sizes(nearest.iter().take(most).map(|near| ListId(near.tag())));
+    version.vectors.prefetch_sizes(nearest.iter().take(max_probes).map(|near| ListId(near.tag())));
     let enough = nearest.iter().any(|near| {
         let probe = Probe { list: ListId(near.tag()), score: near.score() };
-        let size = version.list_size(probe.list);
-        // Rows that pour into one list do not bring the query's other neighbors any nearer.
-        entries += (if plan.keep.is_some() { size.entries } else { size.homes }).min(2 * size.settled + 16);
-        spent += usize::from(!size.emptied || plan.budget == u64::MAX);
-        homes += size.homes;
+        let size = version.vectors.list_size(probe.list);
+        // Count a list as at most about twice its size in the snapshot (heuristic). Otherwise a burst of writes to one
+        // list would use up the budget, although the query's other neighbors are as far away as before.
+        entries +=
+            (if plan.keep.is_some() { size.entries } else { size.primary_rows }).min(2 * size.snapshot_entries + 16);
+        // A mostly deleted list does not count as a probe, unless the number of probes is fixed.
+        counted_probes += usize::from(!size.mostly_deleted || plan.entry_budget == u64::MAX);
+        primary_rows += size.primary_rows;
         probes.push(probe);
-        homes >= needed && (entries >= budget || spent >= most)
+        primary_rows >= needed && (entries >= entry_budget || counted_probes >= max_probes)
     });
     if enough || all { Ok(()) } else { Err(count * 4) }
 }

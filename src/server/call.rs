@@ -1,7 +1,7 @@
 //! The calls that the server offers, each with the access that it needs.
 //!
-//! Both protocols turn a request into a [`Call`] first and dispatch on that, so no handler can be reached without an
-//! entry in the table below.
+//! Both HTTP and gRPC turn a request into a [`Call`] first and dispatch on that, so no handler can be reached without
+//! an entry in the table below.
 
 use crate::rpc::Access;
 
@@ -13,12 +13,12 @@ macro_rules! calls {
         pub(super) enum Call { $($(#[$doc])* $call,)+ }
 
         impl Call {
-            /// Its name in logs and metrics.
+            /// The call's name in logs and metrics.
             pub(super) fn name(self) -> &'static str {
                 match self { $(Self::$call => $name,)+ }
             }
 
-            /// The least access that a request's key must give.
+            /// The access level that a request's API key must grant.
             pub(super) fn access(self) -> Access {
                 match self { $(Self::$call => Access::$access,)+ }
             }

@@ -1,9 +1,9 @@
-//! What `/metrics` reports.
+//! The server's Prometheus metrics, which `/metrics` reports: requests, the stages of a search, and the state of each
+//! index.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use prometheus_client::encoding::text::{encode_eof, encode_registry};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -11,6 +11,9 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::Info;
+use crate::actors::Observer;
+use crate::rpc::listener::{component_metrics, render_metrics};
+use crate::runtime::Supervisor;
 
 type Label = [(&'static str, &'static str); 1];
 type ByIndex<M> = Family<[(&'static str, String); 1], M>;
@@ -19,79 +22,72 @@ pub(super) struct Metrics {
     registry: Registry,
     requests: Family<[(&'static str, &'static str); 2], Counter>,
     request_seconds: Family<Label, Histogram, fn() -> Histogram>,
-    /// Waiting in the queue, then routing, filtering and verifying.
+    /// The time that a request waits in the queue, and then that a batch spends in routing, the PQ filter and
+    /// verification.
     stages: [Histogram; 4],
     batch_queries: Histogram,
-    pub(super) queue_depth: Gauge,
+    queue_depth: Gauge,
     request_bytes: Gauge,
 }
 
-/// From 16 microseconds to half a minute.
-fn seconds() -> Histogram {
+/// A histogram of durations in seconds, with buckets that double from 16 microseconds to about 34 seconds.
+fn latency_histogram() -> Histogram {
     Histogram::new(exponential_buckets(16e-6, 2.0, 22))
 }
 
 impl Metrics {
     pub(super) fn new() -> Self {
-        let by_stage = Family::<Label, _, fn() -> Histogram>::new_with_constructor(seconds);
-        let mut all = Self {
+        let by_stage = Family::<Label, _, fn() -> Histogram>::new_with_constructor(latency_histogram);
+        let mut metrics = Self {
             registry: Registry::default(),
             requests: Family::default(),
-            request_seconds: Family::new_with_constructor(seconds),
+            request_seconds: Family::new_with_constructor(latency_histogram),
             stages: ["queue", "route", "filter", "verify"]
                 .map(|stage| by_stage.get_or_create_owned(&[("stage", stage)])),
             batch_queries: Histogram::new(exponential_buckets(1.0, 2.0, 17)),
             queue_depth: Gauge::default(),
             request_bytes: Gauge::default(),
         };
-        let registry = &mut all.registry;
-        registry.register("insitu_requests", "Requests by call and outcome", all.requests.clone());
+        let registry = &mut metrics.registry;
+        registry.register("insitu_requests", "Requests by call and outcome", metrics.requests.clone());
         registry.register(
             "insitu_request_seconds",
             "Time from a request's headers to its answer",
-            all.request_seconds.clone(),
+            metrics.request_seconds.clone(),
         );
         registry.register(
             "insitu_stage_seconds",
             "Time of a request in the queue, and of a batch in each stage",
             by_stage,
         );
-        registry.register("insitu_batch_queries", "Queries in a batch, after merging", all.batch_queries.clone());
-        registry.register("insitu_queue_depth", "Searches that wait for a slot", all.queue_depth.clone());
+        registry.register("insitu_batch_queries", "Queries in a batch, after merging", metrics.batch_queries.clone());
+        registry.register("insitu_queue_depth", "Searches that wait for a slot", metrics.queue_depth.clone());
         registry.register(
             "insitu_request_memory_bytes",
             "Memory set aside for requests under way",
-            all.request_bytes.clone(),
+            metrics.request_bytes.clone(),
         );
-        all
+        metrics
     }
 
-    pub(super) fn answered(&self, call: &'static str, code: &'static str, took: Duration) {
+    /// Records a finished request. `code` is `ok` or the name of its error code.
+    pub(super) fn record_request(&self, call: &'static str, code: &'static str, took: Duration) {
         self.requests.get_or_create(&[("call", call), ("code", code)]).inc();
         self.request_seconds.get_or_create(&[("call", call)]).observe(took.as_secs_f64());
     }
 
-    pub(super) fn waited(&self, time: Duration) {
-        self.stages[0].observe(time.as_secs_f64());
-    }
-
-    pub(super) fn searched(&self, queries: usize, times: [Duration; 3]) {
-        self.batch_queries.observe(queries as f64);
-        let passed = self.stages[1..].iter().zip(times).filter(|(_, time)| !time.is_zero());
-        passed.for_each(|(stage, time)| stage.observe(time.as_secs_f64()));
-    }
-
-    /// The OpenMetrics text, with the figures of `indexes` as they are now.
-    pub(super) fn render(&self, indexes: &[(String, Info)], request_bytes: usize) -> String {
+    /// Renders all metrics as OpenMetrics text. Those of each index are not stored, but taken from `indexes` at each
+    /// scrape. `request_bytes` is the memory that in-flight requests have reserved.
+    pub(super) fn render(&self, indexes: &[(String, Info)], request_bytes: usize, supervisor: &Supervisor) -> String {
         self.request_bytes.set(request_bytes as i64);
         let label = |name: &str| [("index", name.to_owned())];
-        let (mut now, compactions) = (Registry::default(), ByIndex::<Counter>::default());
+        let (mut per_index, compactions) = (Registry::default(), ByIndex::<Counter>::default());
         let mut gauge = |name: &str, help: &str, value: fn(&Info) -> Option<f64>| {
             let family = ByIndex::<Gauge<f64, AtomicU64>>::default();
             for (index, info) in indexes {
                 value(info).map(|value| family.get_or_create(&label(index)).set(value));
             }
-            now.register(name, help, family);
+            per_index.register(name, help, family);
         };
         gauge("insitu_vectors", "Live vectors", |info| Some(info.count as f64));
         gauge("insitu_delta_rows", "Rows written since the last compaction", |info| Some(info.delta as f64));
@@ -104,10 +100,24 @@ impl Metrics {
         for (index, info) in indexes {
             compactions.get_or_create(&label(index)).inc_by(info.generation.saturating_sub(1));
         }
-        now.register("insitu_compactions", "Snapshots written since the index was made", compactions);
-        let mut text = String::new();
-        let written = encode_registry(&mut text, &self.registry).and_then(|()| encode_registry(&mut text, &now));
-        written.and_then(|()| encode_eof(&mut text)).expect("a string takes all that is written to it");
-        text
+        per_index.register("insitu_compactions", "Snapshots written since the index was made", compactions);
+        render_metrics(&[&self.registry, &per_index, &component_metrics(supervisor)])
+    }
+}
+
+impl Observer for Metrics {
+    fn queue_depth(&self, requests: usize) {
+        self.queue_depth.set(requests as i64);
+    }
+
+    fn waited(&self, time: Duration) {
+        self.stages[0].observe(time.as_secs_f64());
+    }
+
+    fn searched(&self, queries: usize, times: [Duration; 3]) {
+        self.batch_queries.observe(queries as f64);
+        // A stage that the batch skipped has a time of zero, which is not recorded.
+        let ran = self.stages[1..].iter().zip(times).filter(|(_, time)| !time.is_zero());
+        ran.for_each(|(stage, time)| stage.observe(time.as_secs_f64()));
     }
 }

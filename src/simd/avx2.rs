@@ -1,17 +1,17 @@
-//! The AVX2 tier, with FMA and F16C.
+//! The kernels' primitives for AVX2, with FMA and F16C: 256-bit implementations of the traits in `lanes.rs`, `tile.rs`
+//! and `transposed.rs`, which document each method. A *line* of PQ codes is 16 bytes: one from each of 16 entries.
 
 use std::arch::x86_64::*;
 
-use super::BLOCK;
+use super::block::BLOCK;
 use super::exact::Query;
-use super::lanes::Lanes;
-use super::tier::inlined;
-use super::tile::{Mac, Rows, Tile};
+use super::lanes::{Lanes, inlined};
+use super::tile::{ByteDots, MultiplyAdd, Rows, Tile};
 use super::transposed::{self, Transpose};
 
 pub(super) struct Avx2;
 
-/// For each byte, the positions of its set bits.
+/// For each 8-bit mask, the positions of its set bits: the permutation that emulates a compress-store.
 static SET_BITS: [[u8; 8]; 256] = {
     let (mut table, mut byte) = ([[0; 8]; 256], 0usize);
     while byte < 256 {
@@ -26,12 +26,12 @@ static SET_BITS: [[u8; 8]; 256] = {
 };
 
 #[inline(always)]
-unsafe fn bytes(from: *const u8) -> __m256i {
+unsafe fn loadu(from: *const u8) -> __m256i {
     _mm256_loadu_si256(from.cast())
 }
 
-/// Totals of the eight even and eight odd byte columns. `all` summed the bytes as 16-bit words,
-/// so it is too large by 256 times `odd`, which summed the odd bytes alone.
+/// Turns the 16-bit accumulators of a code scan into the totals of 16 entries: the even byte columns, then the odd.
+/// `all` summed pairs of bytes as words, so it holds `even + 256 * odd` modulo 2^16. `odd` summed the odd bytes alone.
 #[inline(always)]
 pub(super) unsafe fn column_sums(all: __m256i, odd: __m256i) -> [f32; BLOCK] {
     let all = _mm_add_epi16(_mm256_castsi256_si128(all), _mm256_extracti128_si256::<1>(all));
@@ -40,7 +40,7 @@ pub(super) unsafe fn column_sums(all: __m256i, odd: __m256i) -> [f32; BLOCK] {
     bytemuck::cast([_mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(even)), _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(odd))])
 }
 
-/// The sum of each of four registers of 32-bit integers.
+/// The horizontal sum of each of four registers of 32-bit integers.
 #[inline(always)]
 pub(super) unsafe fn integer_sums([a, b, c, d]: [__m256i; 4]) -> __m128i {
     let ab = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
@@ -64,13 +64,13 @@ impl Lanes for Avx2 {
         fn fma(a: __m256, b: __m256, c: __m256) -> __m256 { _mm256_fmadd_ps(a, b, c) }
         fn min(a: __m256, b: __m256) -> __m256 { _mm256_min_ps(a, b) }
         fn max(a: __m256, b: __m256) -> __m256 { _mm256_max_ps(a, b) }
-        fn less(a: __m256, b: __m256) -> u32 { _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a, b)) as u32 }
+        fn less_mask(a: __m256, b: __m256) -> u32 { _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a, b)) as u32 }
         fn load_u8(from: *const u8) -> __m256 { _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadu_si64(from))) }
         fn load_i8(from: *const u8) -> __m256 { _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadu_si64(from))) }
         fn load_f16(from: *const u8) -> __m256 { _mm256_cvtph_ps(_mm_loadu_si128(from.cast())) }
-        fn load_low_halves(from: *const u8) -> __m256 { _mm256_castsi256_ps(_mm256_slli_epi32::<16>(bytes(from))) }
+        fn load_low_bf16(from: *const u8) -> __m256 { _mm256_castsi256_ps(_mm256_slli_epi32::<16>(loadu(from))) }
 
-        fn rebit(a: __m256, keep: u32, set: u32) -> __m256 {
+        fn and_or(a: __m256, keep: u32, set: u32) -> __m256 {
             _mm256_or_ps(_mm256_and_ps(a, Self::splat(f32::from_bits(keep))), Self::splat(f32::from_bits(set)))
         }
 
@@ -79,15 +79,16 @@ impl Lanes for Avx2 {
             let second = _mm256_cvtps_epi32(Self::mul(Self::load(from.add(8)), Self::splat(scale)));
             let words = _mm256_packs_epi32(first, second);
             let mixed = _mm_packs_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256::<1>(words));
+            // Packing works within 128-bit halves, which leaves the middle two groups of four bytes swapped.
             let ordered = _mm_shuffle_epi32::<0b11_01_10_00>(mixed);
             _mm_storeu_si128(to.cast(), _mm_add_epi8(ordered, _mm_set1_epi8(offset as i8)));
         }
 
         fn compress(from: *const u32, mask: u32, to: *mut u32) {
-            let halves = [bytes(from.cast()), bytes(from.add(8).cast())];
+            let halves = [loadu(from.cast()), loadu(from.add(8).cast())];
             for (half, mask, at) in [(0, mask as u8, 0), (1, (mask >> 8) as u8, (mask as u8).count_ones() as usize)] {
-                let picks = _mm256_cvtepu8_epi32(_mm_loadu_si64(SET_BITS[usize::from(mask)].as_ptr()));
-                _mm256_storeu_si256(to.add(at).cast(), _mm256_permutevar8x32_epi32(halves[half], picks));
+                let indices = _mm256_cvtepu8_epi32(_mm_loadu_si64(SET_BITS[usize::from(mask)].as_ptr()));
+                _mm256_storeu_si256(to.add(at).cast(), _mm256_permutevar8x32_epi32(halves[half], indices));
             }
         }
 
@@ -99,7 +100,7 @@ impl Lanes for Avx2 {
             bytemuck::cast(_mm_add_ps(_mm256_castps256_ps128(all), _mm256_extractf128_ps::<1>(all)))
         }
 
-        fn largest(value: __m256) -> f32 {
+        fn reduce_max(value: __m256) -> f32 {
             let four = _mm_max_ps(_mm256_castps256_ps128(value), _mm256_extractf128_ps::<1>(value));
             let two = _mm_max_ps(four, _mm_movehl_ps(four, four));
             _mm_cvtss_f32(_mm_max_ss(two, _mm_movehdup_ps(two)))
@@ -110,10 +111,10 @@ impl Lanes for Avx2 {
             let (mut all, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
             for four in 0..lines / 4 {
                 for at in [four * 64, four * 64 + 32] {
-                    let code = bytes(codes.add(at));
-                    let first = _mm256_shuffle_epi8(bytes(low.add(at)), _mm256_and_si256(code, nibble));
+                    let code = loadu(codes.add(at));
+                    let first = _mm256_shuffle_epi8(loadu(low.add(at)), _mm256_and_si256(code, nibble));
                     let shifted = _mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble);
-                    let both = _mm256_add_epi8(first, _mm256_shuffle_epi8(bytes(high.add(at)), shifted));
+                    let both = _mm256_add_epi8(first, _mm256_shuffle_epi8(loadu(high.add(at)), shifted));
                     all = _mm256_add_epi16(all, both);
                     odd = _mm256_add_epi16(odd, _mm256_srli_epi16::<8>(both));
                 }
@@ -124,12 +125,13 @@ impl Lanes for Avx2 {
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
             let (mut all, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
             for pair in 0..lines / 2 {
-                // The low nibble picks from each of 16 parts of the table, and the high bits pick among those.
-                let (code, table) = (bytes(codes.add(pair * 32)), table.add(pair * 512));
+                // `vpshufb` indexes only 16 bytes. So the low nibble is looked up in all 16 parts of the 256-byte
+                // table, and a tree of blends on the four high bits selects the right part.
+                let (code, table) = (loadu(codes.add(pair * 32)), table.add(pair * 512));
                 let low = _mm256_and_si256(code, _mm256_set1_epi8(15));
                 let bits = [_mm256_slli_epi16::<3>(code), _mm256_slli_epi16::<2>(code), _mm256_slli_epi16::<1>(code), code];
                 macro_rules! pick {
-                    ($part:expr;) => { _mm256_shuffle_epi8(bytes(table.add($part * 32)), low) };
+                    ($part:expr;) => { _mm256_shuffle_epi8(loadu(table.add($part * 32)), low) };
                     ($part:expr; $bit:literal $($lower:literal)*) => {
                         _mm256_blendv_epi8(pick!($part; $($lower)*), pick!($part + (1 << $bit); $($lower)*), bits[$bit])
                     };
@@ -144,7 +146,7 @@ impl Lanes for Avx2 {
         fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
             let nibble = _mm256_set1_epi8(15);
             let mut totals = [_mm256_setzero_si256(); 2];
-            // A line adds at most 4 * 15 * 127 to a 16-bit lane, so four can be summed before widening.
+            // A line adds at most 4 * 15 * 127 to a 16-bit lane, so four lines can be summed before widening.
             macro_rules! add_lines {
                 ($first:expr, $count:literal) => {{
                     let mut sums = [_mm256_setzero_si256(); 2];
@@ -153,7 +155,7 @@ impl Lanes for Avx2 {
                         let low = _mm256_set1_epi32(weights.read_unaligned());
                         let high = _mm256_set1_epi32(weights.add(1).read_unaligned());
                         for (half, sum) in sums.iter_mut().enumerate() {
-                            let code = bytes(block.add(line * 64 + half * 32));
+                            let code = loadu(block.add(line * 64 + half * 32));
                             let first = _mm256_maddubs_epi16(_mm256_and_si256(code, nibble), low);
                             let shifted = _mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble);
                             *sum = _mm256_add_epi16(*sum, _mm256_add_epi16(first, _mm256_maddubs_epi16(shifted, high)));
@@ -173,25 +175,28 @@ impl Lanes for Avx2 {
             bytemuck::cast([_mm256_cvtepi32_ps(totals[0]), _mm256_cvtepi32_ps(totals[1])])
         }
     }
+}
 
+impl ByteDots for Avx2 {
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
+        // At most 2 queries at a time if the rows are not transposed. Each takes 4 of the 16 registers.
         transposed::dots::<Words<SIGNED>>(tile, 2);
         true
     }
 }
 
-/// Bytes widened to 16 bits, as `vpmaddubsw` would saturate on full-range bytes.
+/// Dot products of byte vectors, widened to 16 bits because `vpmaddubsw` would saturate on full-range bytes.
 struct Words<const SIGNED: bool>;
 
-impl<const SIGNED: bool> Mac for Words<SIGNED> {
+impl<const SIGNED: bool> MultiplyAdd for Words<SIGNED> {
     const STEP: usize = 16;
     type V = __m256i;
 
     inlined! {
         fn zero() -> __m256i { _mm256_setzero_si256() }
         fn source(query: &Query) -> *const u8 { query.words.as_ptr().cast() }
-        fn query(source: *const u8, at: usize) -> __m256i { bytes(source.add(at * 2)) }
+        fn query(source: *const u8, at: usize) -> __m256i { loadu(source.add(at * 2)) }
         fn mac(sum: __m256i, row: __m256i, query: __m256i) -> __m256i { _mm256_add_epi32(sum, _mm256_madd_epi16(row, query)) }
         fn finish(sums: [__m256i; 4], _query: &Query) -> [f32; 4] { bytemuck::cast(_mm_cvtepi32_ps(integer_sums(sums))) }
 
@@ -203,7 +208,8 @@ impl<const SIGNED: bool> Mac for Words<SIGNED> {
 }
 
 impl<const SIGNED: bool> Transpose for Words<SIGNED> {
-    const WORTH: usize = 5;
+    /// A heuristic; no measurement of the break-even point is recorded.
+    const MIN_QUERIES: usize = 5;
 
     inlined! {
         fn splat(group: i32) -> __m256i { _mm256_set1_epi32(group) }
@@ -220,7 +226,8 @@ impl<const SIGNED: bool> Transpose for Words<SIGNED> {
 }
 
 impl<const SIGNED: bool> Words<SIGNED> {
-    /// A step of four rows: register `n` has group `n` of each in its low half, and group `n + 4` in its high.
+    /// Transposes 16 elements from `at` of four rows, in groups of two elements (32 bits). Output register `n` holds
+    /// group `n` of each row in its low half, and group `n + 4` in its high half.
     #[inline(always)]
     unsafe fn transpose_four([a, b, c, d]: [*const u8; 4], at: usize) -> [__m256i; 4] {
         let (a, b, c, d) = (Self::row(a, at), Self::row(b, at), Self::row(c, at), Self::row(d, at));

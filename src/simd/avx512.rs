@@ -1,18 +1,20 @@
-//! The AVX-512 tier (F, BW, DQ and VL), with VNNI and VBMI where the CPU has them.
+//! The kernels' primitives for AVX-512 (F, BW, DQ and VL): 512-bit implementations of the traits in `lanes.rs`,
+//! `tile.rs` and `transposed.rs`, which document each method. A *line* of PQ codes has one byte of each of 16 entries.
 
 use std::arch::x86_64::*;
 
-use super::BLOCK;
 use super::avx2::{Avx2, column_sums, integer_sums};
+use super::block::BLOCK;
 use super::exact::Query;
-use super::lanes::{Lanes, byte_of_lane};
-use super::tier::inlined;
-use super::tile::{Mac, Rows, Tile};
+use super::lanes::{Lanes, byte_of_lane, inlined};
+use super::tile::{ByteDots, MultiplyAdd, Rows, Tile};
 use super::transposed::{self, Transpose};
 
+/// The parameters enable two extensions: `VNNI` (byte dot products) and `VBMI` (byte permutes across a register).
 pub(super) struct Avx512<const VNNI: bool, const VBMI: bool>;
 
-/// The shuffle of four lines of codes that brings each entry's four bytes together.
+/// The byte permutation that turns four 16-byte lines of a code block into one 32-bit lane for each entry, which
+/// `vpdpbusd` can then sum.
 const BY_ENTRY: [u8; 64] = {
     let (mut order, mut at) = ([0; 64], 0);
     while at < 64 {
@@ -23,8 +25,9 @@ const BY_ENTRY: [u8; 64] = {
 };
 
 inlined! {
-    fn bytes(from: *const u8) -> __m512i { _mm512_loadu_si512(from.cast()) }
-    fn line(from: *const u8) -> __m128i { _mm_loadu_si128(from.cast()) }
+    fn loadu(from: *const u8) -> __m512i { _mm512_loadu_si512(from.cast()) }
+    fn load128(from: *const u8) -> __m128i { _mm_loadu_si128(from.cast()) }
+    // Each `fold` adds the upper half of a register to the lower half.
     fn fold16(a: __m512i) -> __m256i { _mm256_add_epi16(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)) }
     fn fold32(a: __m512i) -> __m256i { _mm256_add_epi32(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)) }
     fn fold(a: __m512) -> __m256 { _mm256_add_ps(_mm512_castps512_ps256(a), _mm512_extractf32x8_ps::<1>(a)) }
@@ -37,7 +40,7 @@ inlined! {
 
 impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
     const N: usize = 16;
-    const ROOMY: bool = true;
+    const HAS_32_REGISTERS: bool = true;
     const PAIRED_TABLES: bool = !VBMI;
     type V = __m512;
 
@@ -51,20 +54,20 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
         fn fma(a: __m512, b: __m512, c: __m512) -> __m512 { _mm512_fmadd_ps(a, b, c) }
         fn min(a: __m512, b: __m512) -> __m512 { _mm512_min_ps(a, b) }
         fn max(a: __m512, b: __m512) -> __m512 { _mm512_max_ps(a, b) }
-        fn less(a: __m512, b: __m512) -> u32 { u32::from(_mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b)) }
-        fn load_u8(from: *const u8) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(line(from))) }
-        fn load_i8(from: *const u8) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(line(from))) }
+        fn less_mask(a: __m512, b: __m512) -> u32 { u32::from(_mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b)) }
+        fn load_u8(from: *const u8) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(load128(from))) }
+        fn load_i8(from: *const u8) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(load128(from))) }
         fn load_f16(from: *const u8) -> __m512 { _mm512_cvtph_ps(_mm256_loadu_si256(from.cast())) }
-        fn load_low_halves(from: *const u8) -> __m512 { _mm512_castsi512_ps(_mm512_slli_epi32::<16>(bytes(from))) }
+        fn load_low_bf16(from: *const u8) -> __m512 { _mm512_castsi512_ps(_mm512_slli_epi32::<16>(loadu(from))) }
         fn sum4(all: [__m512; 4]) -> [f32; 4] { Avx2::sum4([fold(all[0]), fold(all[1]), fold(all[2]), fold(all[3])]) }
-        fn largest(value: __m512) -> f32 { _mm512_reduce_max_ps(value) }
+        fn reduce_max(value: __m512) -> f32 { _mm512_reduce_max_ps(value) }
 
-        fn rebit(a: __m512, keep: u32, set: u32) -> __m512 {
+        fn and_or(a: __m512, keep: u32, set: u32) -> __m512 {
             _mm512_or_ps(_mm512_and_ps(a, Self::splat(f32::from_bits(keep))), Self::splat(f32::from_bits(set)))
         }
 
         fn compress(from: *const u32, mask: u32, to: *mut u32) {
-            _mm512_storeu_si512(to.cast(), _mm512_maskz_compress_epi32(mask as u16, bytes(from.cast())));
+            _mm512_storeu_si512(to.cast(), _mm512_maskz_compress_epi32(mask as u16, loadu(from.cast())));
         }
 
         fn round_block(from: *const f32, scale: f32, offset: u8, to: *mut u8) {
@@ -75,9 +78,9 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
         fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
             let (mut all, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
             for at in (0..lines / 4).map(|four| four * 64) {
-                let (first, second) = nibbles(bytes(codes.add(at)));
-                let first = _mm512_shuffle_epi8(bytes(low.add(at)), first);
-                let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(bytes(high.add(at)), second));
+                let (first, second) = nibbles(loadu(codes.add(at)));
+                let first = _mm512_shuffle_epi8(loadu(low.add(at)), first);
+                let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(loadu(high.add(at)), second));
                 if VNNI && VBMI {
                     let by_entry = _mm512_permutexvar_epi8(bytemuck::cast(BY_ENTRY), both);
                     all = _mm512_dpbusd_epi32(all, by_entry, _mm512_set1_epi8(1));
@@ -86,7 +89,7 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
                     odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
                 }
             }
-            if VNNI && VBMI { Self::lanes(_mm512_cvtepi32_ps(all)) } else { column_sums(fold16(all), fold16(odd)) }
+            if VNNI && VBMI { Self::to_array(_mm512_cvtepi32_ps(all)) } else { column_sums(fold16(all), fold16(odd)) }
         }
 
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
@@ -95,10 +98,11 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
             }
             let (mut all, mut odd) = (_mm_setzero_si128(), _mm_setzero_si128());
             for at in 0..lines {
-                let (code, table) = (line(codes.add(at * BLOCK)), table.add(at * 256));
+                let (code, table) = (load128(codes.add(at * BLOCK)), table.add(at * 256));
+                // A permute indexes 128 bytes. Look up in both halves of the table, and select by the code's top bit.
                 let index = _mm512_zextsi128_si512(code);
-                let low = _mm512_castsi512_si128(_mm512_permutex2var_epi8(bytes(table), index, bytes(table.add(64))));
-                let high = _mm512_permutex2var_epi8(bytes(table.add(128)), index, bytes(table.add(192)));
+                let low = _mm512_castsi512_si128(_mm512_permutex2var_epi8(loadu(table), index, loadu(table.add(64))));
+                let high = _mm512_permutex2var_epi8(loadu(table.add(128)), index, loadu(table.add(192)));
                 let found = _mm_blendv_epi8(low, _mm512_castsi512_si128(high), code);
                 all = _mm_add_epi16(all, found);
                 odd = _mm_add_epi16(odd, _mm_srli_epi16::<8>(found));
@@ -107,14 +111,14 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
         }
 
         fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
-            // Four sums keep the five-cycle `vpdpbusd` from waiting on itself.
+            // Four independent accumulators hide the latency of `vpdpbusd`.
             let mut sums = [_mm512_setzero_si512(); 4];
             for pair in 0..lines / 2 {
                 for (line, slot) in [(2 * pair, 0), (2 * pair + 1, 2)] {
                     let weights = query.add(line * 8).cast::<i32>();
                     let low = _mm512_set1_epi32(weights.read_unaligned());
                     let high = _mm512_set1_epi32(weights.add(1).read_unaligned());
-                    let (first, second) = nibbles(bytes(block.add(line * 64)));
+                    let (first, second) = nibbles(loadu(block.add(line * 64)));
                     if VNNI {
                         sums[slot] = _mm512_dpbusd_epi32(sums[slot], first, low);
                         sums[slot + 1] = _mm512_dpbusd_epi32(sums[slot + 1], second, high);
@@ -125,33 +129,37 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
                 }
             }
             let total = _mm512_add_epi32(_mm512_add_epi32(sums[0], sums[1]), _mm512_add_epi32(sums[2], sums[3]));
-            Self::lanes(_mm512_cvtepi32_ps(total))
+            Self::to_array(_mm512_cvtepi32_ps(total))
         }
     }
+}
 
+impl<const VNNI: bool, const VBMI: bool> ByteDots for Avx512<VNNI, VBMI> {
     #[inline(always)]
     unsafe fn byte_tile<const SIGNED: bool>(tile: &mut Tile) -> bool {
+        // At most 4 queries at a time if the rows are not transposed. Each takes 4 of the 32 registers.
         transposed::dots::<Bytes<VNNI, SIGNED>>(tile, 4);
         true
     }
 }
 
-/// With VNNI, whole bytes: `vpdpbusd` wants one signed and one unsigned side, so the row's top
-/// bit is flipped, which shifts every product by 128 times the query's element. Without, words.
+/// Dot products of byte vectors. Without VNNI, both sides are widened to 16 bits. With VNNI, `vpdpbusd` needs one
+/// signed and one unsigned operand, so the top bit of each row element is flipped. That changes the element by 128, and
+/// [`Bytes::correction`] compensates.
 struct Bytes<const VNNI: bool, const SIGNED: bool>;
 
-impl<const VNNI: bool, const SIGNED: bool> Mac for Bytes<VNNI, SIGNED> {
+impl<const VNNI: bool, const SIGNED: bool> MultiplyAdd for Bytes<VNNI, SIGNED> {
     const STEP: usize = if VNNI { 64 } else { 32 };
     type V = __m512i;
 
     inlined! {
         fn zero() -> __m512i { _mm512_setzero_si512() }
         fn source(query: &Query) -> *const u8 { if VNNI { query.bytes.as_ptr() } else { query.words.as_ptr().cast() } }
-        fn query(source: *const u8, at: usize) -> __m512i { bytes(source.add(if VNNI { at } else { at * 2 })) }
+        fn query(source: *const u8, at: usize) -> __m512i { loadu(source.add(if VNNI { at } else { at * 2 })) }
 
         fn row(row: *const u8, at: usize) -> __m512i {
             match (VNNI, SIGNED) {
-                (true, _) => _mm512_xor_si512(bytes(row.add(at)), _mm512_set1_epi8(i8::MIN)),
+                (true, _) => _mm512_xor_si512(loadu(row.add(at)), _mm512_set1_epi8(i8::MIN)),
                 (false, true) => _mm512_cvtepi8_epi16(_mm256_loadu_si256(row.add(at).cast())),
                 (false, false) => _mm512_cvtepu8_epi16(_mm256_loadu_si256(row.add(at).cast())),
             }
@@ -167,19 +175,20 @@ impl<const VNNI: bool, const SIGNED: bool> Mac for Bytes<VNNI, SIGNED> {
 
         fn finish(sums: [__m512i; 4], query: &Query) -> [f32; 4] {
             let sums = integer_sums([fold32(sums[0]), fold32(sums[1]), fold32(sums[2]), fold32(sums[3])]);
-            bytemuck::cast(_mm_cvtepi32_ps(_mm_add_epi32(sums, _mm_set1_epi32(Self::shift(query)))))
+            bytemuck::cast(_mm_cvtepi32_ps(_mm_add_epi32(sums, _mm_set1_epi32(Self::correction(query)))))
         }
     }
 }
 
 impl<const VNNI: bool, const SIGNED: bool> Transpose for Bytes<VNNI, SIGNED> {
-    const WORTH: usize = 3;
+    /// Chosen while tuning on AMD Zen 4; the measurement is not recorded.
+    const MIN_QUERIES: usize = 3;
 
     inlined! {
         fn splat(group: i32) -> __m512i { _mm512_set1_epi32(group) }
 
         fn store(to: *mut f32, sums: __m512i, query: &Query) {
-            _mm512_storeu_ps(to, _mm512_cvtepi32_ps(_mm512_add_epi32(sums, Self::splat(Self::shift(query)))));
+            _mm512_storeu_ps(to, _mm512_cvtepi32_ps(_mm512_add_epi32(sums, Self::splat(Self::correction(query)))));
         }
 
         fn transpose(rows: &Rows, first: usize, at: usize, to: *mut __m512i) {
@@ -198,9 +207,9 @@ impl<const VNNI: bool, const SIGNED: bool> Transpose for Bytes<VNNI, SIGNED> {
 }
 
 impl<const VNNI: bool, const SIGNED: bool> Bytes<VNNI, SIGNED> {
-    /// What undoes the flipped bit, in a whole dot product.
+    /// What to add to a dot product to undo flipping the top bit of every row element: ±128 * sum(query).
     #[inline(always)]
-    fn shift(query: &Query) -> i32 {
+    fn correction(query: &Query) -> i32 {
         match (VNNI, SIGNED) {
             (true, true) => -128 * query.byte_sum,
             (true, false) => 128 * query.byte_sum,
@@ -208,7 +217,8 @@ impl<const VNNI: bool, const SIGNED: bool> Bytes<VNNI, SIGNED> {
         }
     }
 
-    /// A step of four rows: quarter `q` of register `n` has group `4 * q + n` of each.
+    /// Transposes one register of elements from `at` of four rows, in groups of 32 bits. The 128-bit quarter `q` of
+    /// output register `n` holds group `4 * q + n` of each row.
     #[inline(always)]
     unsafe fn transpose_four([a, b, c, d]: [*const u8; 4], at: usize) -> [__m512i; 4] {
         let (a, b, c, d) = (Self::row(a, at), Self::row(b, at), Self::row(c, at), Self::row(d, at));

@@ -1,41 +1,50 @@
-//! Checks a tier's kernels against plain `f64` arithmetic, for `insitu doctor` and the tests.
+//! A self-test that compares the kernels of one tier (instruction set) with plain `f64` arithmetic, for `insitu doctor`
+//! and the tests. Most sizes are deliberately not multiples of a register or block, to exercise the remainders.
 
 use half::{bf16, f16};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
+use super::block::{BLOCK, ROW_PADDING_BYTES, padded};
+use super::codes::{CodeRun, CodeShape, Table};
+use super::dense::Matrix;
+use super::exact::Query;
+use super::panel::{PanelQuery, pack_centroid, panel_block_bytes, unpack_centroid};
+use super::shortlist::Shortlist;
 use super::tier::Kernels;
-use super::*;
+use super::tile::{Rows, TILE};
 use crate::vectors::{Dtype, Metric};
 
 type Outcome = Result<(), String>;
 
-/// Runs every kernel at dimension `dim` on seeded values, extremes among them.
+/// Runs every kernel at dimension `dim` on seeded random data that includes extreme values. The error describes the
+/// first wrong result.
 pub(crate) fn check(kernels: &Kernels, dim: usize) -> Outcome {
     let random = &mut Random::seed_from_u64(dim as u64);
     let mut all = || {
         for dtype in [Dtype::U8, Dtype::I8, Dtype::F16, Dtype::F32] {
-            rows(kernels, random, dim, dtype, dtype)?;
-            rows(kernels, random, dim, dtype, Dtype::F32)?;
+            check_rows(kernels, random, dim, dtype, dtype)?;
+            check_rows(kernels, random, dim, dtype, Dtype::F32)?;
         }
-        dense(kernels, random, dim)?;
-        shortlist(kernels, random, dim)?;
-        panel(kernels, random, dim)?;
-        codes(kernels, random, CodeShape { nibbles: true, bytes: dim.min(600) })?;
-        codes(kernels, random, CodeShape { nibbles: false, bytes: dim.min(260) })
+        check_dense(kernels, random, dim)?;
+        check_shortlist(kernels, random, dim)?;
+        check_panel(kernels, random, dim)?;
+        // Both caps exceed the 256 code bytes that a scan sums in one step.
+        check_codes(kernels, random, CodeShape { nibbles: true, bytes: dim.min(600) })?;
+        check_codes(kernels, random, CodeShape { nibbles: false, bytes: dim.min(260) })
     };
     all().map_err(|fault| format!("{} at dimension {dim}: {fault}", kernels.name))
 }
 
-fn close(kernel: &str, found: f32, wanted: f64, tolerance: f64) -> Outcome {
-    if (f64::from(found) - wanted).abs() <= tolerance {
+fn close(kernel: &str, found: f32, expected: f64, tolerance: f64) -> Outcome {
+    if (f64::from(found) - expected).abs() <= tolerance {
         Ok(())
     } else {
-        Err(format!("{kernel} gave {found}, not {wanted}"))
+        Err(format!("{kernel} gave {found}, not {expected}"))
     }
 }
 
-fn floats(random: &mut Random, count: usize) -> Vec<f32> {
+fn random_floats(random: &mut Random, count: usize) -> Vec<f32> {
     (0..count).map(|_| random.random_range(-1.0..1.0)).collect()
 }
 
@@ -47,10 +56,11 @@ fn distance(a: &[f32], b: &[f32]) -> f64 {
     a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2)).sum()
 }
 
-/// Stored rows and their values. Byte rows start with the extremes of both byte types.
-fn elements(random: &mut Random, count: usize, dim: usize, dtype: Dtype) -> (Vec<u8>, Vec<f32>) {
+/// Random rows, as stored bytes (followed by [`ROW_PADDING_BYTES`] nonzero bytes) and as floats. For byte types the
+/// first three rows are all 0xff, 0x80 and 0x7f, to provoke overflow.
+fn random_rows(random: &mut Random, count: usize, dim: usize, dtype: Dtype) -> (Vec<u8>, Vec<f32>) {
     let byte = |(at, value): (usize, f32)| *[0xff, 0x80, 0x7f].get(at / dim).unwrap_or(&(value.to_bits() as u8 | 1));
-    let drawn = floats(random, count * dim).into_iter();
+    let drawn = random_floats(random, count * dim).into_iter();
     let mut bytes: Vec<u8> = match dtype {
         Dtype::U8 | Dtype::I8 => drawn.map(|v| v * 1.7).enumerate().map(byte).collect(),
         Dtype::F16 => drawn.flat_map(|v| f16::from_f32(v * 100.0).to_le_bytes()).collect(),
@@ -58,22 +68,22 @@ fn elements(random: &mut Random, count: usize, dim: usize, dtype: Dtype) -> (Vec
     };
     let mut values = vec![0.0; count * dim];
     dtype.decode(&bytes, &mut values);
-    bytes.extend([0x3c; SLACK]);
+    bytes.extend([0x3c; ROW_PADDING_BYTES]);
     (bytes, values)
 }
 
-fn rows(kernels: &Kernels, random: &mut Random, dim: usize, dtype: Dtype, asked: Dtype) -> Outcome {
-    // At 8 and at 16 lanes, that is whole pairs of registers and then part of one.
-    let (stored, values) = elements(random, 39, dim, dtype);
-    let (raw, wanted) = elements(random, 7, dim, asked);
+fn check_rows(kernels: &Kernels, random: &mut Random, dim: usize, dtype: Dtype, query_type: Dtype) -> Outcome {
+    // At both 8 and 16 lanes, 39 rows fill whole pairs of registers and leave a partial one.
+    let (stored, values) = random_rows(random, 39, dim, dtype);
+    let (raw, expected) = random_rows(random, 7, dim, query_type);
     let rows = Rows::new(&stored, dtype, dim, 39);
     let (mut dots, mut norms) = ([0.0; 7 * TILE], [0.0; TILE]);
     kernels.norms(rows, &mut norms);
     for (metric, count) in [(Metric::L2, 7), (Metric::Cosine, 3), (Metric::Ip, 2)] {
         let mut queries: Vec<_> = (0..count).map(|_| Query::new(metric, dtype, dim)).collect();
-        queries.iter_mut().zip(raw.chunks(dim * asked.size())).for_each(|(query, row)| query.set(row, asked));
+        queries.iter_mut().zip(raw.chunks(dim * query_type.size())).for_each(|(q, row)| q.set(row, query_type));
         kernels.dots(rows, &queries.iter().collect::<Vec<_>>(), &mut dots);
-        for (q, (query, a)) in queries.iter().zip(wanted.chunks(dim)).enumerate() {
+        for (q, (query, a)) in queries.iter().zip(expected.chunks(dim)).enumerate() {
             for (r, b) in values.chunks(dim).enumerate() {
                 let (lengths, rounding) = ((product(a, a) * product(b, b)).sqrt(), (dim + 2) as f64 * 1.2e-7);
                 let truth = match metric {
@@ -90,9 +100,10 @@ fn rows(kernels: &Kernels, random: &mut Random, dim: usize, dtype: Dtype, asked:
     Ok(())
 }
 
-fn dense(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
+fn check_dense(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
     let width = padded(dim);
-    let (points, table) = (floats(random, 5 * width), floats(random, 83 * width));
+    // 5 points against 83 vectors. Output rows are padded to 96, and the first 80 values are whole blocks.
+    let (points, table) = (random_floats(random, 5 * width), random_floats(random, 83 * width));
     let (matrix, tolerance) = (Matrix::new(&table, width, dim), width as f64 * 1e-5);
     let (mut products, mut distances) = (vec![0.0; 5 * 96], vec![0.0; 5 * 96]);
     kernels.products(&points, width, &matrix, &mut products, 96);
@@ -117,16 +128,16 @@ fn dense(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
     Ok(())
 }
 
-/// Checks that `best` holds exactly one score for each of `wanted`, each close to it.
-fn offered(kernel: &str, best: &mut Shortlist, wanted: &[f64], tolerance: f64) -> Outcome {
-    close(kernel, best.sorted().len() as f32, wanted.len() as f64, 0.0)?;
+/// Checks that `best` holds as many scores as `expected`, each within `tolerance` of `expected[tag]`.
+fn check_offered(kernel: &str, best: &mut Shortlist, expected: &[f64], tolerance: f64) -> Outcome {
+    close(kernel, best.sorted().len() as f32, expected.len() as f64, 0.0)?;
     best.sorted().iter().try_for_each(|found| {
-        close(kernel, found.score(), wanted.get(found.tag() as usize).copied().unwrap_or(f64::NAN), tolerance)
+        close(kernel, found.score(), expected.get(found.tag() as usize).copied().unwrap_or(f64::NAN), tolerance)
     })
 }
 
-fn shortlist(kernels: &Kernels, random: &mut Random, keep: usize) -> Outcome {
-    let (mut scores, mut best) = (floats(random, padded(keep * 9)), Shortlist::default());
+fn check_shortlist(kernels: &Kernels, random: &mut Random, keep: usize) -> Outcome {
+    let (mut scores, mut best) = (random_floats(random, padded(keep * 9)), Shortlist::default());
     best.reset(keep);
     kernels.offer_all(&scores, &mut best);
     best.sorted()
@@ -136,46 +147,42 @@ fn shortlist(kernels: &Kernels, random: &mut Random, keep: usize) -> Outcome {
     close("trim", best.sorted().get(keep - 1).map_or(f32::NAN, |last| last.score()), scores[keep - 1].into(), 0.0)
 }
 
-fn panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
+fn check_panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
     let width = padded(dim);
     let mut blocks = vec![0; 2 * panel_block_bytes(width)];
-    let (anchor, point) = (floats(random, width), floats(random, width));
+    let (anchor, point) = (random_floats(random, width), random_floats(random, width));
     let mut centroids = vec![anchor.clone(); 19];
     for (at, block) in blocks.chunks_mut(panel_block_bytes(width)).enumerate() {
         for lane in 0..BLOCK {
-            let (centroid, offset) = (centroids.get_mut(at * BLOCK + lane), floats(random, width));
+            let (centroid, offset) = (centroids.get_mut(at * BLOCK + lane), random_floats(random, width));
             pack_centroid(block, width, lane, centroid.is_some().then_some(&offset));
             centroid.into_iter().for_each(|centroid| unpack_centroid(block, lane, centroid));
         }
     }
-    for by_product in [false, true] {
-        let score = |to: &Vec<f32>| if by_product { -product(&point, to) } else { distance(&point, to) };
+    for inner_product in [false, true] {
+        let score = |to: &Vec<f32>| if inner_product { -product(&point, to) } else { distance(&point, to) };
         let (mut query, mut best) = (PanelQuery::default(), Shortlist::default());
-        query.set(&point, by_product);
+        query.set(&point, inner_product);
         best.reset(100);
         kernels.scan_panel(&mut query, &anchor, score(&anchor) as f32, &blocks, 0, &mut best);
-        offered(
-            "scan_panel",
-            &mut best,
-            &centroids.iter().map(score).collect::<Vec<_>>(),
-            0.03 * (width as f64).sqrt(),
-        )?;
+        let expected: Vec<_> = centroids.iter().map(score).collect();
+        check_offered("scan_panel", &mut best, &expected, 0.03 * (width as f64).sqrt())?;
     }
     Ok(())
 }
 
-fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
+fn check_codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
     let (slots, count, depth) = (shape.slots(), shape.codewords(), 1 + shape.bytes % 3);
     let mut by_slot = vec![0.0; slots * depth * count];
     for slot in shape.used_slots() {
-        by_slot[slot * depth * count..][..depth * count].copy_from_slice(&floats(random, depth * count));
+        by_slot[slot * depth * count..][..depth * count].copy_from_slice(&random_floats(random, depth * count));
     }
     let value = |word: usize, at: usize| by_slot[(at % slots * depth + at / slots) * count + word];
     let by_word: Vec<_> = (0..by_slot.len()).map(|at| value(at / (depth * slots), at % (depth * slots))).collect();
     let subspace = |point: &[f32], slot: usize| (0..depth).map(|level| point[level * slots + slot]).collect::<Vec<_>>();
     let codeword = |word: usize, slot: usize| subspace(&by_word[word * depth * slots..], slot);
 
-    let (point, mut codes) = (floats(random, depth * slots), vec![0; slots]);
+    let (point, mut codes) = (random_floats(random, depth * slots), vec![0; slots]);
     kernels.encode(&point, &by_word, &mut codes);
     let mut decoded = vec![0.0; point.len()];
     kernels.decode(&codes, &by_word, &mut decoded);
@@ -185,7 +192,7 @@ fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
         close("encode", error(codes[slot].into()) as f32, (0..count).map(error).fold(f64::MAX, f64::min), 1e-3)?;
     }
 
-    let (mut blocks, mut wanted) = (vec![0; 2 * shape.block_bytes()], vec![]);
+    let (mut blocks, mut expected) = (vec![0; 2 * shape.block_bytes()], vec![]);
     blocks.chunks_mut(shape.block_bytes()).for_each(|block| shape.clear(block));
     for entry in 0..19 {
         codes.fill_with(|| random.random_range(0..count) as u8);
@@ -194,7 +201,7 @@ fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
         shape.pack(&codes, bias, scale, &mut packed);
         shape.put(&mut blocks[entry / BLOCK * shape.block_bytes()..], entry % BLOCK, &packed);
         let sum: f64 = shape.used_slots().map(|s| product(&subspace(&point, s), &codeword(codes[s].into(), s))).sum();
-        wanted.push(3.0 + bias.to_f64() + scale.to_f64() * sum);
+        expected.push(3.0 + bias.to_f64() + scale.to_f64() * sum);
     }
     let (mut table, mut best) = (Table::default(), Shortlist::default());
     kernels.fill_table(&point, shape, &by_slot, &mut table);
@@ -202,7 +209,7 @@ fn codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outcome {
     let runs: Vec<_> =
         blocks.chunks(shape.block_bytes()).map(|blocks| CodeRun { blocks, base: 3.0, open: &[] }).collect();
     kernels.scan_codes(&runs, &table, &mut best);
-    offered("scan_codes", &mut best, &wanted, 0.025 * depth as f64 * (shape.used_slots().count() as f64).sqrt())
+    check_offered("scan_codes", &mut best, &expected, 0.025 * depth as f64 * (shape.used_slots().count() as f64).sqrt())
 }
 
 #[cfg(test)]
@@ -210,6 +217,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::simd::tier::available;
 
     /// `INSITU_TEST_TIERS` names tiers that must be among those tested, for runs under an emulator.
     #[test]
@@ -218,10 +226,10 @@ mod tests {
         let names: Vec<_> = tiers.iter().map(|kernels| kernels.name).collect();
         println!("tiers: {names:?}");
         let flags = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        let promised = [(" avx2", "avx2"), (" avx512bw", "avx512"), (" avx512_vnni", "avx512+vnni")];
-        let asked = std::env::var("INSITU_TEST_TIERS").unwrap_or_default();
+        let cpu_flags = [(" avx2", "avx2"), (" avx512bw", "avx512"), (" avx512_vnni", "avx512+vnni")];
+        let required = std::env::var("INSITU_TEST_TIERS").unwrap_or_default();
         for name in
-            promised.iter().filter(|(flag, _)| flags.contains(flag)).map(|p| p.1).chain(asked.split_terminator(','))
+            cpu_flags.iter().filter(|(flag, _)| flags.contains(flag)).map(|p| p.1).chain(required.split_terminator(','))
         {
             assert!(names.contains(&name), "{name} was not tested");
         }
@@ -236,7 +244,7 @@ mod tests {
     fn the_largest_dimension_does_not_overflow() {
         for kernels in available() {
             for dtype in [Dtype::U8, Dtype::I8] {
-                rows(kernels, &mut Random::seed_from_u64(0), 16_384, dtype, dtype).unwrap();
+                check_rows(kernels, &mut Random::seed_from_u64(0), 16_384, dtype, dtype).unwrap();
             }
         }
     }
@@ -245,8 +253,8 @@ mod tests {
     fn exact_distances_have_the_same_bits_on_every_tier() {
         let random = &mut Random::seed_from_u64(1);
         for (dtype, metric) in [(Dtype::F32, Metric::Cosine), (Dtype::F16, Metric::L2), (Dtype::U8, Metric::Ip)] {
-            let (mut query, row) = (Query::new(metric, dtype, 301), elements(random, 1, 301, dtype).0);
-            query.set(&elements(random, 1, 301, Dtype::F32).0[..301 * 4], Dtype::F32);
+            let (mut query, row) = (Query::new(metric, dtype, 301), random_rows(random, 1, 301, dtype).0);
+            query.set(&random_rows(random, 1, 301, Dtype::F32).0[..301 * 4], Dtype::F32);
             let found: Vec<_> =
                 available().iter().map(|k| k.exact(&query, &row[..301 * dtype.size()]).to_bits()).collect();
             assert!(found.iter().all(|&bits| bits == found[0]), "{found:?}");
@@ -264,6 +272,11 @@ mod tests {
                 let mut best = Shortlist::default();
                 best.reset(keep);
                 kernels.offer_all(&scores, &mut best);
+                let mut unordered = best.unordered().to_vec();
+                unordered.sort_unstable();
+                best.reset(keep);
+                kernels.offer_all(&scores, &mut best);
+                assert_eq!(unordered, best.sorted());
                 best.sorted().iter().map(|s| { assert_eq!(s.score(), scores[s.tag() as usize]); s.score() }).collect()
             }).collect();
             scores.sort_by(f32::total_cmp);

@@ -1,60 +1,71 @@
-//! Product codes: their blocks, encoding, lookup tables and the scan.
+//! Product quantization (PQ) kernels: the block layout of codes, encoding, lookup tables, and the scan, which looks
+//! tables up with in-register shuffles as Faiss's FastScan does.
 //!
-//! A block holds 16 entries: one 16-byte line for each code byte, then one 32-bit word an entry with
-//! a bfloat16 bias in its high half and a bfloat16 scale in its low half. An entry's estimate is
-//! `base + bias + scale * (sum of its table entries)`. Padding entries have an infinite bias.
+//! An *entry* is a PQ code and two bfloat16 *factors*, a bias and a scale. Its estimated distance is
+//! `base + bias + scale * (sum of its table values)`, where `base` is the query's distance to the list's centroid.
+//!
+//! A *block* interleaves 16 entries. It has one 16-byte *line* for each code byte, and then a 32-bit word for each
+//! entry, with the bias in the high half and the scale in the low half. Padding entries have an infinite bias.
+//!
+//! A *slot* is the position of a PQ subspace in a table or a point, where some slots are unused padding. *Depth* is the
+//! number of dimensions in a subspace.
 
 use half::bf16;
 use serde::{Deserialize, Serialize};
 
-use super::lanes::{Lanes, byte_of_lane, magnitude};
+use super::block::{BLOCK, padded};
+use super::lanes::{Lanes, byte_of_lane, max_abs};
+use super::memory::{CacheLine, prefetch_line};
 use super::shortlist::Shortlist;
-use super::{BLOCK, padded, prefetch_item};
 
-/// Lines that can be summed in 16 bits.
-const LINES_AT_ONCE: usize = 256;
-/// How far ahead of the scan its codes are fetched.
+/// The most lines whose table values, at most 255 a line, can be summed in 16 bits.
+const MAX_LINES_PER_LOOKUP: usize = 256;
+/// How many bytes ahead of the scan codes are prefetched. Tuned on AMD Zen 4, where prefetching this far into L2 made
+/// searches a quarter to a third faster than prefetching 4 KiB into L1.
 const PREFETCH_BYTES: usize = 12 << 10;
 
-/// The size of a code.
+/// The size and kind of a PQ code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct CodeShape {
     /// Two 4-bit subspaces a byte, rather than one of 8 bits.
     pub(crate) nibbles: bool,
+    /// Bytes in a code, not counting its factors.
     pub(crate) bytes: usize,
 }
 
 impl CodeShape {
+    /// Codewords in each subspace.
     pub(crate) fn codewords(self) -> usize {
         if self.nibbles { 16 } else { 256 }
     }
 
-    /// Lines that a scan reads. Kernels take two or four at a time, and so may read on into the
-    /// factors, where the table is constant.
+    /// The number of lines that a scan reads. Kernels take four lines of 4-bit codes at a time, or two of 8-bit codes,
+    /// so they may read on into the factors. The table is constant for those extra lines, so their contents do not
+    /// matter.
     fn lines(self) -> usize {
         self.bytes.next_multiple_of(if self.nibbles { 4 } else { 2 })
     }
 
-    /// Subspaces in a table: the low nibbles of all lines, then the high ones.
-    fn tabled(self) -> usize {
+    /// The number of subspaces in a lookup table. For 4-bit codes, the low nibbles of all lines come before the high.
+    fn table_slots(self) -> usize {
         self.lines() << usize::from(self.nibbles)
     }
 
     pub(crate) fn table_bytes(self) -> usize {
-        self.tabled() * self.codewords()
+        self.table_slots() * self.codewords()
     }
 
-    /// Subspaces in a point to encode, with unused ones that pad it to whole blocks.
+    /// The number of subspaces in a point to encode, padded with unused ones to a multiple of 16.
     pub(crate) fn slots(self) -> usize {
-        padded(self.tabled())
+        padded(self.table_slots())
     }
 
-    /// The subspaces that a code stores.
+    /// The slots that a code stores; the others are padding.
     pub(crate) fn used_slots(self) -> impl Iterator<Item = usize> {
-        (0..self.tabled()).filter(move |slot| slot % self.lines() < self.bytes)
+        (0..self.table_slots()).filter(move |slot| slot % self.lines() < self.bytes)
     }
 
-    /// Bytes in an entry on its own: its code, then its factors.
+    /// Bytes in an entry outside a block: its code, followed by its two factors.
     pub(crate) fn entry_bytes(self) -> usize {
         self.bytes + 4
     }
@@ -63,7 +74,7 @@ impl CodeShape {
         self.entry_bytes() * BLOCK
     }
 
-    /// Makes an entry from one codeword number for each slot, and its factors.
+    /// Writes an entry, from its factors and the codeword index of each slot in `codes`.
     pub(crate) fn pack(self, codes: &[u8], bias: bf16, scale: bf16, entry: &mut [u8]) {
         let (code, factors) = entry.split_at_mut(self.bytes);
         code.copy_from_slice(&codes[..self.bytes]);
@@ -73,7 +84,7 @@ impl CodeShape {
         factors.copy_from_slice(&(u32::from(bias.to_bits()) << 16 | u32::from(scale.to_bits())).to_le_bytes());
     }
 
-    /// Makes every entry of a zeroed block padding.
+    /// Marks all 16 entries of a zeroed block as padding.
     pub(crate) fn clear(self, block: &mut [u8]) {
         block[self.bytes * BLOCK..][..4 * BLOCK].as_chunks_mut().0.fill(f32::INFINITY.to_le_bytes());
     }
@@ -90,7 +101,7 @@ impl CodeShape {
         factors[lane * 4..][..4].copy_from_slice(&entry[self.bytes..]);
     }
 
-    /// Reads back what [`CodeShape::put`] stored.
+    /// Copies the entry in `lane` of a block to `entry`.
     pub(crate) fn get(self, block: &[u8], lane: usize, entry: &mut [u8]) {
         let (lines, factors) = block.split_at(self.bytes * BLOCK);
         entry.iter_mut().zip(lines.as_chunks::<BLOCK>().0).for_each(|(byte, line)| *byte = line[byte_of_lane(lane)]);
@@ -98,20 +109,22 @@ impl CodeShape {
     }
 }
 
-/// One query's products with every codeword, rounded to bytes. It serves every list.
+/// A query's lookup table: its dot product with every codeword, quantized to bytes. One table serves all lists.
 #[derive(Default)]
 pub(crate) struct Table {
     shape: CodeShape,
     products: Vec<f32>,
-    entries: Vec<Line>,
-    /// A sum of entries stands for `sum * step + zero`.
+    /// `products`, quantized to a byte each.
+    entries: Vec<CacheLine>,
+    /// A sum of quantized values is converted back to a float as `sum * step + zero`.
     step: f32,
     zero: f32,
 }
 
 impl Table {
-    /// How far apart two estimates from `runs` can be and still be swapped by other hardware. There, a few of the
-    /// table's entries may round to the next step, and `f32` sums differ in their last bits.
+    /// The largest difference between two estimates from `runs` at which other hardware, such as a GPU, may still order
+    /// them the other way. There, a few table values may round to the adjacent byte, and `f32` sums differ in their
+    /// last bits.
     pub(crate) fn rounding_tolerance(&self, runs: &[CodeRun]) -> f32 {
         let (mut largest_scale, mut largest_offset) = (0f32, 0f32);
         for run in runs {
@@ -124,28 +137,24 @@ impl Table {
                 }
             }
         }
-        let steps = 4.0 + self.shape.bytes as f32 / 64.0;
-        steps * self.step * largest_scale + 16.0 * f32::EPSILON * largest_offset
+        // Heuristic allowances, not proven bounds: table values that round differently, and 16 ulps of summation error.
+        let misrounded_values = 4.0 + self.shape.bytes as f32 / 64.0;
+        misrounded_values * self.step * largest_scale + 16.0 * f32::EPSILON * largest_offset
     }
 }
 
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Line {
-    _bytes: [u8; 64],
-}
-
-/// Consecutive blocks of one list, and the query's distance to that list's centroid.
+/// A run: consecutive code blocks of one IVF list.
 #[derive(Clone, Copy)]
 pub(crate) struct CodeRun<'a> {
     pub(crate) blocks: &'a [u8],
+    /// The query's score against the list's centroid, which is added to every estimate.
     pub(crate) base: f32,
-    /// For each block, a bit for each entry that may be kept. With none at all, every entry may.
+    /// For each block, a bitmask of the entries that may be returned. An empty slice allows all entries.
     pub(crate) open: &'a [u16],
 }
 
-/// Finds each slot's nearest codeword. `point` is laid out `[depth][slot]` and `codewords`
-/// `[codeword][depth][slot]`, so that a register works on several subspaces.
+/// Writes the index of each slot's nearest codeword to `codes`. `point` is laid out `[depth][slot]` and `codewords`
+/// `[codeword][depth][slot]`, so that each SIMD lane works on one subspace.
 #[inline(always)]
 pub(super) unsafe fn encode<L: Lanes>(point: &[f32], codewords: &[f32], codes: &mut [u8]) {
     let slots = codes.len();
@@ -154,6 +163,7 @@ pub(super) unsafe fn encode<L: Lanes>(point: &[f32], codewords: &[f32], codes: &
             && point.len().is_multiple_of(slots)
             && codewords.len().is_multiple_of(point.len() * 4)
     );
+    // Passing the depth as a literal gives depth 2 its own unrolled copy.
     match point.len() / slots {
         2 => encode_at_depth::<L>(2, point, codewords, codes),
         depth => encode_at_depth::<L>(depth, point, codewords, codes),
@@ -170,28 +180,29 @@ unsafe fn encode_at_depth<L: Lanes>(depth: usize, point: &[f32], codewords: &[f3
             for at in (0..depth).map(|level| level * slots + slot) {
                 let value = L::load(point.as_ptr().add(at));
                 for (n, sum) in sums.iter_mut().enumerate() {
-                    let gap = L::sub(value, L::load(codewords.as_ptr().add((first + n) * point.len() + at)));
-                    *sum = L::fma(gap, gap, *sum);
+                    let difference = L::sub(value, L::load(codewords.as_ptr().add((first + n) * point.len() + at)));
+                    *sum = L::fma(difference, difference, *sum);
                 }
             }
-            // The codeword's number rides in the low byte of its distance.
+            // Replace the low byte of each distance with the codeword's index, so that `min` also finds the argmin.
             for (n, (best, sum)) in best.iter_mut().zip(sums).enumerate() {
-                *best = L::min(L::rebit(sum, !0xff, (first + n) as u32), *best);
+                *best = L::min(L::and_or(sum, !0xff, (first + n) as u32), *best);
             }
         }
-        let best = L::lanes(L::min(L::min(best[0], best[1]), L::min(best[2], best[3])));
+        let best = L::to_array(L::min(L::min(best[0], best[1]), L::min(best[2], best[3])));
         let last = (count - 1) as u8;
         codes[slot..slot + L::N].iter_mut().zip(best).for_each(|(code, v)| *code = (v.to_bits() as u8).min(last));
     }
 }
 
-/// Fills `point` with the codewords that `codes` name, in the layouts of [`encode`].
+/// Fills `point`, laid out `[depth][slot]`, with the codewords that `codes` select. `codewords` is laid out
+/// `[codeword][depth][slot]`.
 #[inline(always)]
 pub(super) unsafe fn decode<L: Lanes>(codes: &[u8], codewords: &[f32], point: &mut [f32]) {
     let (slots, size) = (codes.len(), point.len());
     assert!(
         size % slots == 0
-            && (usize::from(codes.iter().fold(0, |most, &code| code.max(most))) + 1) * size <= codewords.len()
+            && (usize::from(codes.iter().fold(0, |max, &code| code.max(max))) + 1) * size <= codewords.len()
     );
     for (level, values) in point.chunks_exact_mut(slots).enumerate() {
         for (slot, (value, &code)) in values.iter_mut().zip(codes).enumerate() {
@@ -208,9 +219,9 @@ pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codew
     assert_eq!(codewords.len(), slots * depth * count);
     table.shape = shape;
     table.products.resize(size, 0.0);
-    table.entries.resize(size.div_ceil(64), Line { _bytes: [0; 64] });
+    table.entries.resize(size.div_ceil(64), CacheLine([0; 64]));
     let products = table.products.as_mut_ptr();
-    for slot in 0..shape.tabled() {
+    for slot in 0..shape.table_slots() {
         for first in (0..count).step_by(BLOCK) {
             let mut sums = [L::splat(0.0); BLOCK];
             for level in 0..depth {
@@ -225,23 +236,26 @@ pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codew
             }
         }
     }
-    // 4-bit kernels add two entries in a byte before widening, which leaves each entry 7 bits.
-    let middle: u8 = if shape.nibbles { 64 } else { 128 };
-    table.step = (magnitude::<L>(products, size) / f32::from(middle - 1)).max(f32::MIN_POSITIVE);
-    table.zero = -table.step * f32::from(middle) * shape.tabled() as f32;
+    // The 4-bit kernels add two table values in one byte before widening, so each value gets only 7 bits.
+    let zero_point: u8 = if shape.nibbles { 64 } else { 128 };
+    table.step = (max_abs::<L>(products, size) / f32::from(zero_point - 1)).max(f32::MIN_POSITIVE);
+    table.zero = -table.step * f32::from(zero_point) * shape.table_slots() as f32;
     let (scale, entries) = (table.step.recip(), table.entries.as_mut_ptr().cast::<u8>());
     for at in (0..size).step_by(BLOCK) {
+        // Paired tables interleave the 256-byte tables of each two subspaces, 16 bytes at a time.
         let to =
             if L::PAIRED_TABLES && !shape.nibbles { at / 512 * 512 + at % 256 * 2 + at / 256 % 2 * BLOCK } else { at };
-        L::round_block(products.add(at), scale, middle, entries.add(to));
+        L::round_block(products.add(at), scale, zero_point, entries.add(to));
     }
 }
 
-/// Offers `best` the estimate of every entry of `runs`, tagged by its position among them all.
+/// Adds to the top-k buffer `best` the estimated distance of each entry that [`CodeRun::open`] allows. Each is tagged
+/// with its position in the concatenated `runs`, counting padding.
 #[inline(always)]
 pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist) {
     assert!(!table.entries.is_empty());
-    // A short block takes about as long to loop over as to look up, so each such size has its own unrolled copy.
+    // For short 4-bit codes the loop over lines took 3 to 5% of a search on AVX2 with the codes in cache, so each of
+    // these sizes gets an unrolled copy.
     macro_rules! unrolled {
         ($($lines:literal)+) => {
             match (table.shape.nibbles, table.shape.lines()) {
@@ -253,28 +267,28 @@ pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best:
     unrolled!(8 12 16 20 24 28 32 36 40 44 48 52 56 60 64);
 }
 
-/// `nibbles` and `lines` are those of the table's shape.
+/// The loop of [`scan_codes`]. `nibbles` and `lines` repeat the table's shape, so that callers can pass constants.
 #[inline(always)]
 unsafe fn scan_lines<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist, (nibbles, lines): (bool, usize)) {
     let (shape, entries) = (table.shape, table.entries.as_ptr().cast::<u8>());
     let (block_bytes, cache_lines) = (shape.block_bytes(), lines.div_ceil(4) + 1);
     let (step, zero) = (L::splat(table.step), L::splat(table.zero));
-    let mut ahead = Ahead { runs: runs.iter(), left: &[] };
+    let mut prefetcher = Prefetcher { runs: runs.iter(), remaining: &[] };
     for _ in 0..PREFETCH_BYTES.div_ceil(block_bytes) {
-        ahead.fetch(block_bytes, cache_lines);
+        prefetcher.fetch(block_bytes, cache_lines);
     }
     let mut first = 0u32;
     for run in runs {
         let (mut blocks, mut masks) = (run.blocks, run.open.iter());
         while let Some(block) = blocks.split_off(..block_bytes).map(<[u8]>::as_ptr) {
-            ahead.fetch(block_bytes, cache_lines);
-            let open = masks.next().copied().unwrap_or(u16::MAX);
-            if open == 0 {
+            prefetcher.fetch(block_bytes, cache_lines);
+            let mask = masks.next().copied().unwrap_or(u16::MAX);
+            if mask == 0 {
                 first = first.wrapping_add(BLOCK as u32);
                 continue;
             }
             let mut scores = lookup::<L>(nibbles, lines, block, entries, 0);
-            for line in (LINES_AT_ONCE..lines).step_by(LINES_AT_ONCE) {
+            for line in (MAX_LINES_PER_LOOKUP..lines).step_by(MAX_LINES_PER_LOOKUP) {
                 scores
                     .iter_mut()
                     .zip(lookup::<L>(nibbles, lines, block, entries, line))
@@ -282,16 +296,17 @@ unsafe fn scan_lines<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Short
             }
             for at in (0..BLOCK).step_by(L::N) {
                 let factors = block.add(shape.bytes * BLOCK + at * 4);
-                let bias = L::add(L::rebit(L::load(factors.cast()), !0xffff, 0), L::splat(run.base));
+                let bias = L::add(L::and_or(L::load(factors.cast()), !0xffff, 0), L::splat(run.base));
                 let product = L::fma(L::load(scores.as_ptr().add(at)), step, zero);
-                L::store(scores.as_mut_ptr().add(at), L::fma(product, L::load_low_halves(factors), bias));
+                L::store(scores.as_mut_ptr().add(at), L::fma(product, L::load_low_bf16(factors), bias));
             }
-            best.offer_some::<L>(&scores, first, open);
+            best.offer_masked::<L>(&scores, first, mask);
             first = first.wrapping_add(BLOCK as u32);
         }
     }
 }
 
+/// Sums the table values of a block's 16 entries over at most [`MAX_LINES_PER_LOOKUP`] lines, starting at `line`.
 #[inline(always)]
 unsafe fn lookup<L: Lanes>(
     nibbles: bool,
@@ -300,7 +315,7 @@ unsafe fn lookup<L: Lanes>(
     entries: *const u8,
     line: usize,
 ) -> [f32; BLOCK] {
-    let (codes, count) = (block.add(line * BLOCK), (lines - line).min(LINES_AT_ONCE));
+    let (codes, count) = (block.add(line * BLOCK), (lines - line).min(MAX_LINES_PER_LOOKUP));
     if nibbles {
         L::lookup4(codes, count, entries.add(line * 16), entries.add((lines + line) * 16))
     } else {
@@ -308,21 +323,23 @@ unsafe fn lookup<L: Lanes>(
     }
 }
 
-/// A cursor that runs ahead of the scan from list to list, where the CPU's own prefetcher cannot.
-struct Ahead<'a> {
+/// A cursor that prefetches blocks ahead of the scan. Unlike the hardware prefetcher, it follows the jump from one run
+/// to the next.
+struct Prefetcher<'a> {
     runs: std::slice::Iter<'a, CodeRun<'a>>,
-    left: &'a [u8],
+    remaining: &'a [u8],
 }
 
-impl Ahead<'_> {
+impl Prefetcher<'_> {
+    /// Prefetches the next block, which is `bytes` long and spans `cache_lines`.
     #[inline(always)]
     fn fetch(&mut self, bytes: usize, cache_lines: usize) {
-        if self.left.is_empty() {
-            self.left = self.runs.next().map_or(&[], |run| run.blocks);
+        if self.remaining.is_empty() {
+            self.remaining = self.runs.next().map_or(&[], |run| run.blocks);
         }
-        if let Some((block, rest)) = self.left.split_at_checked(bytes) {
-            (0..cache_lines).for_each(|line| prefetch_item(block.as_ptr().wrapping_add(line * 64)));
-            self.left = rest;
+        if let Some((block, rest)) = self.remaining.split_at_checked(bytes) {
+            (0..cache_lines).for_each(|line| prefetch_line(block.as_ptr().wrapping_add(line * 64)));
+            self.remaining = rest;
         }
     }
 }

@@ -1,12 +1,15 @@
-//! Float kernels for training and routing: a few rows against many stored ones.
+//! Dense `f32` kernels for k-means and routing: dot products and squared distances between a few input rows and many
+//! stored vectors, as in a small matrix multiplication.
 
+use super::block::{BLOCK, padded};
 use super::lanes::Lanes;
-use super::{BLOCK, padded};
 
-const BAND: usize = 128;
+/// Stored vectors that all input rows are scored against before the next ones are read (cache blocking). A heuristic: a
+/// wider band reads the input rows fewer times, and a narrower one stays in cache at higher dimensions.
+const BAND_COLUMNS: usize = 128;
 
-/// Vectors stored for scoring all at once: in blocks of 16, dimension by dimension within a block,
-/// so that scores come out in lanes and need no horizontal sums.
+/// Vectors transposed in blocks of 16: a block holds dimension 0 of its 16 vectors, then dimension 1, and so on. Each
+/// SIMD lane then scores one vector, with no horizontal sums. Each vector is a *column* of the output.
 #[derive(Clone, Default)]
 pub(crate) struct Matrix {
     lines: Vec<Line>,
@@ -19,10 +22,10 @@ pub(crate) struct Matrix {
 struct Line([f32; BLOCK]);
 
 impl Matrix {
-    /// From the first `dim` floats of each `stride` of `rows`.
+    /// Copies the vectors that start every `stride` floats in `rows`, taking `dim` floats of each.
     pub(crate) fn new(rows: &[f32], stride: usize, dim: usize) -> Self {
         let count = rows.len() / stride;
-        // Padding is infinitely far from everything.
+        // Padding vectors are infinite, so that they are never the nearest.
         let mut lines = vec![Line([f32::INFINITY; BLOCK]); count.div_ceil(BLOCK) * dim];
         for (at, row) in rows.chunks_exact(stride).enumerate() {
             for (line, &value) in lines[at / BLOCK * dim..][..dim].iter_mut().zip(row) {
@@ -32,26 +35,28 @@ impl Matrix {
         Self { lines, dim, count }
     }
 
-    /// Scores for each row: the number of vectors, rounded up to whole blocks.
+    /// The number of scores written for each input row: the number of vectors, rounded up to a multiple of 16.
     pub(crate) fn columns(&self) -> usize {
         padded(self.count)
     }
 }
 
-/// Dot products of rows, `stride` apart, with every vector of `matrix`. Rows of `out` are `pitch`
-/// apart, and say how many there are. Padding columns are not finite.
+/// Writes the dot product of input row `r`, at `rows[r * stride]`, with vector `c` of `matrix` to `out[r * pitch + c]`.
+/// The length of `out` determines the number of rows. Padding columns are not finite.
 #[inline(always)]
 pub(super) unsafe fn products<L: Lanes>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32], pitch: usize) {
     score::<L, false>(rows, stride, matrix, out, pitch);
 }
 
-/// Squared distances, a row of `out` for each row. They are summed from differences, since the
-/// norm identity loses a tight cluster that lies far from the origin. Padding columns are infinite.
+/// Writes the squared distance from input row `r`, at `rows[r * stride]`, to vector `c` of `matrix` to
+/// `out[r * matrix.columns() + c]`. Padding columns are infinite. It sums squared differences, because
+/// `|a|^2 - 2 a.b + |b|^2` cancels catastrophically for a tight cluster far from the origin.
 #[inline(always)]
 pub(super) unsafe fn distances<L: Lanes>(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]) {
     score::<L, true>(rows, stride, matrix, out, matrix.columns());
 }
 
+/// Computes squared distances if `DIFFERENCE`, and otherwise dot products.
 #[inline(always)]
 unsafe fn score<L: Lanes, const DIFFERENCE: bool>(
     rows: &[f32],
@@ -60,15 +65,16 @@ unsafe fn score<L: Lanes, const DIFFERENCE: bool>(
     out: &mut [f32],
     pitch: usize,
 ) {
+    // The number of the last input row. Its output need not be a whole `pitch` long.
     let Some(last) = out.len().checked_sub(matrix.columns()).and_then(|rest| rest.checked_div(pitch)) else { return };
     assert!(rows.len() >= last * stride + matrix.dim);
     let count = last + 1;
-    // A band of columns stays in cache while all the rows pass over it.
-    for first in (0..matrix.columns()).step_by(BAND) {
-        let (band, mut row) = (first..matrix.columns().min(first + BAND), 0);
+    for first in (0..matrix.columns()).step_by(BAND_COLUMNS) {
+        let (band, mut row) = (first..matrix.columns().min(first + BAND_COLUMNS), 0);
         while row < count {
             let (from, to) = (rows.as_ptr().add(row * stride), out.as_mut_ptr().add(row * pitch));
-            row += match (count - row >= 4, L::ROOMY) {
+            // The last two parameters multiply to the number of accumulators, which must leave registers to spare.
+            row += match (count - row >= 4, L::HAS_32_REGISTERS) {
                 (true, true) => strip::<L, DIFFERENCE, 4, 4>(from, stride, matrix, band.clone(), to, pitch),
                 (true, false) => strip::<L, DIFFERENCE, 4, 2>(from, stride, matrix, band.clone(), to, pitch),
                 (false, _) => strip::<L, DIFFERENCE, 1, 8>(from, stride, matrix, band.clone(), to, pitch),
@@ -77,7 +83,7 @@ unsafe fn score<L: Lanes, const DIFFERENCE: bool>(
     }
 }
 
-/// `R` rows against a band of columns, `C` registers of them at a time.
+/// Scores `R` rows against the columns in `band`, up to `C` registers of columns at a time. Returns `R`.
 #[inline(always)]
 unsafe fn strip<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize>(
     rows: *const f32,
@@ -98,6 +104,7 @@ unsafe fn strip<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize
     R
 }
 
+/// The micro-kernel: scores `R` rows against `C` registers of columns from `column`. Returns the number of columns.
 #[inline(always)]
 unsafe fn block<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize>(
     rows: *const f32,
@@ -117,8 +124,8 @@ unsafe fn block<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize
             let value = L::splat(*rows.add(r * stride + at));
             for (sum, column) in sums.iter_mut().zip(columns) {
                 let stored = L::load(column.add(at * BLOCK));
-                let gap = L::sub(value, stored);
-                *sum = if DIFFERENCE { L::fma(gap, gap, *sum) } else { L::fma(value, stored, *sum) };
+                let difference = L::sub(value, stored);
+                *sum = if DIFFERENCE { L::fma(difference, difference, *sum) } else { L::fma(value, stored, *sum) };
             }
         }
     }
@@ -130,16 +137,17 @@ unsafe fn block<L: Lanes, const DIFFERENCE: bool, const R: usize, const C: usize
     C * L::N
 }
 
-/// The position of the first lowest of a whole number of blocks of scores.
+/// Argmin: the first position of the lowest score. The number of scores must be a multiple of 16.
 #[inline(always)]
 pub(super) unsafe fn least<L: Lanes>(scores: &[f32]) -> usize {
     let mut lowest = L::splat(f32::INFINITY);
     for part in scores.chunks_exact(L::N) {
         lowest = L::min(L::load(part.as_ptr()), lowest);
     }
-    let lowest = L::splat(-L::largest(L::sub(L::splat(0.0), lowest)));
+    // min(x) = -max(-x)
+    let lowest = L::splat(-L::reduce_max(L::sub(L::splat(0.0), lowest)));
     for (at, part) in scores.chunks_exact(L::N).enumerate() {
-        let lane = L::less(lowest, L::load(part.as_ptr())).trailing_ones() as usize;
+        let lane = L::less_mask(lowest, L::load(part.as_ptr())).trailing_ones() as usize;
         if lane < L::N {
             return at * L::N + lane;
         }
@@ -147,20 +155,21 @@ pub(super) unsafe fn least<L: Lanes>(scores: &[f32]) -> usize {
     0
 }
 
-/// Appends the squared distances from `point`, a whole number of blocks long, to the picked rows of `table`.
+/// Appends to `out` the squared distance from `point` to each row of `table` that `indices` names. `table` is
+/// row-major, and its rows are as long as `point`: a multiple of 16.
 #[inline(always)]
-pub(super) unsafe fn distances_to<L: Lanes>(point: &[f32], table: &[f32], picks: &[u32], out: &mut Vec<f32>) {
-    let (width, end) = (point.len(), out.len() + picks.len());
+pub(super) unsafe fn distances_to<L: Lanes>(point: &[f32], table: &[f32], indices: &[u32], out: &mut Vec<f32>) {
+    let (width, end) = (point.len(), out.len() + indices.len());
     assert!(width % BLOCK == 0);
-    for picks in picks.chunks(8) {
+    for indices in indices.chunks(8) {
         let rows: [*const f32; 8] =
-            std::array::from_fn(|r| table[picks[r.min(picks.len() - 1)] as usize * width..][..width].as_ptr());
+            std::array::from_fn(|r| table[indices[r.min(indices.len() - 1)] as usize * width..][..width].as_ptr());
         let mut sums = [L::splat(0.0); 8];
         for at in (0..width).step_by(L::N) {
             let value = L::load(point.as_ptr().add(at));
             for (sum, row) in sums.iter_mut().zip(rows) {
-                let gap = L::sub(value, L::load(row.add(at)));
-                *sum = L::fma(gap, gap, *sum);
+                let difference = L::sub(value, L::load(row.add(at)));
+                *sum = L::fma(difference, difference, *sum);
             }
         }
         for &four in sums.as_chunks().0 {
@@ -170,7 +179,7 @@ pub(super) unsafe fn distances_to<L: Lanes>(point: &[f32], table: &[f32], picks:
     out.truncate(end);
 }
 
-/// The dot product of two vectors of a whole number of blocks.
+/// The dot product of two vectors whose length is a multiple of 16.
 #[inline(always)]
 pub(super) unsafe fn dot<L: Lanes>(a: &[f32], b: &[f32]) -> f32 {
     assert!(a.len() == b.len() && a.len().is_multiple_of(BLOCK));

@@ -1,18 +1,33 @@
-//! What a CPU tier must provide for the kernels to be written once.
+//! The register trait that each CPU tier (instruction set) implements, so that every kernel is written once.
+//!
+//! Some methods read *blocks*, which interleave 16 PQ codes or 16 centroids. In a block of codes, a *line* is 16 bytes:
+//! one byte of each *entry* (code). `codes.rs` and `panel.rs` give the full layouts.
 
-use super::BLOCK;
-use super::tile::Tile;
+use super::block::BLOCK;
 
-/// A register of floats, and the few integer loops that differ between tiers.
+/// 1.5 * 2^23. Adding it to a float of magnitude below 2^22 rounds that to the nearest integer, and leaves the integer
+/// in the low bits of the sum. Unlike `round` and a cast, this auto-vectorizes.
+pub(super) const ROUNDING_BIAS: f32 = 12_582_912.0;
+
+/// Declares functions as `#[inline(always)] unsafe`, so that they are compiled with their caller's CPU features.
+macro_rules! inlined {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)? $body:block)+) => {
+        $(#[inline(always)] unsafe fn $name($($argument: $type),*) $(-> $result)? $body)+
+    };
+}
+pub(super) use inlined;
+
+/// A SIMD register of `f32`, and the few integer loops that each tier writes differently.
 ///
-/// Every method needs the tier's CPU features, and pointers valid for the lanes or lines it names.
-/// No pointer needs alignment. The provided methods are the plain reference versions.
+/// Safety: every method needs the tier's CPU features, and pointers that are valid for all the lanes or lines that it
+/// accesses. No pointer needs alignment. The provided methods are portable reference versions.
 pub(super) trait Lanes {
     /// Floats in a register; divides [`BLOCK`].
     const N: usize;
-    /// Whether there are 32 registers, which hold larger tiles than 16 do.
-    const ROOMY: bool = false;
-    /// Whether the tables of 8-bit codes are interleaved in pairs, 16 entries of one and then of the other.
+    /// Whether the tier has 32 vector registers rather than 16, so that kernels can keep more accumulators.
+    const HAS_32_REGISTERS: bool = false;
+    /// Whether `lookup8` expects the lookup tables of each two subspaces interleaved: 16 bytes of the first, 16 of the
+    /// second, and so on. One 256-bit shuffle then serves both.
     const PAIRED_TABLES: bool = false;
     type V: Copy;
 
@@ -27,55 +42,56 @@ pub(super) trait Lanes {
     unsafe fn min(a: Self::V, b: Self::V) -> Self::V;
     unsafe fn max(a: Self::V, b: Self::V) -> Self::V;
     /// `(bits & keep) | set` in each lane.
-    unsafe fn rebit(a: Self::V, keep: u32, set: u32) -> Self::V;
-    /// A bit for each lane where `a < b`; NaN compares false.
-    unsafe fn less(a: Self::V, b: Self::V) -> u32;
+    unsafe fn and_or(a: Self::V, keep: u32, set: u32) -> Self::V;
+    /// A bitmask of the lanes where `a < b`. NaN compares false.
+    unsafe fn less_mask(a: Self::V, b: Self::V) -> u32;
 
+    /// The register's lanes, followed by zeros.
     #[inline(always)]
-    unsafe fn lanes(value: Self::V) -> [f32; BLOCK] {
+    unsafe fn to_array(value: Self::V) -> [f32; BLOCK] {
         let mut all = [0.0; BLOCK];
         Self::store(all.as_mut_ptr(), value);
         all
     }
 
+    /// A register whose lane `i` is `lane(i)`.
     #[inline(always)]
-    unsafe fn gather(lane: impl Fn(usize) -> f32) -> Self::V {
+    unsafe fn from_fn(lane: impl Fn(usize) -> f32) -> Self::V {
         let all: [f32; BLOCK] = std::array::from_fn(|i| if i < Self::N { lane(i) } else { 0.0 });
         Self::load(all.as_ptr())
     }
 
     #[inline(always)]
     unsafe fn load_u8(from: *const u8) -> Self::V {
-        Self::gather(|i| f32::from(*from.add(i)))
+        Self::from_fn(|i| f32::from(*from.add(i)))
     }
 
     #[inline(always)]
     unsafe fn load_i8(from: *const u8) -> Self::V {
-        Self::gather(|i| f32::from(*from.add(i) as i8))
+        Self::from_fn(|i| f32::from(*from.add(i) as i8))
     }
 
     #[inline(always)]
     unsafe fn load_f16(from: *const u8) -> Self::V {
-        Self::gather(|i| half::f16::from_bits(from.cast::<u16>().add(i).read_unaligned()).to_f32())
+        Self::from_fn(|i| half::f16::from_bits(from.cast::<u16>().add(i).read_unaligned()).to_f32())
     }
 
-    /// The low half of each 32-bit word, as a bfloat16.
+    /// Loads 32-bit words, and widens the bfloat16 in the low half of each.
     #[inline(always)]
-    unsafe fn load_low_halves(from: *const u8) -> Self::V {
-        Self::gather(|i| f32::from_bits(from.cast::<u32>().add(i).read_unaligned() << 16))
+    unsafe fn load_low_bf16(from: *const u8) -> Self::V {
+        Self::from_fn(|i| f32::from_bits(from.cast::<u32>().add(i).read_unaligned() << 16))
     }
 
-    /// Rounds a block of floats, each times `scale` and so within a signed byte, and adds `offset`.
+    /// Quantizes 16 floats to bytes as `round(value * scale) + offset`. Each product must fit a signed byte.
     #[inline(always)]
     unsafe fn round_block(from: *const f32, scale: f32, offset: u8, to: *mut u8) {
         for i in 0..BLOCK {
-            // Adding 1.5 * 2^23 leaves the rounded integer in the low bits.
-            *to.add(i) = ((*from.add(i) * scale + 12_582_912.0).to_bits() as u8).wrapping_add(offset);
+            *to.add(i) = ((*from.add(i) * scale + ROUNDING_BIAS).to_bits() as u8).wrapping_add(offset);
         }
     }
 
-    /// Copies the words of a block whose bits are set in `mask` to the start of `to`, which has room
-    /// for a block. It may overlap `from`, if it starts no later.
+    /// Compress-store: of the 16 words at `from`, writes those whose bits are set in `mask` consecutively at `to`. `to`
+    /// needs room for 16 words, and may overlap `from` if it does not start after it.
     #[inline(always)]
     unsafe fn compress(from: *const u32, mut mask: u32, mut to: *mut u32) {
         while mask != 0 {
@@ -84,18 +100,20 @@ pub(super) trait Lanes {
         }
     }
 
+    /// The horizontal sum of each of four registers.
     #[inline(always)]
     unsafe fn sum4(values: [Self::V; 4]) -> [f32; 4] {
-        values.map(|value| Self::lanes(value)[..Self::N].iter().sum())
+        values.map(|value| Self::to_array(value)[..Self::N].iter().sum())
     }
 
     #[inline(always)]
-    unsafe fn largest(value: Self::V) -> f32 {
-        Self::lanes(value)[..Self::N].iter().fold(f32::NEG_INFINITY, |a, &b| a.max(b))
+    unsafe fn reduce_max(value: Self::V) -> f32 {
+        Self::to_array(value)[..Self::N].iter().fold(f32::NEG_INFINITY, |a, &b| a.max(b))
     }
 
-    /// Sums table entries over `lines` lines of 4-bit codes: a multiple of 4, at most 256.
-    /// `low` and `high` hold 16 entries below 128 for each line's low and high nibbles.
+    /// For each entry of a block of 4-bit codes, the sum of its lookup-table values over `lines` lines (a multiple of
+    /// 4, at most 256). For each line, `low` holds the 16-byte table of its low nibbles and `high` that of its high
+    /// nibbles. Table values must be below 128.
     #[inline(always)]
     unsafe fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
         let mut sums = [0u32; BLOCK];
@@ -108,7 +126,8 @@ pub(super) trait Lanes {
         std::array::from_fn(|lane| sums[byte_of_lane(lane)] as f32)
     }
 
-    /// Sums table entries over an even number of lines of 8-bit codes, at most 256. `table` holds 256 entries a line.
+    /// For each entry of a block of 8-bit codes, the sum of its lookup-table values over `lines` lines (even, at most
+    /// 256). `table` holds 256 bytes for each line.
     #[inline(always)]
     unsafe fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
         let mut sums = [0u32; BLOCK];
@@ -125,8 +144,8 @@ pub(super) trait Lanes {
         std::array::from_fn(|lane| sums[byte_of_lane(lane)] as f32)
     }
 
-    /// Dot products of a block of 4-bit centroids with a byte query, over an even number of lines
-    /// of 64 bytes and 8 dimensions.
+    /// The dot product of each of a block's 16 centroids, as unsigned nibbles, with an `i8` query. Here a line is 64
+    /// bytes and covers 8 dimensions. `lines` must be even.
     #[inline(always)]
     unsafe fn nibble_dots(block: *const u8, lines: usize, query: *const i8) -> [f32; BLOCK] {
         let mut sums = [0i32; BLOCK];
@@ -140,31 +159,25 @@ pub(super) trait Lanes {
         }
         sums.map(|sum| sum as f32)
     }
-
-    /// Runs a tile of byte queries against byte rows in integers; false if this tier has no such kernel.
-    #[inline(always)]
-    unsafe fn byte_tile<const SIGNED: bool>(_tile: &mut Tile) -> bool {
-        false
-    }
 }
 
-/// Where in a line of codes an entry's byte lies. Widening a line to 16-bit lanes parts the even
-/// bytes from the odd ones, and this order makes those the first and the last eight entries.
+/// The position of entry `lane` within a 16-byte line of codes. Widening a line to 16 bits separates its even bytes
+/// from its odd ones. Entries 0 to 7 are in the even bytes and 8 to 15 in the odd, so the sums come out in order.
 pub(super) const fn byte_of_lane(lane: usize) -> usize {
     lane % 8 * 2 + lane / 8
 }
 
-/// The largest magnitude among `count` floats, a whole number of blocks.
+/// The largest absolute value among `count` floats. `count` must be a multiple of 16.
 #[inline(always)]
-pub(super) unsafe fn magnitude<L: Lanes>(values: *const f32, count: usize) -> f32 {
-    let mut most = [L::splat(0.0); BLOCK];
+pub(super) unsafe fn max_abs<L: Lanes>(values: *const f32, count: usize) -> f32 {
+    let mut max = [L::splat(0.0); BLOCK];
     for block in (0..count).step_by(BLOCK) {
-        for (part, most) in most[..BLOCK / L::N].iter_mut().enumerate() {
-            *most = L::max(*most, L::rebit(L::load(values.add(block + part * L::N)), !0 >> 1, 0));
+        for (part, max) in max[..BLOCK / L::N].iter_mut().enumerate() {
+            *max = L::max(*max, L::and_or(L::load(values.add(block + part * L::N)), !0 >> 1, 0));
         }
     }
     for part in 1..BLOCK / L::N {
-        most[0] = L::max(most[0], most[part]);
+        max[0] = L::max(max[0], max[part]);
     }
-    L::largest(most[0])
+    L::reduce_max(max[0])
 }

@@ -1,19 +1,23 @@
-//! The NEON tier, in the portable vectors of `wide`. Tests on x86 run this same code as SSE2.
+//! The kernels' primitives for NEON (see `lanes.rs`), written with the portable 128-bit vectors of the `wide` crate.
+//! Tests on x86 compile them to SSE2.
 
 use bytemuck::cast;
 use wide::{f32x4, u8x16, u16x8, u32x4};
 
-use super::BLOCK;
-use super::lanes::Lanes;
+use super::block::BLOCK;
+use super::lanes::{Lanes, inlined};
+use super::tile::ByteDots;
 
 pub(super) struct Portable;
 
+impl ByteDots for Portable {}
+
 impl Lanes for Portable {
     const N: usize = 4;
-    const ROOMY: bool = true;
+    const HAS_32_REGISTERS: bool = true;
     type V = f32x4;
 
-    super::tier::inlined! {
+    inlined! {
         fn splat(value: f32) -> f32x4 { f32x4::splat(value) }
         fn load(from: *const f32) -> f32x4 { from.cast::<f32x4>().read_unaligned() }
         fn store(to: *mut f32, value: f32x4) { to.cast::<f32x4>().write_unaligned(value) }
@@ -23,9 +27,9 @@ impl Lanes for Portable {
         fn fma(a: f32x4, b: f32x4, c: f32x4) -> f32x4 { a.mul_add(b, c) }
         fn min(a: f32x4, b: f32x4) -> f32x4 { a.fast_min(b) }
         fn max(a: f32x4, b: f32x4) -> f32x4 { a.fast_max(b) }
-        fn less(a: f32x4, b: f32x4) -> u32 { a.simd_lt(b).to_bitmask() }
+        fn less_mask(a: f32x4, b: f32x4) -> u32 { a.simd_lt(b).to_bitmask() }
 
-        fn rebit(a: f32x4, keep: u32, set: u32) -> f32x4 {
+        fn and_or(a: f32x4, keep: u32, set: u32) -> f32x4 {
             cast(cast::<_, u32x4>(a) & u32x4::splat(keep) | u32x4::splat(set))
         }
 

@@ -1,9 +1,19 @@
-//! Keeps the best few of a stream of scores, with a vector threshold test in place of a heap.
+//! Top-k selection of the lowest scores in a stream, with a SIMD threshold test and a buffer instead of a heap.
 
+use super::block::{BLOCK, padded};
 use super::lanes::Lanes;
-use super::{BLOCK, allocated, padded};
+use super::memory::capacity_bytes;
 
-/// A score and a 32-bit tag in one word that orders by score, then tag.
+/// The buffer's size as a percentage of `keep`, before one block is added. A heuristic: a larger buffer is trimmed less
+/// often, but its threshold tightens later.
+const BUFFER_PERCENT: usize = 175;
+/// A trim may leave `keep / TRIM_SLACK_DIVISOR + 2` scores more than `keep`. A heuristic: more slack ends the bisection
+/// sooner, but frees less of the buffer.
+const TRIM_SLACK_DIVISOR: usize = 8;
+/// Bisection steps before a trim falls back to exact selection. A heuristic that bounds the time lost on ties.
+const MAX_BISECTION_STEPS: i32 = 12;
+
+/// An `f32` score and a 32-bit tag (such as a list number), packed into a `u64` that sorts by score and then by tag.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub(crate) struct Scored(u64);
@@ -12,6 +22,7 @@ impl Scored {
     #[inline(always)]
     pub(crate) fn new(score: f32, tag: u32) -> Self {
         let bits = score.to_bits();
+        // Flipping all bits of a negative float, and the sign bit of any other, makes floats sort as integers.
         let ordered = bits ^ ((bits as i32 >> 31) as u32 | 1 << 31);
         Self(u64::from(ordered) << 32 | u64::from(tag))
     }
@@ -28,50 +39,58 @@ impl Scored {
     }
 }
 
-/// The `keep` lowest finite scores offered. Scores under the limit pile up unsorted, and each time
-/// the pile is full the worse part goes and the limit falls.
+/// Calls the [`trim`] kernel through the dispatch table, which keeps it out of line in scan loops. `tier.rs` implements
+/// this, because the table depends on this file.
+pub(super) trait DispatchTrim {
+    fn dispatch_trim(&mut self);
+}
+
+/// Keeps the `keep` lowest scores offered, ignoring NaN and positive infinity. Scores below `threshold` are appended to
+/// an unsorted buffer. When that fills, it is *trimmed*: the higher scores are dropped and the threshold is lowered.
 #[derive(Default)]
 pub(crate) struct Shortlist {
-    /// The pile is the first `len` of these, which have a block's room beyond `full`.
+    /// The buffer is the first `len` of `scores` and `tags`. Both extend past `capacity`, to allow whole-block stores.
     scores: Vec<f32>,
     tags: Vec<u32>,
     len: usize,
     keep: usize,
-    full: usize,
-    limit: f32,
+    /// The length at which the buffer is trimmed.
+    capacity: usize,
+    threshold: f32,
     sorted: Vec<Scored>,
 }
 
 impl Shortlist {
+    /// Empties the shortlist, and sets how many scores it keeps (at least one). Must be called before the first offer.
     pub(crate) fn reset(&mut self, keep: usize) {
-        (self.len, self.keep, self.limit) = (0, keep.max(1), f32::INFINITY);
-        self.full = padded(self.keep * 7 / 4 + BLOCK);
-        if self.scores.len() < self.full + 2 * BLOCK {
-            self.scores.resize(self.full + 2 * BLOCK, 0.0);
-            self.tags.resize(self.full + 2 * BLOCK, 0);
+        (self.len, self.keep, self.threshold) = (0, keep.max(1), f32::INFINITY);
+        self.capacity = padded(self.keep * BUFFER_PERCENT / 100 + BLOCK);
+        if self.scores.len() < self.capacity + 2 * BLOCK {
+            self.scores.resize(self.capacity + 2 * BLOCK, 0.0);
+            self.tags.resize(self.capacity + 2 * BLOCK, 0);
         }
         self.sorted.clear();
     }
 
-    /// Bytes that it has allocated.
-    pub(crate) fn allocated(&self) -> usize {
-        allocated(&self.scores) + allocated(&self.tags) + allocated(&self.sorted)
+    /// Heap bytes held by the buffers.
+    pub(crate) fn capacity_bytes(&self) -> usize {
+        capacity_bytes(&self.scores) + capacity_bytes(&self.tags) + capacity_bytes(&self.sorted)
     }
 
-    /// Offers a block of scores, tagged from `first` on.
+    /// Offers 16 scores, tagged `first`, `first + 1` and so on.
     #[inline(always)]
     pub(super) unsafe fn offer<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
-        self.offer_some::<L>(scores, first, u16::MAX);
+        self.offer_masked::<L>(scores, first, u16::MAX);
     }
 
-    /// Offers those that have a bit in `open`.
+    /// Offers those of 16 scores whose bits are set in `mask`. Score `i` is tagged `first + i`.
     #[inline(always)]
-    pub(super) unsafe fn offer_some<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32, open: u16) {
+    pub(super) unsafe fn offer_masked<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32, mask: u16) {
         let mut passed = 0;
         for at in (0..BLOCK).step_by(L::N) {
-            passed |= L::less(L::load(scores.as_ptr().add(at)), L::splat(self.limit)) << at;
+            passed |= L::less_mask(L::load(scores.as_ptr().add(at)), L::splat(self.threshold)) << at;
         }
-        passed &= u32::from(open);
+        passed &= u32::from(mask);
         if passed == 0 {
             return;
         }
@@ -80,30 +99,31 @@ impl Shortlist {
         L::compress(scores.as_ptr().cast(), passed, to_scores.as_mut_ptr().cast());
         L::compress(tags.as_ptr(), passed, to_tags.as_mut_ptr());
         self.len += passed.count_ones() as usize;
-        if self.len >= self.full {
-            super::kernels().trim(self);
+        if self.len >= self.capacity {
+            self.dispatch_trim();
         }
     }
 
-    /// A bit for each score under `limit` in the pile's block at `first`.
+    /// A bitmask of which of the 16 buffered scores from position `first` are below `threshold`.
     #[inline(always)]
-    unsafe fn under<L: Lanes>(&self, first: usize, limit: f32) -> u32 {
+    unsafe fn mask_below<L: Lanes>(&self, first: usize, threshold: f32) -> u32 {
         let mut bits = 0;
         for at in (0..BLOCK).step_by(L::N) {
-            bits |= L::less(L::load(self.scores.as_ptr().add(first + at)), L::splat(limit)) << at;
+            bits |= L::less_mask(L::load(self.scores.as_ptr().add(first + at)), L::splat(threshold)) << at;
         }
         bits
     }
 
-    /// Lowers the limit until few more than `keep` are under it, and drops the rest. Counting in
-    /// registers takes a fraction of the time of a selection, whose branches cannot be predicted.
+    /// Bisects for a threshold that has `keep` scores or slightly more below it, and drops the other scores. Counting
+    /// with SIMD compares avoids the unpredictable branches of quickselect.
     #[inline(always)]
     unsafe fn trim<L: Lanes>(&mut self) {
-        let (end, slack) = (padded(self.len), self.keep / 8 + 2);
+        let (end, slack) = (padded(self.len), self.keep / TRIM_SLACK_DIVISOR + 2);
         if self.len <= self.keep + slack {
             return;
         }
         let (mut lowest, mut highest) = (L::splat(f32::MAX), L::splat(f32::MIN));
+        // Pad the last block with a real score while finding the range, and then with infinity while counting.
         let first = self.scores[0];
         self.scores[self.len..end].fill(first);
         for at in (0..end).step_by(L::N) {
@@ -111,16 +131,17 @@ impl Shortlist {
             (lowest, highest) = (L::min(lowest, scores), L::max(highest, scores));
         }
         self.scores[self.len..end].fill(f32::INFINITY);
-        let (mut low, mut high) = (-L::largest(L::sub(L::splat(0.0), lowest)), L::largest(highest).next_up());
-        for _ in 0..12 {
+        let (mut low, mut high) = (-L::reduce_max(L::sub(L::splat(0.0), lowest)), L::reduce_max(highest).next_up());
+        for _ in 0..MAX_BISECTION_STEPS {
             let (middle, mut count) = (0.5 * low + 0.5 * high, 0);
             for first in (0..end).step_by(BLOCK) {
-                count += self.under::<L>(first, middle).count_ones() as usize;
+                count += self.mask_below::<L>(first, middle).count_ones() as usize;
             }
+            // keep <= count <= keep + slack
             if count.wrapping_sub(self.keep) <= slack {
-                (self.limit, self.len) = (middle, 0);
+                (self.threshold, self.len) = (middle, 0);
                 for first in (0..end).step_by(BLOCK) {
-                    let passed = self.under::<L>(first, middle);
+                    let passed = self.mask_below::<L>(first, middle);
                     for column in [self.scores.as_mut_ptr().cast(), self.tags.as_mut_ptr()] {
                         L::compress(column.add(first), passed, column.add(self.len));
                     }
@@ -133,18 +154,19 @@ impl Shortlist {
         self.trim_exactly();
     }
 
-    /// For piles of equal scores, or of very unequal ones, which halving does not part.
+    /// Trims to exactly `keep` scores by quickselect. Bisection fails on many ties, or on a very wide range of scores.
     #[cold]
     fn trim_exactly(&mut self) {
-        self.gather();
-        self.limit = self.sorted.select_nth_unstable(self.keep - 1).1.score();
+        self.pack_buffer();
+        self.threshold = self.sorted.select_nth_unstable(self.keep - 1).1.score();
         self.len = self.keep;
         for (at, kept) in self.sorted.drain(..).take(self.keep).enumerate() {
             (self.scores[at], self.tags[at]) = (kept.score(), kept.tag());
         }
     }
 
-    fn gather(&mut self) {
+    /// Copies the buffer into `sorted`, without sorting it.
+    fn pack_buffer(&mut self) {
         self.sorted.clear();
         self.sorted
             .extend(self.scores[..self.len].iter().zip(&self.tags).map(|(&score, &tag)| Scored::new(score, tag)));
@@ -153,22 +175,39 @@ impl Shortlist {
     /// The kept scores, lowest first. Nothing may be offered after this until the next reset.
     pub(crate) fn sorted(&mut self) -> &[Scored] {
         if self.sorted.is_empty() {
-            super::kernels().trim(self);
-            self.gather();
+            self.dispatch_trim();
+            self.pack_buffer();
             self.sorted.sort_unstable();
             self.sorted.truncate(self.keep);
         }
         &self.sorted
     }
+
+    /// The same scores as [`Shortlist::sorted`] gives, in any order, which is quicker. Only a reset may follow it.
+    pub(crate) fn unordered(&mut self) -> &[Scored] {
+        self.dispatch_trim();
+        self.pack_buffer();
+        // A trim leaves only a few too many. Up to about this number, a pass for each beats quickselect's branches.
+        if self.sorted.len() > self.keep + 16 {
+            self.sorted.select_nth_unstable(self.keep);
+            self.sorted.truncate(self.keep);
+        }
+        while self.sorted.len() > self.keep {
+            let worst = self.sorted.iter().copied().max();
+            let at = self.sorted.iter().position(|&scored| Some(scored) == worst);
+            self.sorted.swap_remove(at.expect("the maximum is an element"));
+        }
+        &self.sorted
+    }
 }
 
-/// Drops most of what is not among the lowest.
+/// Drops all but about the `keep` lowest scores from the buffer of `best`.
 #[inline(always)]
 pub(super) unsafe fn trim<L: Lanes>(best: &mut Shortlist) {
     best.trim::<L>();
 }
 
-/// Offers every one of a whole number of blocks of scores, tagged by position.
+/// Offers all `scores` to `best`, tagged by position. Their number must be a multiple of 16.
 #[inline(always)]
 pub(super) unsafe fn offer_all<L: Lanes>(scores: &[f32], best: &mut Shortlist) {
     for (at, block) in scores.as_chunks().0.iter().enumerate() {

@@ -1,4 +1,5 @@
-//! Compiles the kernels for each CPU tier, and picks one.
+//! Run-time dispatch: compiles the kernels for each tier (instruction set), and selects the best table of function
+//! pointers that the CPU supports. AVX-512 has three tables, for its optional extensions VNNI and VBMI.
 
 use std::sync::LazyLock;
 
@@ -6,26 +7,19 @@ use super::codes::{self, CodeRun, CodeShape, Table};
 use super::dense::{self, Matrix};
 use super::exact::{self, Query};
 use super::panel::{self, PanelQuery};
-use super::shortlist::{self, Shortlist};
+use super::shortlist::{self, DispatchTrim, Shortlist};
 use super::tile::{self, Rows};
 use crate::error::{Result, refuse};
 
-/// Declares functions as `#[inline(always)] unsafe`, so that they take on their caller's CPU features.
-macro_rules! inlined {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)? $body:block)+) => {
-        $(#[inline(always)] unsafe fn $name($($argument: $type),*) $(-> $result)? $body)+
-    };
-}
-pub(super) use inlined;
-
-/// Lists the kernels once, for the table of pointers, its safe methods and each tier's copy.
+/// From one list of signatures, defines the [`Kernels`] table, its safe methods, and a `tier!` macro that compiles
+/// every kernel with one tier's CPU features.
 macro_rules! kernels {
     ($(fn $module:ident::$name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)+) => {
-        /// The kernels of one tier that this CPU has. Each is documented where it is written.
+        /// The kernels of one tier that this CPU supports. Each is documented in the module that defines it.
         pub(crate) struct Kernels {
             /// The tier, as `INSITU_SIMD` names it.
             pub(crate) tier: &'static str,
-            /// The tier with its extensions.
+            /// The tier with its optional extensions, such as `avx512+vnni`.
             pub(crate) name: &'static str,
             $($name: unsafe fn($($type),*) $(-> $result)?,)+
         }
@@ -52,28 +46,53 @@ macro_rules! kernels {
 }
 
 kernels! {
+    // Dot products with each vector of `matrix`. Input rows are `stride` floats apart, and output rows `pitch`.
     fn dense::products(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32], pitch: usize);
+    // Squared distances to each vector of `matrix`, from input rows that are `stride` floats apart.
     fn dense::distances(rows: &[f32], stride: usize, matrix: &Matrix, out: &mut [f32]);
+    // Argmin: the position of the lowest score.
     fn dense::least(scores: &[f32]) -> usize;
+    // Appends the squared distances from `point` to the rows `picks` of `table`.
     fn dense::distances_to(point: &[f32], table: &[f32], picks: &[u32], out: &mut Vec<f32>);
+    // The dot product of two `f32` vectors.
     fn dense::dot(a: &[f32], b: &[f32]) -> f32;
+    // Adds `scores` to the top-k buffer `best`, tagged by position.
     fn shortlist::offer_all(scores: &[f32], best: &mut Shortlist);
+    // Shrinks the top-k buffer to about its k lowest scores.
     fn shortlist::trim(best: &mut Shortlist);
+    // The distance that users see, with the same bits on every CPU.
     fn exact::exact(query: &Query, row: &[u8]) -> f32;
+    // Dot products of each query with a tile: up to 128 stored rows, in their stored element type.
     fn tile::dots(rows: Rows, queries: &[&Query], out: &mut [f32]);
+    // The squared norm of each row of a tile.
     fn tile::norms(rows: Rows, out: &mut [f32]);
+    // A bit for each row of a tile, set unless `dot * slope + offset > limit`.
     fn tile::not_above(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u128;
+    // PQ encoding: the nearest codeword in each subspace.
     fn codes::encode(point: &[f32], codewords: &[f32], codes: &mut [u8]);
+    // PQ decoding: the point that `codes` stand for.
     fn codes::decode(codes: &[u8], codewords: &[f32], point: &mut [f32]);
+    // A query's PQ lookup table.
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);
+    // Adds the estimated distance of each PQ code in `runs` to `best`.
     fn codes::scan_codes(runs: &[CodeRun], table: &Table, best: &mut Shortlist);
+    // Scores a panel (a group of centroids, as 4-bit offsets from their mean `anchor`, whose score is `base`).
     fn panel::scan_panel(query: &mut PanelQuery, anchor: &[f32], base: f32, blocks: &[u8], first: u32, best: &mut Shortlist);
+}
+
+// Lets a shortlist call the `trim` kernel without importing this file, which imports it.
+impl DispatchTrim for Shortlist {
+    #[inline(always)]
+    fn dispatch_trim(&mut self) {
+        kernels().trim(self);
+    }
 }
 
 /// Every tier this CPU can run, the fastest last.
 pub(crate) fn available() -> Vec<&'static Kernels> {
     let mut tiers = vec![tier!("scalar", "scalar", super::scalar::Scalar, inline(never))];
     #[cfg(any(target_arch = "aarch64", test))]
+    // "neon" is portable 128-bit code with no intrinsics, so tests also run it on x86.
     tiers.push(tier!("neon", "neon", super::portable::Portable, inline(never)));
     #[cfg(target_arch = "x86_64")]
     {
@@ -88,6 +107,7 @@ pub(crate) fn available() -> Vec<&'static Kernels> {
         if avx2 {
             tiers.push(tier!("avx2", "avx2", Avx2, target_feature(enable = "avx2,fma,f16c,bmi1,popcnt")));
         }
+        // The parameters are `Avx512<VNNI, VBMI>`.
         if avx512 {
             tiers.push(tier!(
                 "avx512",
@@ -125,22 +145,28 @@ fn rank(tier: &str) -> Option<usize> {
     TIERS.iter().position(|&name| name == tier)
 }
 
-static CAP: LazyLock<String> =
+/// The value of `INSITU_SIMD` in lower case; empty if it is not set.
+static MAX_TIER: LazyLock<String> =
     LazyLock::new(|| std::env::var_os(TIER_VARIABLE).unwrap_or_default().to_string_lossy().trim().to_lowercase());
 
 /// The fastest kernels that the CPU and `INSITU_SIMD` allow.
 pub(crate) fn kernels() -> &'static Kernels {
     static CHOSEN: LazyLock<&Kernels> = LazyLock::new(|| {
-        let cap = rank(&CAP).or(Some(TIERS.len()));
-        available().into_iter().rfind(|kernels| rank(kernels.tier) <= cap).expect("the scalar tier is always there")
+        // An unset or unknown name ranks above every tier, and so sets no cap.
+        let max_rank = rank(&MAX_TIER).or(Some(TIERS.len()));
+        available()
+            .into_iter()
+            .rfind(|kernels| rank(kernels.tier) <= max_rank)
+            .expect("the scalar tier is always there")
     });
     &CHOSEN
 }
 
-/// [`kernels`], for entry points: a misspelt `INSITU_SIMD` is an error rather than ignored.
+/// Returns [`kernels`], or an error if `INSITU_SIMD` names no tier. Entry points call this, since [`kernels`] ignores a
+/// misspelled value.
 pub(crate) fn select() -> Result<&'static Kernels> {
-    if !CAP.is_empty() && rank(&CAP).is_none() {
-        refuse!("INSITU_SIMD is {:?}; use one of {}", *CAP, TIERS.join(", "));
+    if !MAX_TIER.is_empty() && rank(&MAX_TIER).is_none() {
+        refuse!("INSITU_SIMD is {:?}; use one of {}", *MAX_TIER, TIERS.join(", "));
     }
     Ok(kernels())
 }

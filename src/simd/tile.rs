@@ -1,19 +1,19 @@
-//! Flat scanning: dot products of stored rows with a tile of queries, each row loaded once for all.
+//! Kernels for the scan without PQ: dot products of a *tile* (up to 128 consecutive stored rows) with several queries,
+//! blocked so that one load of a row serves up to four queries.
 //!
-//! These sums round, so they only prune. What survives is measured by [`super::exact`].
+//! The `f32` results have rounding errors, so they are used only to prune. `exact.rs` computes the distances of the
+//! rows that remain.
 
 use std::marker::PhantomData;
 
-use super::BLOCK;
+use super::block::{BLOCK, ROW_PADDING_BYTES};
+use super::element::{F16, F32, I8, StoredElement, U8};
 use super::exact::Query;
-use super::lanes::Lanes;
-use super::tier::inlined;
+use super::lanes::{Lanes, inlined};
 use crate::vectors::Dtype;
 
-/// Readable bytes that must follow the last row. Kernels read whole registers past a row's end,
-/// where the query is zero.
-pub(crate) const SLACK: usize = 64;
-/// The most rows in one call, and the stride between queries in its output.
+/// The most rows in a tile, and the stride between queries in the output of [`dots`]. [`not_above`] returns a bit for
+/// each row in a `u128`.
 pub(crate) const TILE: usize = 128;
 
 /// Up to [`TILE`] consecutive stored rows.
@@ -26,9 +26,9 @@ pub(crate) struct Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    /// The first `count` rows of `bytes`, which must go on for [`SLACK`] bytes after them.
+    /// The first `count` rows of `bytes`, which must have at least [`ROW_PADDING_BYTES`] more bytes after them.
     pub(crate) fn new(bytes: &'a [u8], dtype: Dtype, dim: usize, count: usize) -> Self {
-        assert!((1..=TILE).contains(&count) && bytes.len() >= count * dim * dtype.size() + SLACK);
+        assert!((1..=TILE).contains(&count) && bytes.len() >= count * dim * dtype.size() + ROW_PADDING_BYTES);
         Self { bytes, dtype, dim, count }
     }
 
@@ -41,7 +41,7 @@ impl<'a> Rows<'a> {
         &self.bytes[row * size..][..size]
     }
 
-    /// Four rows from `first` on; the last one repeats where there are fewer.
+    /// Pointers to four rows from `first`. Past the end of the tile, the last row is repeated.
     #[inline(always)]
     pub(super) fn four(&self, first: usize) -> [*const u8; 4] {
         let size = self.dim * self.dtype.size();
@@ -49,42 +49,26 @@ impl<'a> Rows<'a> {
     }
 }
 
-/// An element type, as kernels load it.
-pub(super) trait Stored {
-    const SIZE: usize;
-    unsafe fn load<L: Lanes>(from: *const u8) -> L::V;
-}
-
-macro_rules! stored {
-    ($($name:ident: $size:literal, $load:ident;)+) => {$(
-        pub(super) struct $name;
-        impl Stored for $name {
-            const SIZE: usize = $size;
-            #[inline(always)]
-            unsafe fn load<L: Lanes>(from: *const u8) -> L::V {
-                L::$load(from.cast())
-            }
-        }
-    )+};
-}
-stored! { U8: 1, load_u8; I8: 1, load_i8; F16: 2, load_f16; F32: 4, load; }
-
-/// One way to multiply and accumulate `STEP` elements of a row and a query.
-pub(super) trait Mac {
+/// The multiply-accumulate step of a dot product, for one element type and register type.
+pub(super) trait MultiplyAdd {
+    /// Elements consumed by one step.
     const STEP: usize;
     type V: Copy;
     unsafe fn zero() -> Self::V;
-    /// The form of the query that [`Mac::query`] reads.
+    /// A pointer to the representation of the query that [`MultiplyAdd::query`] loads from.
     unsafe fn source(query: &Query) -> *const u8;
+    /// Loads `STEP` elements from element `at`, as `row` does for a stored row.
     unsafe fn query(source: *const u8, at: usize) -> Self::V;
     unsafe fn row(row: *const u8, at: usize) -> Self::V;
     unsafe fn mac(sum: Self::V, row: Self::V, query: Self::V) -> Self::V;
+    /// Reduces the accumulators of four rows to their dot products.
     unsafe fn finish(sums: [Self::V; 4], query: &Query) -> [f32; 4];
 }
 
+/// Dot products in `f32`, for rows of any element type.
 struct Floats<L, S>(PhantomData<(L, S)>);
 
-impl<L: Lanes, S: Stored> Mac for Floats<L, S> {
+impl<L: Lanes, S: StoredElement> MultiplyAdd for Floats<L, S> {
     const STEP: usize = L::N;
     type V = L::V;
 
@@ -98,7 +82,16 @@ impl<L: Lanes, S: Stored> Mac for Floats<L, S> {
     }
 }
 
-/// The checked arguments of [`dots`].
+/// A tier's integer dot products for byte rows and byte queries.
+pub(super) trait ByteDots: Lanes {
+    /// Fills `tile.out` and returns true, or returns false if the tier has no such kernel.
+    #[inline(always)]
+    unsafe fn byte_tile<const SIGNED: bool>(_tile: &mut Tile) -> bool {
+        false
+    }
+}
+
+/// The arguments of [`dots`], after their lengths have been checked.
 pub(super) struct Tile<'a> {
     pub(super) rows: Rows<'a>,
     pub(super) queries: &'a [&'a Query],
@@ -106,23 +99,24 @@ pub(super) struct Tile<'a> {
 }
 
 impl Tile<'_> {
-    /// `most` queries' sums must fit in registers, four rows each.
+    /// Fills `out`, taking up to `max_queries` queries at a time. Each needs four accumulator registers.
     #[inline(always)]
-    pub(super) unsafe fn run<M: Mac>(&mut self, most: usize) {
+    pub(super) unsafe fn run<M: MultiplyAdd>(&mut self, max_queries: usize) {
         let mut query = 0;
         while query < self.queries.len() {
             query += match self.queries.len() - query {
-                4.. if most >= 4 => self.strip::<M, 4>(query),
-                3 | 5.. if most >= 3 => self.strip::<M, 3>(query),
+                // With `max_queries` 3, four queries are taken as 2 + 2 rather than 3 + 1.
+                4.. if max_queries >= 4 => self.strip::<M, 4>(query),
+                3 | 5.. if max_queries >= 3 => self.strip::<M, 3>(query),
                 2.. => self.strip::<M, 2>(query),
                 _ => self.strip::<M, 1>(query),
             };
         }
     }
 
-    /// `Q` queries against all rows, four rows at a time.
+    /// Multiplies `Q` queries from `first` by all rows, four rows at a time, and returns `Q`.
     #[inline(always)]
-    unsafe fn strip<M: Mac, const Q: usize>(&mut self, first: usize) -> usize {
+    unsafe fn strip<M: MultiplyAdd, const Q: usize>(&mut self, first: usize) -> usize {
         let queries = &self.queries[first..first + Q];
         let sources: [*const u8; Q] = std::array::from_fn(|q| M::source(queries[q]));
         for row in (0..self.rows.count).step_by(4) {
@@ -147,21 +141,21 @@ impl Tile<'_> {
 
 /// Dot products of each query with each row, at `out[query * TILE + row]`.
 #[inline(always)]
-pub(super) unsafe fn dots<L: Lanes>(rows: Rows, queries: &[&Query], out: &mut [f32]) {
+pub(super) unsafe fn dots<L: ByteDots>(rows: Rows, queries: &[&Query], out: &mut [f32]) {
     assert!(out.len() >= queries.len() * TILE && queries.iter().all(|q| q.dim == rows.dim && q.stored == rows.dtype));
-    let integral = queries.iter().all(|query| query.integral);
-    let (tile, most) = (&mut Tile { rows, queries, out }, if L::ROOMY { 4 } else { 3 });
+    let is_integer = queries.iter().all(|query| query.is_integer);
+    let (tile, max_queries) = (&mut Tile { rows, queries, out }, if L::HAS_32_REGISTERS { 4 } else { 3 });
     match rows.dtype {
-        Dtype::U8 if integral && L::byte_tile::<false>(tile) => {}
-        Dtype::I8 if integral && L::byte_tile::<true>(tile) => {}
-        Dtype::U8 => tile.run::<Floats<L, U8>>(most),
-        Dtype::I8 => tile.run::<Floats<L, I8>>(most),
-        Dtype::F16 => tile.run::<Floats<L, F16>>(most),
-        Dtype::F32 => tile.run::<Floats<L, F32>>(most),
+        Dtype::U8 if is_integer && L::byte_tile::<false>(tile) => {}
+        Dtype::I8 if is_integer && L::byte_tile::<true>(tile) => {}
+        Dtype::U8 => tile.run::<Floats<L, U8>>(max_queries),
+        Dtype::I8 => tile.run::<Floats<L, I8>>(max_queries),
+        Dtype::F16 => tile.run::<Floats<L, F16>>(max_queries),
+        Dtype::F32 => tile.run::<Floats<L, F32>>(max_queries),
     }
 }
 
-/// The squared norm of each row. `out` holds [`TILE`].
+/// Writes the squared norm of each row. `out` must have room for [`TILE`] values.
 #[inline(always)]
 pub(super) unsafe fn norms<L: Lanes>(rows: Rows, out: &mut [f32]) {
     match rows.dtype {
@@ -184,9 +178,9 @@ fn byte_norms(rows: Rows, out: &mut [f32], widen: impl Fn(u8) -> i16) {
 }
 
 #[inline(always)]
-unsafe fn norms_of<L: Lanes, S: Stored>(rows: Rows, out: &mut [f32]) {
+unsafe fn norms_of<L: Lanes, S: StoredElement>(rows: Rows, out: &mut [f32]) {
     let whole = rows.dim / L::N * L::N;
-    let inside = L::gather(|lane| f32::from(whole + lane < rows.dim));
+    let tail_mask = L::from_fn(|lane| f32::from(whole + lane < rows.dim));
     for first in (0..rows.count).step_by(4) {
         let four = rows.four(first);
         let mut sums = [L::splat(0.0); 4];
@@ -198,7 +192,7 @@ unsafe fn norms_of<L: Lanes, S: Stored>(rows: Rows, out: &mut [f32]) {
         }
         if whole < rows.dim {
             for (sum, row) in sums.iter_mut().zip(four) {
-                let value = L::mul(S::load::<L>(row.add(whole * S::SIZE)), inside);
+                let value = L::mul(S::load::<L>(row.add(whole * S::SIZE)), tail_mask);
                 *sum = L::fma(value, value, *sum);
             }
         }
@@ -206,8 +200,9 @@ unsafe fn norms_of<L: Lanes, S: Stored>(rows: Rows, out: &mut [f32]) {
     }
 }
 
-/// A bit for each of at most [`TILE`] positions, in whole blocks, where `dot * slope + offset` is not
-/// above `limit`. NaN is not above anything, so what cannot be bounded is kept.
+/// A bitmask of the positions `i` where `dots[i] * slopes[i] + offsets[i]` is not above `limit`. NaN counts as not
+/// above, so a row whose bound is unknown is kept. `dots.len()` must be a multiple of 16 and at most [`TILE`]; bits
+/// past it are set.
 #[inline(always)]
 pub(super) unsafe fn not_above<L: Lanes>(dots: &[f32], slopes: &[f32], offsets: &[f32], limit: f32) -> u128 {
     let count = dots.len();
@@ -217,7 +212,7 @@ pub(super) unsafe fn not_above<L: Lanes>(dots: &[f32], slopes: &[f32], offsets: 
         let mut bits = 0;
         for lane in (0..BLOCK).step_by(L::N) {
             let [dot, slope, offset] = [dots, slopes, offsets].map(|values| values.as_ptr().add(block * BLOCK + lane));
-            bits |= L::less(L::splat(limit), L::fma(L::load(dot), L::load(slope), L::load(offset))) << lane;
+            bits |= L::less_mask(L::splat(limit), L::fma(L::load(dot), L::load(slope), L::load(offset))) << lane;
         }
         above = above << BLOCK | u128::from(bits);
     }

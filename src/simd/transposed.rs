@@ -1,37 +1,45 @@
-//! Byte rows against many queries. Two registers' worth of rows are transposed once, so that each query
-//! then costs only multiplies and adds, and its products come out in lanes with no horizontal sums.
+//! Dot products of byte vectors with many queries. Rows are transposed once into a buffer, so that each lane belongs to
+//! one row. A query then costs only multiply-adds, with no horizontal sums.
+//!
+//! A *group* is 32 bits of consecutive elements of a vector: two 16-bit elements, or four bytes.
 
 use std::mem::MaybeUninit;
 
 use super::exact::Query;
-use super::tile::{Mac, Rows, TILE, Tile};
+use super::tile::{MultiplyAdd, Rows, TILE, Tile};
 
-/// Room for transposed rows that stays in the first-level cache.
+/// Bytes in the buffer of transposed rows. A heuristic: half of a typical 32 KiB L1 data cache. Rows too long for it
+/// are scanned without transposing.
+const BUFFER_BYTES: usize = 16 << 10;
+
+/// The buffer of transposed rows, aligned for whole registers.
 #[repr(align(64))]
 struct Columns {
-    _bytes: [u8; 16 << 10],
+    _bytes: [u8; BUFFER_BYTES],
 }
 
-/// A [`Mac`] that sums each 32-bit group of elements into its own lane.
-pub(super) trait Transpose: Mac {
+/// An integer [`MultiplyAdd`] that sums each group into its own lane, and so also works on transposed rows.
+pub(super) trait Transpose: MultiplyAdd {
     const LANES: usize = size_of::<Self::V>() / 4;
-    /// The fewest queries that repay the transposing.
-    const WORTH: usize;
-    /// Takes a step from `at` of [`Transpose::LANES`] rows from `first` on, and writes group `n` of them all to `to[2 * n]`.
+    /// The fewest queries for which rows are transposed. The cost of transposing is shared by all the queries.
+    const MIN_QUERIES: usize;
+    /// Transposes `STEP` elements, from element `at`, of the `LANES` rows from `first`. Writes group `n` of all those
+    /// rows to `to[2 * n]`, leaving the odd registers for the next `LANES` rows.
     unsafe fn transpose(rows: &Rows, first: usize, at: usize, to: *mut Self::V);
     unsafe fn splat(group: i32) -> Self::V;
-    /// Stores the dot products that `sums` stand for.
+    /// Converts the accumulators `sums` to dot products, and stores them.
     unsafe fn store(to: *mut f32, sums: Self::V, query: &Query);
 }
 
-/// As [`Tile::run`], which it leaves the work to where that is quicker.
+/// Fills `tile.out` with the dot product of each query and row. With few queries or very long rows it falls back to
+/// [`Tile::run`], which takes up to `max_queries` queries at a time. A tile is up to 128 consecutive stored rows.
 #[inline(always)]
-pub(super) unsafe fn dots<M: Transpose>(tile: &mut Tile, most: usize) {
+pub(super) unsafe fn dots<M: Transpose>(tile: &mut Tile, max_queries: usize) {
     let registers = tile.rows.dim.div_ceil(M::STEP) * 2 * M::LANES;
-    if tile.queries.len() < M::WORTH || registers * size_of::<M::V>() > size_of::<Columns>() {
-        return tile.run::<M>(most);
+    if tile.queries.len() < M::MIN_QUERIES || registers * size_of::<M::V>() > size_of::<Columns>() {
+        return tile.run::<M>(max_queries);
     }
-    // For each group, a register of the first rows and one of the next.
+    // Holds two registers for each group: one of the first `LANES` rows, and one of the next `LANES`.
     let mut columns = MaybeUninit::<Columns>::uninit();
     for first in (0..tile.rows.len()).step_by(2 * M::LANES) {
         if tile.rows.len() - first > M::LANES {
@@ -42,7 +50,7 @@ pub(super) unsafe fn dots<M: Transpose>(tile: &mut Tile, most: usize) {
     }
 }
 
-/// `R` registers of rows from `first` on, against every query.
+/// Transposes `R * LANES` rows from `first` into `columns`, and multiplies them by every query.
 #[inline(always)]
 unsafe fn block<M: Transpose, const R: usize>(tile: &mut Tile, first: usize, columns: *mut M::V) {
     for r in 0..R {
@@ -60,6 +68,7 @@ unsafe fn block<M: Transpose, const R: usize>(tile: &mut Tile, first: usize, col
     }
 }
 
+/// Multiplies the transposed rows in `columns` by `Q` queries, stores the dot products, and returns `Q`.
 #[inline(always)]
 unsafe fn multiply<M: Transpose, const R: usize, const Q: usize>(
     tile: &mut Tile,

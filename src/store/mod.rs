@@ -1,58 +1,41 @@
 //! An index's files, and the version of them that a query pins. `docs/format.md` describes the bytes.
+//!
+//! Each module uses only those in earlier rows:
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `folder` | Access to a directory, and the write lock |
+//! | `file` | The container format, and packed arrays |
+//! | `manifest` | The manifest, the trained centroids and codebooks (the model), and recall calibration |
+//! | `segment` | Files of vectors, ids and codes, their attribute indexes, and their writers |
+//! | `log` | The write-ahead log |
+//! | `delta` | The rows written since the snapshot |
+//! | `snapshot` | The files of one manifest, opened |
+//! | `version` | A snapshot with its later writes: id tracker, attribute store and vector store |
+//! | `lifecycle` | Creating, following, writing, backing up, verifying and removing an index |
 
-mod backup;
-mod bitmap;
-mod calibration;
-mod changes;
-mod column_writer;
-mod columns;
 mod delta;
 mod file;
 mod folder;
-mod follower;
-mod layout;
-mod ledger;
-mod lists;
+mod lifecycle;
 mod log;
 mod manifest;
-mod model;
-mod notes;
-mod outline;
-mod packed;
-mod paged;
-mod place;
-mod postings;
-mod receipts;
-mod record;
-mod rows;
 mod segment;
-mod selection;
-mod slabs;
 mod snapshot;
-mod staging;
-mod training;
-mod verify;
 mod version;
-mod walk;
 
-pub(crate) use backup::backup;
-pub(crate) use calibration::{CALIBRATED_KS, Calibration, Curve, Easing, Setting, TARGETS};
-pub(crate) use changes::Mark;
-pub(crate) use column_writer::write_columns;
+pub(crate) use delta::DeltaCheckpoint;
 pub(crate) use file::{FileRef, check_file};
-pub(crate) use folder::{Directory, Fence, FolderLock, absolute, remove_index};
-pub(crate) use follower::Follower;
-pub(crate) use layout::write_segment;
-pub(crate) use ledger::{Ledger, clear_leftovers, is_index};
-pub(crate) use log::Log;
-pub(crate) use manifest::{Manifest, Name};
-pub(crate) use model::Model;
-pub(crate) use outline::Outline;
-pub(crate) use place::{Place, Run};
-pub(crate) use record::{Change, RecordShape};
-pub(crate) use selection::{Census, Gathered, Selection};
-pub(crate) use snapshot::Snapshot;
-pub(crate) use staging::Staging;
-pub(crate) use training::{Encoding, Recipe, Training, write_queries};
-pub(crate) use verify::{repeated_id, verify, verify_segments};
-pub(crate) use version::Version;
+pub(crate) use folder::{Directory, FolderLock, absolute};
+pub(crate) use lifecycle::{
+    Fence, Follower, LogWriter, Staging, backup, find_duplicate_id, is_index, remove_index, try_collect_garbage,
+    verify, verify_segments,
+};
+pub(crate) use log::{Change, Log};
+pub(crate) use manifest::{
+    AdaptiveProbing, AssignmentParams, BuildParams, CALIBRATED_KS, Calibration, Curve, FileName, Manifest, Model,
+    RECALL_TARGETS, SearchSetting, Training, write_queries,
+};
+pub(crate) use segment::{RecordShape, RowAddress, Run, write_attribute_index, write_segment};
+pub(crate) use snapshot::{Snapshot, SnapshotMetadata};
+pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, Tombstones, Version, delta_records, segment_records};

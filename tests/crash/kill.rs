@@ -1,4 +1,5 @@
-//! A real writer, killed with SIGKILL at random moments. `CRASH_ROUNDS` sets how often.
+//! Kills a real writer process with SIGKILL at random moments, and compares the index with a model after each kill.
+//! `CRASH_ROUNDS` sets the number of kills. The writer is this test binary, started again with `CRASH_WRITER_FROM` set.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
@@ -9,7 +10,8 @@ use rand::RngExt;
 
 use crate::script::*;
 
-/// The `number`-th write. Together they make compactions due, and now and then a training.
+/// The `number`-th write, which depends only on `number` so that both processes can compute it. The sequence writes
+/// enough to trigger compactions, and now and then a retrain.
 fn step(number: u64) -> Step {
     let random = &mut random(number);
     let (first, count) = (random.random_range(0..4000), 1 << random.random_range(0..9));
@@ -21,6 +23,7 @@ fn step(number: u64) -> Step {
     }
 }
 
+/// The child process: applies the writes from number `first` on, and prints a line after each is acknowledged.
 fn write_until_killed(folder: &Path, first: u64) {
     let index = open(folder);
     std::thread::scope(|scope| {
@@ -51,7 +54,7 @@ fn a_killed_writer_loses_no_acknowledged_write() {
             .unwrap();
         let lines = BufReader::new(writer.stdout.take().unwrap()).lines().map(Result::unwrap);
         let mut acknowledged = lines.filter(|line| line.starts_with("acknowledged"));
-        // Some rounds end before the first write, and some only once a compaction has.
+        // Some rounds kill the writer before its first write. Every tenth waits until a compaction has committed.
         let (mut count, generation) =
             (acknowledged.by_ref().take(random.random_range(0..12)).count(), follower.info().generation);
         while round % 10 == 9 && follower.info().generation == generation {
@@ -67,12 +70,13 @@ fn a_killed_writer_loses_no_acknowledged_write() {
         let files = image(folder.path()).len();
         let index = open(folder.path());
         let found = contents(&index);
+        // The write that was in flight may have become durable without being acknowledged.
         if found != rows {
             (rows, next, unacknowledged) = (step(next).after(&rows), next + 1, unacknowledged + 1);
         }
         assert!(found == rows && contents(&follower) == rows, "round {round}, before write {next}");
         leftovers += usize::from(image(folder.path()).len() < files);
-        assert_tidy(&index, folder.path());
+        assert_no_stray_files(&index, folder.path());
         index.verify().unwrap();
     }
     let compactions = follower.info().generation - 1;

@@ -1,4 +1,4 @@
-//! No acknowledged write is lost, whatever befalls the process or the disk.
+//! Fault-injection tests. No acknowledged write may be lost to a killed process, a power cut or a full disk.
 #![cfg(target_os = "linux")]
 
 mod full_disk;

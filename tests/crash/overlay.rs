@@ -1,4 +1,4 @@
-//! No directory can be renamed, as is so in a lower layer of overlayfs.
+//! Builds, backups and drops work where renaming a directory fails with `EXDEV`, as in a lower layer of overlayfs.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
@@ -7,9 +7,9 @@ use std::process::{Command, Stdio};
 use insitu::{Client, ConnectOptions};
 
 use crate::script::*;
-use crate::syscalls::{Call, Watching, intercept};
+use crate::syscalls::{Call, HookGuard, intercept};
 
-fn refuse_directory_renames(folder: &Path) -> Watching {
+fn refuse_directory_renames(folder: &Path) -> HookGuard {
     intercept(folder, |call, _| (call == Call::RenameDirectory).then_some(libc::EXDEV))
 }
 
@@ -23,21 +23,21 @@ fn names(folder: &Path) -> Vec<String> {
 #[test]
 fn an_index_is_built_and_backed_up() {
     let root = tempfile::tempdir().unwrap();
-    let _refusing = refuse_directory_renames(root.path());
+    let _hook_guard = refuse_directory_renames(root.path());
     let rows = build(&root.path().join("index"), 40);
     open(&root.path().join("index")).backup(root.path().join("copy")).unwrap();
     assert_eq!(names(root.path()), ["copy", "index"]);
     for folder in ["copy", "index"].map(|name| root.path().join(name)) {
         assert!(contents(&open(&folder)) == rows);
-        assert_tidy(&open(&folder), &folder);
+        assert_no_stray_files(&open(&folder), &folder);
     }
 }
 
-/// Only a server drops indexes, so the test starts itself again as one.
+/// Only a server drops indexes, so the test runs its own binary again as the server.
 #[test]
 fn an_index_is_dropped() {
     if let Some(root) = std::env::var_os("OVERLAY_SERVER_ROOT") {
-        let _refusing = refuse_directory_renames(root.as_ref());
+        let _hook_guard = refuse_directory_renames(root.as_ref());
         insitu::cli::main(["insitu".into(), "serve".into(), root, "--listen=127.0.0.1:0".into()]);
         return;
     }

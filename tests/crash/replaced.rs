@@ -1,5 +1,5 @@
-//! Another index takes the folder's place at every write, sync and rename. It is never harmed, and no write to the
-//! old one is acknowledged afterwards.
+//! Replaces an index's folder with another index just before each write or sync system call, in turn. The new index
+//! must never be changed, and no write to the old one may be acknowledged afterwards.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,22 +11,25 @@ use insitu::{BuildOptions, Index, Vectors};
 use crate::script::*;
 use crate::syscalls::{Call, watch};
 
-fn fill(folder: &Path, image: &Image) {
+fn write_files(folder: &Path, image: &Image) {
     fs::create_dir_all(folder).unwrap();
     image.iter().for_each(|(name, bytes)| fs::write(folder.join(name), bytes).unwrap());
 }
 
+/// Moves `folder` aside, and puts a new directory with the files of `image` at its path.
 fn swap_by_rename(folder: &Path, image: &Image) {
     fs::rename(folder, folder.with_extension("old")).unwrap();
-    fill(folder, image);
+    write_files(folder, image);
 }
 
+/// Keeps the directory, and replaces its files with those of `image`.
 fn replace_contents(folder: &Path, image: &Image) {
     fs::read_dir(folder).unwrap().for_each(|entry| fs::remove_file(entry.unwrap().path()).unwrap());
-    fill(folder, image);
+    write_files(folder, image);
 }
 
-/// An index's files at generation 2, which is what a first compaction names its own by, and its rows.
+/// The files and rows of the replacement index. It is at generation 2, so its file names collide with those that the
+/// first compaction of the old index writes.
 fn other_index() -> (Image, Rows) {
     let folder = tempfile::tempdir().unwrap();
     let (rows, index, step) = (build(folder.path(), 30), open(folder.path()), Step::Upsert(20..50, 9));
@@ -40,24 +43,25 @@ fn an_index_that_is_replaced_during_a_write_or_compaction_is_left_alone() {
     for replace in [swap_by_rename, replace_contents] {
         for step in [Step::Upsert(0..5, 1), Step::Compact] {
             for calls_before in 0.. {
-                let (root, left) = (tempfile::tempdir().unwrap(), Arc::new(AtomicIsize::new(calls_before)));
+                let (root, calls_left) = (tempfile::tempdir().unwrap(), Arc::new(AtomicIsize::new(calls_before)));
                 let folder: PathBuf = root.path().join("index");
                 build(&folder, 40);
                 let index = open(&folder);
                 Step::Delete(0..3).run(&index).unwrap();
-                let watching = watch(root.path(), {
-                    let (folder, other, left) = (folder.clone(), other.clone(), left.clone());
+                let hook_guard = watch(root.path(), {
+                    let (folder, other, calls_left) = (folder.clone(), other.clone(), calls_left.clone());
                     move |call, _| {
-                        // A check comes just before each rename and unlink, and nothing can make the two one step.
-                        if matches!(call, Call::Write | Call::Sync) && left.fetch_sub(1, SeqCst) == 0 {
+                        // Renames and unlinks are skipped. The engine checks the folder just before each, but no system
+                        // call makes the check and the change atomic.
+                        if matches!(call, Call::Write | Call::Sync) && calls_left.fetch_sub(1, SeqCst) == 0 {
                             replace(&folder, &other);
                         }
                         true
                     }
                 });
                 let outcome = step.run(&index);
-                drop(watching);
-                if left.load(SeqCst) >= 0 {
+                drop(hook_guard);
+                if calls_left.load(SeqCst) >= 0 {
                     assert!(outcome.is_ok() && calls_before >= 3);
                     break;
                 }
@@ -74,12 +78,12 @@ fn an_index_that_is_replaced_during_a_write_or_compaction_is_left_alone() {
 #[test]
 fn a_build_does_not_overwrite_an_index_that_took_its_target_meanwhile() {
     let (root, (other, _)) = (tempfile::tempdir().unwrap(), other_index());
-    let (folder, left) = (root.path().join("index"), AtomicIsize::new(0));
+    let (folder, calls_left) = (root.path().join("index"), AtomicIsize::new(0));
     build(&folder, 40);
-    let _watching = watch(root.path(), {
+    let _hook_guard = watch(root.path(), {
         let (folder, other) = (folder.clone(), other.clone());
         move |call, _| {
-            if call == Call::Write && left.fetch_sub(1, SeqCst) == 0 {
+            if call == Call::Write && calls_left.fetch_sub(1, SeqCst) == 0 {
                 swap_by_rename(&folder, &other);
             }
             true

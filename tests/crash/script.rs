@@ -1,4 +1,5 @@
-//! Writes to play against an index and a plain map, and the check that the two agree.
+//! What the crash tests share: operations that can be applied to both an index and a model of it (a `BTreeMap`),
+//! reading an index back for comparison, and copying a folder's files.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,18 +10,20 @@ use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
 pub const DIM: usize = 8;
+/// The model: each id's vector and attributes.
 pub type Rows = BTreeMap<u64, ([f32; DIM], Attributes)>;
-/// A folder's files by name.
+/// A disk image: the contents of a folder's files, by name.
 pub type Image = BTreeMap<String, Vec<u8>>;
 
+/// One operation on an index.
 #[derive(Clone, Debug)]
 pub enum Step {
-    /// The ids, and the seed of their vectors and attributes.
+    /// Upserts these ids, with vectors and attributes generated from this seed.
     Upsert(Range<u64>, u64),
-    /// New attributes, from this seed, for those of the ids that are there.
+    /// Replaces the attributes of those of the ids that exist, with ones generated from this seed.
     SetAttributes(Range<u64>, u64),
     Delete(Range<u64>),
-    /// Deletes those of the ids that are in this group.
+    /// Deletes by filter those of the ids whose attribute `group` has this value.
     DeleteGroup(Range<u64>, i64),
     Compact,
     Tune,
@@ -39,7 +42,7 @@ fn view(rows: &[[f32; DIM]]) -> Vectors<'_> {
     Vectors::new(rows.as_flattened(), DIM).unwrap()
 }
 
-/// A fifth of the rows have none. The others are in one of four groups.
+/// A row's attributes. A fifth of the rows have none, and the others have a `group` from 0 to 3.
 fn attributes(id: u64, seed: u64) -> Attributes {
     match (id + seed) % 5 {
         4 => Attributes::default(),
@@ -56,6 +59,7 @@ fn attributes_of(ids: &[u64], seed: u64) -> Vec<Attributes> {
 }
 
 impl Step {
+    /// Applies the step to an index.
     pub fn run(&self, index: &Index) -> insitu::Result<()> {
         match self.clone() {
             Self::Upsert(ids, seed) => {
@@ -76,6 +80,7 @@ impl Step {
         }
     }
 
+    /// Applies the step to the model: returns what `rows` become.
     pub fn after(&self, rows: &Rows) -> Rows {
         let mut rows = rows.clone();
         match self.clone() {
@@ -92,8 +97,9 @@ impl Step {
     }
 }
 
-/// Takes an index of 330 rows through a fold, a training and a tuning. Too little for the compactor to start by itself.
-pub fn tour() -> Vec<Step> {
+/// Steps that take an index of 330 rows through every kind of write, a merge, a retrain and a tuning. They write too
+/// little to trigger a background compaction, so the sequence of system calls is repeatable.
+pub fn standard_steps() -> Vec<Step> {
     use Step::*;
     vec![
         Upsert(320..350, 1),
@@ -110,6 +116,7 @@ pub fn tour() -> Vec<Step> {
     ]
 }
 
+/// Builds an index of `count` rows in `folder`, and returns its model.
 pub fn build(folder: &Path, count: u64) -> Rows {
     let (vectors, attributes) = (vectors(count as usize, 0), attributes_of(&Vec::from_iter(0..count), 0));
     Index::build(folder, Source::from(view(&vectors)).attributes(&attributes), &BuildOptions::default().threads(1))
@@ -121,7 +128,8 @@ pub fn open(folder: &Path) -> Index {
     Index::open_with(folder, &OpenOptions::default().threads(1)).unwrap()
 }
 
-/// Every row that a search finds, with its vector and attributes. Filtered reads must agree with those.
+/// Reads back every row that an exact search finds, with its vector and attributes. It also asserts that filtered
+/// counts and searches agree with those rows.
 pub fn contents(index: &Index) -> Rows {
     let search = |options: SearchOptions| index.search(&view(&[[0.0; DIM]]), 16_384, &options).unwrap();
     let found = search(SearchOptions::default().recall(1.0));
@@ -145,6 +153,7 @@ pub fn image(folder: &Path) -> Image {
     entries.map(|entry| (entry.file_name().into_string().unwrap(), std::fs::read(entry.path()).unwrap())).collect()
 }
 
+/// Writes the files of `image` into a new temporary folder.
 pub fn restore(image: &Image) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     image.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
@@ -152,9 +161,9 @@ pub fn restore(image: &Image) -> tempfile::TempDir {
 }
 
 /// Asserts that the folder holds the index's files and no others.
-pub fn assert_tidy(index: &Index, folder: &Path) {
+pub fn assert_no_stray_files(index: &Index, folder: &Path) {
     let (info, names) =
         (index.info(), image(folder).into_keys().filter(|name| name != "write.lock").collect::<Vec<_>>());
-    // Each segment has a file of attributes.
+    // Two files for each segment (vectors and attributes), the manifest, model and log, and any tuning queries.
     assert_eq!(names.len(), 2 * info.segments + 3 + usize::from(info.tuned), "{names:?}");
 }

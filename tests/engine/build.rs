@@ -1,4 +1,4 @@
-//! A build is repeatable, and whole or nothing.
+//! Builds are deterministic and atomic: one that fails or is interrupted leaves the folder as it was.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -62,16 +62,16 @@ fn an_existing_index_is_replaced_only_on_request_and_only_by_a_whole_one() {
         files(&path).into_keys().collect::<Vec<_>>(),
         ["log-2", "manifest", "model-2", "segment-2-0", "write.lock"]
     );
-    // A handle on the old one reads the new one, and may not write.
+    // A handle that was opened on the old index now reads the new one, but may not write to it.
     assert_eq!(index.search(&vectors(&new[8..16], 8), 1, &target(1.0)).unwrap().ids(0), [1]);
     assert_refused(index.tune(&vectors(&old, 8)), "replaced");
 }
 
 #[test]
 fn an_interrupted_build_leaves_nothing() {
-    static ASKED: AtomicUsize = AtomicUsize::new(0);
+    static POLLS: AtomicUsize = AtomicUsize::new(0);
     let (folder, base) = (tempfile::tempdir().unwrap(), clustered(200_000, 64, 50, 1.0, 6));
-    let options = options().effort(Effort::Full).interrupt(|| ASKED.fetch_add(1, Ordering::Relaxed) > 2);
+    let options = options().effort(Effort::Full).interrupt(|| POLLS.fetch_add(1, Ordering::Relaxed) > 2);
     assert!(matches!(Index::build(folder.path().join("index"), vectors(&base, 64), &options), Err(Error::Interrupted)));
     assert!(files(folder.path()).is_empty());
 }

@@ -1,4 +1,4 @@
-//! Ordinary inputs that engines tend to get wrong.
+//! Edge cases: tiny indexes, duplicate vectors, odd dimensions, extreme values and ids, and requests past a limit.
 
 use insitu::{Codes, Index, Metric, Mode, SearchOptions, Source};
 use rand::RngExt;
@@ -68,7 +68,8 @@ fn a_tight_blob_makes_no_giant_list() {
         let mut base = Vec::new();
         for row in 0..50_000 {
             base.extend(
-                (0..dim).map(|_| if row % 10 == 0 { 10.0 * bell(random) } else { 7.0 + tightness * bell(random) }),
+                (0..dim)
+                    .map(|_| if row % 10 == 0 { 10.0 * gaussian(random) } else { 7.0 + tightness * gaussian(random) }),
             );
         }
         let info = built(&base, dim, &options().lists(128)).1.info();

@@ -1,4 +1,4 @@
-//! The command, as a user runs it.
+//! End-to-end tests that run the `insitu` binary as a user would.
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::FileExt;
@@ -11,24 +11,26 @@ use crate::common::*;
 
 const INSITU: &str = env!("CARGO_BIN_EXE_insitu");
 
+/// The command `insitu LINE`, to be run in `folder`. `line` is split at spaces, with no shell.
 fn command(folder: &Path, line: &str) -> Command {
     let mut command = Command::new(INSITU);
     command.current_dir(folder).args(line.split(' '));
     command
 }
 
-/// Runs a command that must exit with `code`, and gives its stdout and stderr.
+/// Runs a command that must exit with `code`, and returns its stdout and stderr.
 #[track_caller]
-fn expect(command: &mut Command, code: i32) -> (String, String) {
+fn expect_exit(command: &mut Command, code: i32) -> (String, String) {
     let output = command.output().unwrap();
     let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     assert_eq!(output.status.code(), Some(code), "{command:?}: {err}");
     (out, err)
 }
 
+/// Runs `insitu LINE` in `folder`, asserts that it succeeds, and returns its stdout.
 #[track_caller]
 fn run(folder: &Path, line: &str) -> String {
-    expect(&mut command(folder, line), 0).0
+    expect_exit(&mut command(folder, line), 0).0
 }
 
 #[test]
@@ -50,7 +52,10 @@ fn from_files_to_measured_recall() {
     let truth = std::fs::read(here.join("truth.bin")).unwrap();
     assert!(truth == std::fs::read(here.join("found.bin")).unwrap() && truth.len() == 8 + 300 * 20 * 8);
     let exact = run(here, "search <a&b> queries.fbin --recall 1");
-    assert_eq!(exact, expect(command(here, "search <a&b> queries.fbin --recall 1").env("INSITU_SIMD", "scalar"), 0).0);
+    assert_eq!(
+        exact,
+        expect_exit(command(here, "search <a&b> queries.fbin --recall 1").env("INSITU_SIMD", "scalar"), 0).0
+    );
     let first: Value = serde_json::from_str(exact.lines().next().unwrap()).unwrap();
     assert_eq!(
         (exact.lines().count(), &first["ids"][0]),
@@ -89,7 +94,7 @@ fn ids_keep_every_digit_through_json() {
     );
 
     std::fs::write(folder.path().join("bad.jsonl"), lines + "{\"id\": 4, \"vector\": [1e39, 0]}\n").unwrap();
-    let (_, error) = expect(&mut command(folder.path(), "build bad.jsonl other"), 1);
+    let (_, error) = expect_exit(&mut command(folder.path(), "build bad.jsonl other"), 1);
     assert!(error.contains("bad.jsonl") && error.contains("row 3") && !folder.path().join("other").exists(), "{error}");
 }
 
@@ -97,8 +102,8 @@ fn ids_keep_every_digit_through_json() {
 fn a_build_says_when_it_makes_fewer_lists() {
     let folder = tempfile::tempdir().unwrap();
     write_fbin(&folder.path().join("base.fbin"), &clustered(50, 35, 50, 1.0, 2).repeat(31)[..1537 * 35], 35);
-    let (_, said) = expect(&mut command(folder.path(), "build base.fbin index --lists 472"), 0);
-    assert!(said.contains("made 50 lists, fewer than the 472"), "{said}");
+    let (_, stderr) = expect_exit(&mut command(folder.path(), "build base.fbin index --lists 472"), 0);
+    assert!(stderr.contains("made 50 lists, fewer than the 472"), "{stderr}");
 }
 
 #[test]
@@ -112,16 +117,16 @@ fn failures_exit_1_and_wrong_usage_2() {
         "build a b --metric manhattan",
         "dance",
     ] {
-        assert_eq!(expect(&mut command(folder.path(), line), 2).0, "");
+        assert_eq!(expect_exit(&mut command(folder.path(), line), 2).0, "");
     }
     for (line, words) in [
         ("info nowhere", "nowhere"),
         ("build gone.fbin index", "gone.fbin"),
         ("doctor --device cuda:99", "cuda:99 cannot be used"),
     ] {
-        assert!(expect(&mut command(folder.path(), line), 1).1.contains(words));
+        assert!(expect_exit(&mut command(folder.path(), line), 1).1.contains(words));
     }
-    assert!(expect(command(folder.path(), "doctor").env("INSITU_SIMD", "avx3"), 1).1.contains("INSITU_SIMD"));
+    assert!(expect_exit(command(folder.path(), "doctor").env("INSITU_SIMD", "avx3"), 1).1.contains("INSITU_SIMD"));
     assert!(files(folder.path()).is_empty());
 }
 
@@ -135,7 +140,7 @@ fn every_command_has_an_example_and_the_demo_and_doctor_run() {
             run(here, &format!("{name} --help")).split_once("Example").unwrap().1.contains(&format!("insitu {name}"))
         );
     }
-    assert!(expect(command(here, "doctor").env("INSITU_SIMD", "scalar"), 0).0.contains("CPU tier  scalar"));
+    assert!(expect_exit(command(here, "doctor").env("INSITU_SIMD", "scalar"), 0).0.contains("CPU tier  scalar"));
     let demo = run(here, "demo --vectors 20000");
     let last: Vec<_> =
         demo.lines().rfind(|line| line.trim_start().starts_with("2048")).unwrap().split_whitespace().collect();
@@ -147,7 +152,7 @@ fn every_command_has_an_example_and_the_demo_and_doctor_run() {
 fn threads_follow_the_cpus_that_the_process_may_use() {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let first = status.split_once("Cpus_allowed_list:").unwrap().1.trim().split(['-', ',', '\n']).next().unwrap();
-    assert!(expect(Command::new("taskset").args(["-c", first, INSITU, "doctor"]), 0).0.contains("threads   1\n"));
+    assert!(expect_exit(Command::new("taskset").args(["-c", first, INSITU, "doctor"]), 0).0.contains("threads   1\n"));
 }
 
 #[test]
@@ -179,8 +184,8 @@ fn a_signalled_or_killed_build_harms_nothing() {
         // By the time it trains, the build holds its lock.
         let mut log = BufReader::new(build.stderr.take().unwrap()).lines();
         assert!(log.any(|line| line.unwrap().contains("training centroids")) && here.join(staging).exists());
-        assert!(expect(&mut command(here, "build small.fbin index --overwrite"), 1).1.contains("another writer"));
-        expect(Command::new("sh").args(["-c", &format!("kill -{signal} {}", build.id())]), 0);
+        assert!(expect_exit(&mut command(here, "build small.fbin index --overwrite"), 1).1.contains("another writer"));
+        expect_exit(Command::new("sh").args(["-c", &format!("kill -{signal} {}", build.id())]), 0);
         assert!(!build.wait().unwrap().success());
     };
     stop_midway(".index.building", "INT");
@@ -214,13 +219,13 @@ fn from_empty_through_writes_to_a_backup() {
         ("get index --id 4", "no vector with id 4"),
         ("backup index .", "other files"),
     ] {
-        assert!(expect(&mut command(here, line), 1).1.contains(words), "{line}");
+        assert!(expect_exit(&mut command(here, line), 1).1.contains(words), "{line}");
     }
     assert_eq!(info("index")["count"], 0);
 
     run(here, "upsert index base.fbin --ids ids.txt --batch 1100");
     assert!(info("index")["count"] == 3000 && info("index")["lists"].as_u64() > Some(20));
-    assert!(expect(&mut command(here, "delete index --ids short.txt --id 4,6"), 0).1.contains("deleted 3 of 4"));
+    assert!(expect_exit(&mut command(here, "delete index --ids short.txt --id 4,6"), 0).1.contains("deleted 3 of 4"));
     run(here, "backup index copy");
     run(here, "compact index");
     assert_eq!((&info("index")["tombstones"], &info("copy")["tombstones"]), (&json!(0), &json!(3)));
@@ -229,7 +234,7 @@ fn from_empty_through_writes_to_a_backup() {
         (&row["id"], serde_json::from_value(row["vector"].clone()).unwrap()),
         (&json!(8), base[16..20].to_vec())
     );
-    assert!(expect(&mut command(here, "export index a.fbin"), 0).1.contains("a.ids.npy"));
+    assert!(expect_exit(&mut command(here, "export index a.fbin"), 0).1.contains("a.ids.npy"));
     run(here, "export copy b.fbin");
     assert!(files(here)["a.fbin"] == files(here)["b.fbin"] && files(here)["a.fbin"].len() == 8 + 2997 * 16);
 }

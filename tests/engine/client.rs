@@ -1,4 +1,4 @@
-//! The Rust client against a real server. `python/tests` tries the server itself.
+//! The Rust client against a real server process. The server itself is tested in `python/tests`.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
@@ -7,6 +7,7 @@ use insitu::{Client, Code, ConnectOptions, Dtype, Error, Metric};
 
 use crate::common::*;
 
+/// Kills the server process on drop.
 struct Server(Child);
 
 impl Drop for Server {
@@ -15,7 +16,8 @@ impl Drop for Server {
     }
 }
 
-/// It is called inside an async runtime, where a client that blocked on one of its own would panic.
+/// The test is async to check that the blocking client works inside a Tokio runtime, where a nested `block_on` would
+/// panic.
 #[tokio::test]
 async fn a_client_makes_fills_searches_and_drops_an_index() {
     let folder = tempfile::tempdir().unwrap();
@@ -31,11 +33,11 @@ async fn a_client_makes_fills_searches_and_drops_an_index() {
     let (client, base) =
         (Client::create(&url, 6, Dtype::F32, Metric::Ip, &keyed).unwrap(), clustered(5000, 6, 5, 1.0, 1));
     assert_eq!(Client::create(&url, 7, Dtype::F32, Metric::Ip, &keyed).unwrap_err().code(), Code::AlreadyExists);
-    client.upsert(&numbers(0..5000), &vectors(&base, 6)).unwrap();
+    client.upsert(&id_range(0..5000), &vectors(&base, 6)).unwrap();
     assert_refused(client.upsert(&[1], &vectors(&[f32::NAN; 6], 6)), "row 0 holds NaN");
-    assert_eq!(client.delete(&numbers(100..6000)).unwrap(), 4900);
+    assert_eq!(client.delete(&id_range(100..6000)).unwrap(), 4900);
     client.compact().unwrap();
-    // More queries than go in one request.
+    // 5,000 queries exceed the limit for one request, so the client must split them.
     let found = client.search(&vectors(&base, 6), 3, &target(1.0)).unwrap();
     assert_exact(&found, &base[..600], &base, 6, Metric::Ip, 3);
     assert!(client.get(&[2, 1]).unwrap().to_vec::<f32>().unwrap() == [&base[12..18], &base[6..12]].concat());

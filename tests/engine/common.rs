@@ -1,4 +1,4 @@
-//! Seeded data, and a brute-force reference that shares no code with the engine.
+//! Helpers for the engine tests: seeded data, and a brute-force reference that shares no code with the engine.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -12,18 +12,20 @@ pub fn random(seed: u64) -> Random {
     Random::seed_from_u64(seed)
 }
 
-pub fn bell(random: &mut Random) -> f32 {
+/// A sample that is close to standard normal: the sum of three uniform samples from -1 to 1.
+pub fn gaussian(random: &mut Random) -> f32 {
     (0..3).map(|_| random.random_range(-1.0..1.0f32)).sum()
 }
 
-/// Rows around `clusters` centers that are `apart` times farther from each other than the rows are from them.
-pub fn clustered(rows: usize, dim: usize, clusters: usize, apart: f32, seed: u64) -> Vec<f32> {
+/// Generates `rows` vectors, row after row, around `clusters` centers. The standard deviation is 1 within a cluster,
+/// and `separation` among the centers.
+pub fn clustered(rows: usize, dim: usize, clusters: usize, separation: f32, seed: u64) -> Vec<f32> {
     let random = &mut random(seed);
-    let centers: Vec<f32> = (0..clusters * dim).map(|_| bell(random) * apart).collect();
+    let centers: Vec<f32> = (0..clusters * dim).map(|_| gaussian(random) * separation).collect();
     let mut values = Vec::new();
     for _ in 0..rows {
         let center = &centers[random.random_range(0..clusters) * dim..][..dim];
-        values.extend(center.iter().map(|value| value + bell(random)));
+        values.extend(center.iter().map(|value| value + gaussian(random)));
     }
     values
 }
@@ -36,17 +38,19 @@ pub fn options() -> BuildOptions {
     BuildOptions::default()
 }
 
+/// Search options with this recall target. A target of 1 is exact search.
 pub fn target(recall: f64) -> SearchOptions {
     SearchOptions::default().recall(recall)
 }
 
-/// An index at `index` in a new folder.
+/// Builds an index in the subfolder `index` of a new temporary folder.
 pub fn built<T: Element>(values: &[T], dim: usize, options: &BuildOptions) -> (TempDir, Index) {
     let folder = tempfile::tempdir().unwrap();
     let index = Index::build(folder.path().join("index"), vectors(values, dim), options).unwrap();
     (folder, index)
 }
 
+/// The reference distance, computed in `f64`.
 pub fn distance(metric: Metric, a: &[f32], b: &[f32]) -> f64 {
     let sum = |a: &[f32], b: &[f32], term: fn(f64, f64) -> f64| {
         a.iter().zip(b).map(|(&a, &b)| term(a.into(), b.into())).sum::<f64>()
@@ -79,13 +83,14 @@ pub fn assert_exact(found: &Neighbors, base: &[f32], queries: &[f32], dim: usize
     }
 }
 
-/// The share of `truth`'s first `k` that `found` matches by distance, which is fair to ties.
+/// Recall@k of `found`. A hit is correct if it is no farther than the k-th neighbor in `truth`, so ties count.
 pub fn recall(found: &Neighbors, truth: &Neighbors, k: usize) -> f64 {
-    let right =
+    let correct =
         |query: usize| found.distances(query).iter().filter(|&&found| found <= truth.distances(query)[k - 1]).count();
-    (0..found.len()).map(right).sum::<usize>() as f64 / (found.len() * k) as f64
+    (0..found.len()).map(correct).sum::<usize>() as f64 / (found.len() * k) as f64
 }
 
+/// The contents of each file in `folder`, by name. A subfolder has empty contents.
 pub fn files(folder: &Path) -> BTreeMap<String, Vec<u8>> {
     let entries = std::fs::read_dir(folder).unwrap().map(Result::unwrap);
     entries
@@ -98,6 +103,7 @@ pub fn write_fbin(path: &Path, values: &[f32], dim: usize) {
     std::fs::write(path, [&header[..], bytemuck::cast_slice(values)].concat()).unwrap();
 }
 
+/// Asserts that `result` is an `Error::Invalid` whose message contains `words`.
 #[track_caller]
 pub fn assert_refused<T: std::fmt::Debug>(result: insitu::Result<T>, words: &str) {
     let error = result.unwrap_err();
@@ -107,7 +113,8 @@ pub fn assert_refused<T: std::fmt::Debug>(result: insitu::Result<T>, words: &str
     );
 }
 
-pub fn numbers(range: std::ops::Range<usize>) -> Vec<u64> {
+/// The ids in `range`.
+pub fn id_range(range: std::ops::Range<usize>) -> Vec<u64> {
     range.map(|number| number as u64).collect()
 }
 

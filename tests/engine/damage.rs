@@ -1,4 +1,4 @@
-//! A damaged index gives an error or is caught by `verify`, and never crashes.
+//! Corruption of an index's files is reported as an error by open, search or `verify`, and never causes a crash.
 
 use std::path::Path;
 
@@ -7,7 +7,8 @@ use rand::RngExt;
 
 use crate::common::*;
 
-fn assert_noticed(path: &Path, queries: &[f32], what: &str) {
+/// Asserts that opening, searching or verifying the index at `path` fails. `what` describes the damage.
+fn assert_detected(path: &Path, queries: &[f32], what: &str) {
     let outcome = Index::open_with(path, &OpenOptions::default().threads(1)).and_then(|index| {
         for options in [target(1.0), target(0.9).mode(Mode::Pq).probes(99), target(0.9).mode(Mode::Flat)] {
             index.search(&vectors(queries, 12), 10, &options)?;
@@ -22,32 +23,32 @@ fn any_changed_cut_or_missing_file_is_noticed() {
     let base = clustered(600, 12, 5, 1.0, 1);
     let (folder, _) = built(&base, 12, &options().lists_per_vector(2));
     let (path, random) = (folder.path().join("index"), &mut random(1));
-    // What may befall the end of a log is in `tests/crash`.
-    for (name, sound) in files(&path).into_iter().filter(|file| file.0 != "log-1") {
+    // The log is skipped, because a torn end is not corruption. `tests/crash` covers it.
+    for (name, original) in files(&path).into_iter().filter(|file| file.0 != "log-1") {
         let put = |bytes: &[u8], what: String| {
             std::fs::write(path.join(&name), bytes).unwrap();
-            assert_noticed(&path, &base[..5 * 12], &format!("{name} {what}"));
+            assert_detected(&path, &base[..5 * 12], &format!("{name} {what}"));
         };
-        let ends = (0..70).chain(sound.len() - 70..sound.len());
-        for at in ends.chain((0..250).map(|_| random.random_range(0..sound.len()))).collect::<Vec<_>>() {
-            let mut bytes = sound.clone();
+        let ends = (0..70).chain(original.len() - 70..original.len());
+        for at in ends.chain((0..250).map(|_| random.random_range(0..original.len()))).collect::<Vec<_>>() {
+            let mut bytes = original.clone();
             bytes[at] ^= 1 << random.random_range(0..8);
             put(&bytes, format!("flipped at {at}"));
             bytes[at..].iter_mut().skip(1).take(300).for_each(|byte| *byte = 0xff);
             put(&bytes, format!("overwritten from {at}"));
         }
-        for len in [0, 7, 19, 64, sound.len() / 2, sound.len() - 1] {
-            put(&sound[..len], format!("cut to {len}"));
+        for len in [0, 7, 19, 64, original.len() / 2, original.len() - 1] {
+            put(&original[..len], format!("cut to {len}"));
         }
         std::fs::remove_file(path.join(&name)).unwrap();
-        assert_noticed(&path, &base[..12], &format!("{name} missing"));
-        std::fs::write(path.join(&name), &sound).unwrap();
+        assert_detected(&path, &base[..12], &format!("{name} missing"));
+        std::fs::write(path.join(&name), &original).unwrap();
     }
     Index::open(&path).unwrap().verify().unwrap();
     std::fs::write(path.join("log-1"), "").unwrap();
-    assert_noticed(&path, &base[..12], "the log emptied");
+    assert_detected(&path, &base[..12], "the log emptied");
     std::fs::remove_file(path.join("log-1")).unwrap();
-    assert_noticed(&path, &base[..12], "the log missing");
+    assert_detected(&path, &base[..12], "the log missing");
 }
 
 #[test]

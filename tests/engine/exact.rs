@@ -8,7 +8,8 @@ use crate::common::*;
 
 const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::Ip];
 
-/// Checks a float query and one of the index's own type against `base` converted by `narrow`.
+/// Indexes all but the first five rows of `all`, converted to `T` by `narrow`. Those five are the queries, both as `T`
+/// and as `f32`, and every exhaustive search must equal brute force.
 fn check<T: Element + Into<f32>>(all: &[f32], dim: usize, metric: Metric, k: usize, narrow: fn(f32) -> T) {
     let stored: Vec<T> = all.iter().map(|&value| narrow(value)).collect();
     let widened: Vec<f32> = stored.iter().map(|&value| value.into()).collect();

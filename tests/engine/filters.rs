@@ -1,4 +1,5 @@
-//! Attributes and filters through the Rust API. `python/tests/test_filters.py` holds them to a plain evaluator.
+//! Attributes and filters through the Rust API. `python/tests/test_filters.py` compares filters with a reference
+//! evaluator.
 
 use insitu::{Attributes, Filter, Index, Mode, Source};
 
@@ -27,7 +28,7 @@ fn the_nearest_of_a_few_distant_matches_are_found() {
 #[test]
 fn a_delete_by_filter_spares_what_is_rewritten_meanwhile() {
     let (_folder, index) = built(&clustered(2000, 4, 5, 3.0, 2), 4, &options());
-    let (ids, [old, new]) = (numbers(0..2000), [true, false].map(|old| Attributes::default().with("old", old)));
+    let (ids, [old, new]) = (id_range(0..2000), [true, false].map(|old| Attributes::default().with("old", old)));
     for id in 0..30 {
         index.upsert_with(&ids, &vectors(&[1.0f32; 8000], 4), &vec![old.clone(); 2000]).unwrap();
         std::thread::scope(|scope| {
@@ -49,9 +50,9 @@ fn the_other_columns_of_parquet_are_attributes() {
     let first =
         r#"{"codes":[1,2],"day":"2024-05-01","flag":true,"price":0.1,"tags":["a","é"],"title":" a\n","year":2020}"#;
     assert_eq!((rows[0].to_string(), rows[1].to_string()), (first.into(), r#"{"tags":[]}"#.into()));
-    let strictly = Source::from(vectors(&[0.0f32, 1.0], 1)).attributes_file(file);
+    let explicit_file = Source::from(vectors(&[0.0f32, 1.0], 1)).attributes_file(file);
     assert_refused(
-        Index::build(folder.path().join("more"), strictly, &options()),
+        Index::build(folder.path().join("more"), explicit_file, &options()),
         "row 0 has a value that is no string",
     );
 }

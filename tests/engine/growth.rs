@@ -6,6 +6,7 @@ use crate::common::*;
 
 const DIM: usize = 32;
 
+/// Recall@10 with `options`, against an exact search of the same index.
 fn recall_of(index: &Index, queries: &[f32], options: &SearchOptions) -> f64 {
     let search = |options| index.search(&vectors(queries, DIM), 10, options).unwrap();
     recall(&search(options), &search(&target(1.0)), 10)
@@ -19,10 +20,11 @@ fn assert_on_target(index: &Index, queries: &[f32]) {
     }
 }
 
-/// Each compaction is waited for. Otherwise the rows that it trains on, and so the recall, would depend on timing.
+/// Upserts `values` under the ids from `first`, 500 rows at a time, and waits for any compaction after each batch.
+/// Otherwise the rows that a retrain sees, and so the recall, would depend on timing.
 fn upsert(index: &Index, first: usize, values: &[f32]) {
     for (values, first) in values.chunks(500 * DIM).zip((first..).step_by(500)) {
-        index.upsert(&numbers(first..first + values.len() / DIM), &vectors(values, DIM)).unwrap();
+        index.upsert(&id_range(first..first + values.len() / DIM), &vectors(values, DIM)).unwrap();
         index.settle().unwrap();
     }
 }
@@ -73,7 +75,7 @@ fn data_that_is_replaced_by_another_kind_is_learned() {
 fn mass_deletion_keeps_the_recall_before_and_after_compaction() {
     let all = clustered(21_000, DIM, 20, 0.7, 7);
     let (_folder, index) = built(&all[1000 * DIM..], DIM, &options());
-    index.delete(&numbers(0..16_000)).unwrap();
+    index.delete(&id_range(0..16_000)).unwrap();
     assert_on_target(&index, &all[..1000 * DIM]);
     index.settle().unwrap();
     assert_eq!(index.info().tombstones, 0);

@@ -1,4 +1,4 @@
-//! The engine, through its public API and its command.
+//! Integration tests of the engine, through its public Rust API and the `insitu` command.
 
 mod build;
 mod cases;

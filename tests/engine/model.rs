@@ -1,4 +1,5 @@
-//! Random sequences of operations, against a plain map.
+//! Model-based tests: random sequences of writes, compactions, reopens and backups are applied to both an index and a
+//! `BTreeMap`, and the two must agree after every step.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,10 +9,12 @@ use rand::RngExt;
 use crate::common::*;
 
 const DIM: usize = 6;
-const IDS: u64 = 3000;
+/// All ids are below this.
+const ID_LIMIT: u64 = 3000;
+/// The model: each id's vector and attributes.
 type Rows = BTreeMap<u64, (Vec<f32>, Attributes)>;
 
-/// Filters, each with the same condition in plain code.
+/// A filter in JSON, and the same predicate as a Rust function of a row's id and attributes.
 type Condition = (&'static str, fn(u64, &Attributes) -> bool);
 const CONDITIONS: [Condition; 5] = [
     (r#"{"n": {"$lt": 50}}"#, |_, row| number(row).is_some_and(|n| n < 50)),
@@ -29,19 +32,20 @@ fn has_tag(row: &Attributes, tag: &str) -> bool {
     matches!(row.get("tags"), Some(Value::Texts(tags)) if tags.iter().any(|own| own == tag))
 }
 
-/// A number, a list of tags, both or neither.
-fn draw_attributes(random: &mut impl RngExt) -> Attributes {
+/// Random attributes: a number `n`, a list `tags`, both or neither.
+fn random_attributes(random: &mut impl RngExt) -> Attributes {
     let number = random.random_bool(0.8).then(|| ("n", Value::Int(random.random_range(0..100))));
     let tags: Vec<String> = (0..random.random_range(0..3)).map(|_| format!("t{}", random.random_range(0..6))).collect();
     number.into_iter().chain((!tags.is_empty()).then(|| ("tags", tags.into()))).collect()
 }
 
+/// Asserts that counts, lookups and searches of `index`, with and without the filter, agree with the model `rows`.
 fn assert_agrees(index: &Index, rows: &Rows, metric: Metric, query: &[f32], k: usize, (filter, holds): Condition) {
     let ids: Vec<u64> = rows.keys().copied().collect();
     assert_eq!(index.len(), rows.len() as u64);
     assert!(index.get(&ids).unwrap().to_vec::<f32>().unwrap().iter().eq(rows.values().flat_map(|row| &row.0)));
     assert!(index.attributes(&ids).unwrap().iter().eq(rows.values().map(|row| &row.1)));
-    for id in (0..IDS).step_by(97).filter(|id| !rows.contains_key(id)) {
+    for id in (0..ID_LIMIT).step_by(97).filter(|id| !rows.contains_key(id)) {
         assert!(matches!(index.get(&[id]), Err(Error::Absent(absent)) if absent == id));
     }
     assert_searches_agree(index, rows, metric, query, k, None);
@@ -51,13 +55,14 @@ fn assert_agrees(index: &Index, rows: &Rows, metric: Metric, query: &[f32], k: u
     assert_searches_agree(index, &matching, metric, query, k, Some(&filter));
 }
 
-/// `rows` are those that match `filter`.
+/// Searches with several options. Each must return distinct ids from `rows`, as many as `k` allows, at their true
+/// distances, and exact search must return the nearest. `rows` holds only the rows that match `filter`.
 fn assert_searches_agree(index: &Index, rows: &Rows, metric: Metric, query: &[f32], k: usize, filter: Option<&Filter>) {
     let mut nearest: Vec<f64> = rows.values().map(|row| distance(metric, query, &row.0)).collect();
     nearest.sort_by(f64::total_cmp);
     let coded = if index.info().codes == Codes::None { Mode::Flat } else { Mode::Pq };
     let narrow = [target(0.5).mode(Mode::Flat).probes(1), target(0.5).mode(coded).probes(1).rerank(1)];
-    // A batch this large takes the actors' way, and one query the direct one.
+    // One query runs on the caller's thread, and a batch of 300 goes through the actor pipeline.
     for queries in [query.to_vec(), query.repeat(300)] {
         for (turn, options) in [target(1.0), target(0.95), target(0.9).mode(coded)].iter().chain(&narrow).enumerate() {
             let options = filter
@@ -75,18 +80,20 @@ fn assert_searches_agree(index: &Index, rows: &Rows, metric: Metric, query: &[f3
     }
 }
 
-fn play(seed: u64, dtype: Dtype, metric: Metric, codes: Codes) {
+/// Applies 90 random operations to a new index. Every third is checked through `follower`, a second handle that only
+/// reads.
+fn run_random_operations(seed: u64, dtype: Dtype, metric: Metric, codes: Codes) {
     let (folder, random) = (tempfile::tempdir().unwrap(), &mut random(seed));
     let mut path = folder.path().join("first");
     let mut index = Index::create(&path, DIM, dtype, &options().metric(metric).codes(codes)).unwrap();
     let (mut follower, mut rows) = (Index::open(&path).unwrap(), Rows::new());
     for turn in 0..90 {
-        let (count, first) = (1 << random.random_range(0..11), random.random_range(0..IDS));
-        let ids: Vec<u64> = (0..count).map(|_| (first + random.random_range(0..2 * count)) % IDS).collect();
+        let (count, first) = (1 << random.random_range(0..11), random.random_range(0..ID_LIMIT));
+        let ids: Vec<u64> = (0..count).map(|_| (first + random.random_range(0..2 * count)) % ID_LIMIT).collect();
         // Whole numbers that every element type holds, sometimes all in one small corner.
         let range = if random.random_bool(0.2) { 1..9 } else { 1..128 };
         let values: Vec<f32> = (0..ids.len() * DIM).map(|_| random.random_range(range.clone()) as f32).collect();
-        let attributes: Vec<Attributes> = ids.iter().map(|_| draw_attributes(random)).collect();
+        let attributes: Vec<Attributes> = ids.iter().map(|_| random_attributes(random)).collect();
         let mut condition = || CONDITIONS[random.random_range(0..CONDITIONS.len())];
         let (deleted, read) = (condition(), condition());
         match random.random_range(0..26) {
@@ -111,7 +118,7 @@ fn play(seed: u64, dtype: Dtype, metric: Metric, codes: Codes) {
                 assert_eq!(index.delete_matching(&deleted.0.parse().unwrap()).unwrap(), matching);
             }
             10..15 => {
-                let ids = if turn % 7 == 0 { (0..IDS).filter(|id| id % 500 >= count).collect() } else { ids };
+                let ids = if turn % 7 == 0 { (0..ID_LIMIT).filter(|id| id % 500 >= count).collect() } else { ids };
                 assert_eq!(index.delete(&ids).unwrap(), ids.iter().filter_map(|id| rows.remove(id)).count() as u64);
             }
             15 | 16 => {
@@ -137,13 +144,13 @@ fn play(seed: u64, dtype: Dtype, metric: Metric, codes: Codes) {
 
 #[test]
 fn bytes_under_l2() {
-    play(1, Dtype::U8, Metric::L2, Codes::Auto);
-    play(2, Dtype::I8, Metric::L2, Codes::None);
+    run_random_operations(1, Dtype::U8, Metric::L2, Codes::Auto);
+    run_random_operations(2, Dtype::I8, Metric::L2, Codes::None);
 }
 
 #[test]
 fn floats_under_the_other_metrics() {
-    play(3, Dtype::F32, Metric::Cosine, Codes::Pq8);
-    play(4, Dtype::F16, Metric::Ip, Codes::Auto);
-    play(5, Dtype::F32, Metric::L2, Codes::Auto);
+    run_random_operations(3, Dtype::F32, Metric::Cosine, Codes::Pq8);
+    run_random_operations(4, Dtype::F16, Metric::Ip, Codes::Auto);
+    run_random_operations(5, Dtype::F32, Metric::L2, Codes::Auto);
 }

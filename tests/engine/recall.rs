@@ -7,7 +7,8 @@ use crate::common::*;
 
 const QUERIES: usize = 2000;
 
-/// Measured recall is at most 0.02 under the target; and a low target is not met by searching everything.
+/// Asserts that measured recall is at most 0.02 under each target, for several k. It also checks that a target of 0.8
+/// gives a recall under 0.95, which shows that the engine does not simply scan everything.
 fn assert_targets_hold(index: &Index, queries: &[f32], dim: usize) {
     let queries = vectors(queries, dim);
     let truth = index.search(&queries, 100, &target(1.0)).unwrap();
@@ -22,6 +23,7 @@ fn assert_targets_hold(index: &Index, queries: &[f32], dim: usize) {
     }
 }
 
+/// Holds out the first `QUERIES` rows of `all` as queries, builds an index of the rest, and checks the recall targets.
 fn check(all: &[f32], dim: usize, options: BuildOptions) {
     let (queries, base) = all.split_at(QUERIES * dim);
     assert_targets_hold(&built(base, dim, &options).1, queries, dim);
@@ -80,8 +82,8 @@ fn across_many_segments() {
 #[test]
 fn tuning_restores_it_on_queries_of_another_kind() {
     let (folder, index) = built(&clustered(30_000, 32, 1000, 3.0, 7), 32, &options());
-    let strangers = clustered(2 * QUERIES, 32, 1, 0.0, 8);
-    let (seen, unseen) = strangers.split_at(QUERIES * 32);
+    let out_of_distribution = clustered(2 * QUERIES, 32, 1, 0.0, 8);
+    let (seen, unseen) = out_of_distribution.split_at(QUERIES * 32);
     let search = |recall| index.search(&vectors(unseen, 32), 10, &target(recall)).unwrap();
     assert!(recall(&search(0.95), &search(1.0), 10) < 0.8);
     assert_refused(index.tune(&vectors(&seen[..99 * 32], 32)), "at least 100");

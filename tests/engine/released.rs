@@ -1,8 +1,8 @@
-//! Indexes written in each released format keep opening, whole.
+//! Backward compatibility: indexes written in each released file format still open, with all their data.
 //!
 //! `tests/fixtures/format-N/` holds indexes made when format N was current. Format 1's are from its `base.csv`:
 //! `insitu build base.csv pq4 --lists 40 --lists-per-vector 2` and `... pq8 --lists 8 --codes pq8 --metric cosine`.
-//! They are never made again.
+//! The fixtures must never be regenerated.
 
 use std::path::Path;
 
@@ -26,7 +26,8 @@ fn format_1() {
         let search = |options| index.search(&vectors(queries, 8), 10, &options).unwrap();
         let truth = search(target(1.0));
         assert_exact(&truth, &base, queries, 8, metric, 10);
-        // So few candidates find the neighbors only if centroids and codes still mean what they did.
+        // With so few probes and candidates, recall is high only if the stored centroids and codes are decoded
+        // correctly.
         assert!(recall(&search(target(0.9).mode(Mode::Pq).probes(6).rerank(14)), &truth, 10) > 0.9);
         assert!((0.85..0.99).contains(&recall(&search(target(0.9).mode(Mode::Pq)), &truth, 10)));
     }
@@ -36,11 +37,11 @@ fn format_1() {
 fn format_1_becomes_the_current_one_at_its_first_write() {
     let folder = copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/pq4"));
     let (index, follower) = (Index::open(folder.path()).unwrap(), Index::open(folder.path()).unwrap());
-    let (before, ids) = (index.info(), numbers(0..index.len() as usize));
+    let (before, ids) = (index.info(), id_range(0..index.len() as usize));
     let values = index.get(&ids).unwrap().to_vec::<f32>().unwrap();
     index.upsert(&[1 << 40], &vectors(&[0.5f32; 8], 8)).unwrap();
     assert_eq!((before.format, follower.info().format, follower.len()), (1, 2, before.count + 1));
-    // Writing every row again makes it train, as it was first built.
+    // Rewriting every row triggers a retrain, which must keep the original build parameters.
     index.upsert(&ids, &vectors(&values, 8)).unwrap();
     index.compact().unwrap();
     assert!(follower.get(&ids).unwrap().to_vec::<f32>().unwrap() == values);
@@ -48,9 +49,9 @@ fn format_1_becomes_the_current_one_at_its_first_write() {
     follower.verify().unwrap();
 }
 
-/// It was built from the first 300 rows of format 1's `base.csv`, row `i` with `{"n": i, "tags": ["a"] if even, else
-/// ["b", "é"]}`. Its log then upserts rows 300 to 319 likewise, gives row 1 `{"n": -1}`, deletes rows 10 and 305 by
-/// id, and deletes by `{"n": {"$gte": 318}}`.
+/// The fixture was built from the first 300 rows of format 1's `base.csv`. Row `i` has the attributes `{"n": i, "tags":
+/// ["a"]}` if it is even, and the tags `["b", "é"]` if it is odd. The fixture's log then upserts rows 300 to 319
+/// likewise, gives row 1 `{"n": -1}`, deletes rows 10 and 305 by id, and deletes by `{"n": {"$gte": 318}}`.
 #[test]
 fn format_2() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");

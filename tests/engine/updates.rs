@@ -1,4 +1,5 @@
-//! Writes: what is refused, who may make them, and what readers see meanwhile.
+//! Upserts, deletes and compactions: which batches are refused, the single-writer lock, and what concurrent readers
+//! see.
 
 use std::collections::BTreeSet;
 use std::sync::Barrier;
@@ -29,7 +30,7 @@ fn very_few_vectors_reached_by_deleting_search_and_compact() {
     let base = clustered(1000, 24, 4, 1.0, 2);
     let ((_folder, index), queries) = (built(&base, 24, &options()), &base[900 * 24..903 * 24]);
     for rows in [256, 255, 100, 1, 0] {
-        index.delete(&numbers(rows..1000)).unwrap();
+        index.delete(&id_range(rows..1000)).unwrap();
         for _ in 0..2 {
             let found = index.search(&vectors(queries, 24), 300, &target(0.95)).unwrap();
             assert_exact(&found, &base[..rows * 24], queries, 24, Metric::L2, 300);
@@ -106,17 +107,18 @@ fn each_thread_reads_its_own_write_while_the_handle_becomes_the_writer() {
     }
 }
 
-/// Every write gives all of 64 ids one new value, so a reader that saw part of one would find two values.
+/// Every write sets the same 64 ids to one new vector, so a reader that saw a partial write would find two distances.
 #[test]
 fn searches_and_backups_see_whole_batches_while_writes_and_compactions_go_on() {
     let (folder, index) = built(&clustered(2000, 4, 3, 1.0, 3), 4, &options());
     let (follower, done) = (Index::open(folder.path().join("index")).unwrap(), AtomicBool::new(false));
-    let write = |turn: u32| index.upsert(&numbers(0..64), &vectors(&[1000.0 + turn as f32; 64 * 4], 4)).unwrap();
-    let turn_in = |index: &Index| {
+    let write = |number: u32| index.upsert(&id_range(0..64), &vectors(&[1000.0 + number as f32; 64 * 4], 4)).unwrap();
+    // The number of the write that `index` shows. Write n puts the 64 vectors at squared distance 4n² from the query.
+    let visible_write = |index: &Index| {
         let found = index.search(&vectors(&[1000.0f32; 8], 4), 64, &target(1.0)).unwrap();
         let distances: BTreeSet<_> =
             [0, 1].iter().flat_map(|&query| found.distances(query)).map(|&d| d as u32).collect();
-        assert!(distances.len() == 1 && found.ids(1) == numbers(0..64));
+        assert!(distances.len() == 1 && found.ids(1) == id_range(0..64));
         (distances.first().unwrap() / 4).isqrt()
     };
     write(0);
@@ -125,15 +127,15 @@ fn searches_and_backups_see_whole_batches_while_writes_and_compactions_go_on() {
             let (done, folder) = (&done, folder.path());
             scope.spawn(move || {
                 for copy in (0..).take_while(|_| !done.load(SeqCst)).map(|at| folder.join(format!("{name}-{at}"))) {
-                    let before = turn_in(reader);
+                    let before = visible_write(reader);
                     reader.backup(&copy).unwrap();
-                    assert!((before..=turn_in(reader)).contains(&turn_in(&Index::open(&copy).unwrap())));
+                    assert!((before..=visible_write(reader)).contains(&visible_write(&Index::open(&copy).unwrap())));
                 }
             });
         }
-        let seen = (1..120).all(|turn| {
-            write(turn);
-            (turn % 40 != 0 || index.compact().is_ok()) && turn_in(&follower) == turn
+        let seen = (1..120).all(|number| {
+            write(number);
+            (number % 40 != 0 || index.compact().is_ok()) && visible_write(&follower) == number
         });
         done.store(true, SeqCst);
         assert!(seen && index.info().generation > 2);
@@ -145,7 +147,7 @@ fn writers_that_outrun_the_compactor_are_held_to_the_memory_limit() {
     let base = clustered(2000, 512, 10, 1.0, 4);
     let (_folder, index) = built(&base, 512, &options().memory(32 << 20));
     for _ in 0..12 {
-        index.upsert(&numbers(0..2000), &vectors(&base, 512)).unwrap();
+        index.upsert(&id_range(0..2000), &vectors(&base, 512)).unwrap();
         assert!(index.info().delta * 512 * 4 < 16 << 20);
     }
     assert!(index.len() == 2000 && index.info().generation > 2);

@@ -1,61 +1,79 @@
-//! When to compact, and how much to renew.
+//! The compaction policy: when to compact, and whether a compaction splits lists, calibrates again or retrains.
+//!
+//! The backlog is what was written since the last snapshot (the index's immutable files). An IVF list is oversized once
+//! the rows that it has gained since then exceed about twice the mean list size. Every threshold here is a heuristic.
 
+use crate::build::cost::search_cost;
 use crate::quantize::ListId;
-use crate::search::Wish;
 use crate::store::{Snapshot, Version};
 
-/// Whether enough has changed for the compactor to start by itself.
-pub(crate) fn is_due(version: &Version) -> bool {
+/// An index is retrained once search cost > this x cost after training x sqrt(rows now / rows at training).
+const MAX_COST_DRIFT: f64 = 1.6;
+/// The fewest new, deleted or changed rows that start a compaction.
+const MIN_BACKLOG_ROWS: u64 = 1024;
+/// The fewest new rows in oversized lists that start a compaction.
+const MIN_OVERSIZED_ROWS: u64 = 512;
+/// The fewest new rows that block writes, memory aside.
+const MIN_STALL_ROWS: u64 = 50_000;
+/// A list of at most this many rows never counts as large.
+const MIN_LARGE_LIST_ROWS: u64 = 64;
+
+/// Whether a background compaction should start: new, deleted or changed rows have reached 1/8 of the snapshot's rows,
+/// new rows in oversized lists 0.5% of them, or the backlog a quarter of the memory limit.
+pub(crate) fn needs_compaction(version: &Version) -> bool {
     let (backlog, rows) = (version.backlog, version.snapshot.rows);
-    backlog.added.max(backlog.dead).max(backlog.noted) >= (rows / 8).max(1024)
-        || backlog.crowded >= (rows / 200).max(512)
-        || backlog.bytes >= version.snapshot.manifest.training.recipe.memory / 4
+    backlog.added.max(backlog.dead).max(backlog.attribute_writes) >= (rows / 8).max(MIN_BACKLOG_ROWS)
+        || backlog.oversized >= (rows / 200).max(MIN_OVERSIZED_ROWS)
+        || backlog.bytes >= version.snapshot.manifest.training.build_params.memory / 4
 }
 
-/// Whether writers must wait for the compactor: the delta is as large as memory allows, or as the snapshot.
-pub(crate) fn is_outrun(version: &Version) -> bool {
-    version.backlog.bytes >= version.snapshot.manifest.training.recipe.memory / 2
-        || version.backlog.added >= version.snapshot.rows.max(50_000)
+/// Whether writes must block until a compaction ends: the backlog has reached half of the memory limit, or has as many
+/// new rows as the snapshot.
+pub(crate) fn must_stall_writes(version: &Version) -> bool {
+    version.backlog.bytes >= version.snapshot.manifest.training.build_params.memory / 2
+        || version.backlog.added >= version.snapshot.rows.max(MIN_STALL_ROWS)
 }
 
-/// The lists to split: crowded ones, and large ones that are a good part new.
-pub(super) fn grown_lists(version: &Version) -> Vec<ListId> {
-    let large = (4 * version.rows / version.lists() as u64).max(64);
-    let grown = |&list: &ListId| {
-        let (homes, new) = (version.list_size(list).homes, version.new_runs(list).map(|run| run.homes).sum::<u32>());
-        (homes > large && 8 * u64::from(new) > homes) || (2 * homes > large && version.is_crowded(list))
+/// The lists to split: large ones (over 4 times the mean size) of which over 1/8 is new, and oversized ones of over
+/// half that size.
+pub(super) fn lists_to_split(version: &Version) -> Vec<ListId> {
+    let large = (4 * version.rows / version.lists() as u64).max(MIN_LARGE_LIST_ROWS);
+    let must_split = |&list: &ListId| {
+        let rows = version.vectors.list_size(list).primary_rows;
+        let new: u32 = version.vectors.delta_runs(list).map(|run| run.primary_rows).sum();
+        (rows > large && 8 * u64::from(new) > rows) || (2 * rows > large && version.vectors.is_oversized(list))
     };
-    (0..version.lists() as u32).map(ListId).filter(grown).collect()
+    (0..version.lists() as u32).map(ListId).filter(must_split).collect()
 }
 
-/// Whether the model was trained on too little of what the index now holds. Each rule takes writes in
-/// proportion to the index, so training costs every write a bounded share.
-pub(super) fn has_outgrown_model(version: &Version, grown: &[ListId]) -> bool {
+/// Whether to retrain instead of merging. Rows must have been added or deleted, and one of these must hold: the index
+/// was too small to calibrate; the rows have doubled or fallen to a third since training; as many rows were written
+/// since training as there are now; or over a quarter are in the lists `to_split`.
+///
+/// Each rule but the first needs writes in proportion to the index, so the amortized cost of training is bounded.
+pub(super) fn needs_retraining(version: &Version, to_split: &[ListId]) -> bool {
     let (training, rows) = (&version.snapshot.manifest.training, version.rows);
-    let in_grown: u64 = grown.iter().map(|&list| version.list_size(list).homes).sum();
+    let rows_to_split: u64 = to_split.iter().map(|&list| version.vectors.list_size(list).primary_rows).sum();
     version.backlog.added + version.backlog.dead > 0
         && (version.calibration().queries == 0
             || rows >= 2 * training.rows
             || 3 * rows <= training.rows
             || training.written + version.backlog.added >= rows
-            || 4 * in_grown > rows)
+            || 4 * rows_to_split > rows)
 }
 
-/// Whether the rows have changed by enough to move the recall.
-pub(super) fn is_unmeasured(snapshot: &Snapshot) -> bool {
-    // Format 1 did not keep the queries that it was tuned on, and rows are no match for them.
+/// Whether over 2% of the rows were added or deleted since the last calibration.
+pub(super) fn needs_calibration(snapshot: &Snapshot) -> bool {
+    // Index format 1 does not store the user's tuning queries. A stale calibration on them beats a new one on rows.
     let irreplaceable = snapshot.manifest.calibration.tuned && snapshot.manifest.queries.is_none();
-    snapshot.manifest.training.unmeasured * 50 > snapshot.rows && !irreplaceable
+    snapshot.manifest.training.uncalibrated * 50 > snapshot.rows && !irreplaceable
 }
 
-pub(in crate::build) fn search_cost(snapshot: &Snapshot) -> f64 {
-    Wish::default().plan(&snapshot.clone().into(), 10, 64).map_or(f64::MAX, |plan| plan.cost)
-}
-
-/// Whether the default recall now takes much more work than growth explains.
+/// Whether search has become costly enough to retrain, by [`MAX_COST_DRIFT`]. It is never so until over 2% of the rows
+/// were written since training.
 pub(super) fn has_drifted(snapshot: &Snapshot) -> bool {
     let training = &snapshot.manifest.training;
     let growth = (snapshot.rows as f64 / training.rows.max(1) as f64).max(1.0);
     training.written * 50 > snapshot.rows
-        && training.cost.is_some_and(|cost| search_cost(snapshot) > 1.6 * growth.sqrt() * cost)
+        && training.cost.is_some_and(|cost| search_cost(snapshot) > MAX_COST_DRIFT * growth.sqrt() * cost)
 }

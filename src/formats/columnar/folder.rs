@@ -1,4 +1,5 @@
-//! The files of a table in a folder, and the Hive partitions (`lang=de/`) that they lie in.
+//! Lists the files of a table that is stored as a folder, with the Hive partition of each file: the column values in
+//! folder names such as `lang=de/`.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -9,11 +10,10 @@ use percent_encoding::percent_decode_str;
 
 use crate::attributes::Value;
 use crate::error::{At, Result};
-use crate::formats::format::{Compression, Format, extension};
-use crate::formats::message::{guarded, reject};
-use crate::formats::text::typed;
+use crate::formats::common::{Compression, Format, extension, guarded, reject};
+use crate::formats::text::parse_typed;
 
-/// How deep partition folders may nest. It also ends a loop of links.
+/// How deep folders may nest. The limit also stops a cycle of symbolic links.
 const MAX_DEPTH: usize = 8;
 /// How Hive, Spark, pyarrow and DuckDB name the partition of nulls.
 const NULL_NAMES: [&str; 3] = ["__HIVE_DEFAULT_PARTITION__", "NULL", ""];
@@ -21,14 +21,14 @@ const NULL_NAMES: [&str; 3] = ["__HIVE_DEFAULT_PARTITION__", "NULL", ""];
 /// The partition columns of one file, with their values.
 pub(super) type Partition = Vec<(String, Option<Value>)>;
 
-/// The files in the order to read them. Arrow files count only where there is no Parquet file.
+/// Lists the table's files in reading order. Arrow files are used only if there is no Parquet file.
 pub(super) fn files(root: &Path) -> Result<Vec<(PathBuf, Partition)>> {
     if let Some(paths) = hugging_face_files(root)? {
         return Ok(paths.into_iter().map(|path| (path, Vec::new())).collect());
     }
-    // A partition or the data folder of a versioned table holds stale files just as its root does.
+    // `root` may be a partition or the `data` folder inside a Delta Lake or similar table, so check its parents too.
     let absolute = root.canonicalize().at(root)?;
-    let is_inside = |folder: &&Path| folder.file_name().is_some_and(|own| own == "data" || partition(own).is_some());
+    let is_inside = |folder: &&Path| folder.file_name().is_some_and(|dir| dir == "data" || partition(dir).is_some());
     absolute.ancestors().take_while(is_inside).filter_map(Path::parent).try_for_each(refuse_table_format)?;
     let mut found = Vec::new();
     collect(root, 0, &mut found)?;
@@ -43,7 +43,8 @@ pub(super) fn files(root: &Path) -> Result<Vec<(PathBuf, Partition)>> {
     Ok(paths.into_iter().zip(partitions).collect())
 }
 
-/// The files of a dataset from `save_to_disk`. Its folder may also hold caches, which are not part of it.
+/// The data files of a Hugging Face dataset written by `save_to_disk`, or `None` if `root` is not one. They are taken
+/// from `state.json`, because the folder may also hold cache files.
 fn hugging_face_files(root: &Path) -> Result<Option<Vec<PathBuf>>> {
     if root.join("dataset_dict.json").is_file() {
         reject!(root, "this Hugging Face dataset has splits; name the folder of one, such as train");
@@ -59,7 +60,8 @@ fn hugging_face_files(root: &Path) -> Result<Option<Vec<PathBuf>>> {
     Ok(Some(names.map(|name| root.join(name)).collect::<Vec<_>>()).filter(|paths| !paths.is_empty()))
 }
 
-/// These formats keep replaced and deleted rows in their files, and only their logs say which are current.
+/// Rejects a folder in a versioned table format such as Delta Lake or Iceberg. Its files keep replaced and deleted
+/// rows, and only its log says which rows are current.
 fn refuse_table_format(folder: &Path) -> Result<()> {
     let has = |name: &str| folder.join(name).is_dir();
     let holds = |name: &str, wanted: fn(&str) -> bool| {
@@ -90,7 +92,7 @@ fn collect(folder: &Path, depth: usize, found: &mut Vec<(PathBuf, Format)>) -> R
     for entry in fs::read_dir(folder).at(folder)? {
         let entry = entry.at(folder)?;
         let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
-        // Writers keep checksums, markers and unfinished parts under such names.
+        // Spark and other writers use these prefixes for checksums, marker files and unfinished parts.
         if name.starts_with('.') || (name.starts_with('_') && !(name.contains('=') && path.is_dir())) {
             continue;
         }
@@ -116,14 +118,15 @@ fn table_format(path: &Path) -> Option<Format> {
         .filter(|format| matches!(format, Format::Parquet | Format::Arrow) && (name == path || !name.exists()))
 }
 
-/// The column and value in a folder's name.
+/// Parses a folder name of the form `column=value`. The value is `None` for the partition of nulls.
 fn partition(name: &std::ffi::OsStr) -> Option<(String, Option<String>)> {
     let (column, value) = name.to_str()?.split_once('=').filter(|(column, _)| !column.is_empty())?;
     let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     Some((decoded(column), (!NULL_NAMES.contains(&value)).then(|| decoded(value))))
 }
 
-/// A column holds numbers or booleans only if all its values do. Each file gets every column.
+/// The partition of each of `paths`. Every file gets every column, with a null if its path lacks it. A column is
+/// numeric or boolean only if all its values are, and is otherwise text.
 fn partitions(root: &Path, paths: &[PathBuf]) -> Vec<Partition> {
     let folders = |path: &PathBuf| -> Vec<_> {
         let below = path.strip_prefix(root).ok().and_then(Path::parent);
@@ -131,20 +134,20 @@ fn partitions(root: &Path, paths: &[PathBuf]) -> Vec<Partition> {
     };
     let texts: Vec<_> = paths.iter().map(folders).collect();
     let (mut partitions, mut seen) = (vec![Vec::new(); paths.len()], HashSet::new());
-    for (column, _) in texts.iter().flatten().filter(|own| seen.insert(&own.0)) {
-        let values = || texts.iter().map(|file| file.iter().rfind(|own| own.0 == *column)?.1.as_deref());
-        let all = |wanted: fn(&Value) -> bool| values().flatten().all(|text| typed(text).as_ref().is_some_and(wanted));
+    for (column, _) in texts.iter().flatten().filter(|entry| seen.insert(&entry.0)) {
+        let values = || texts.iter().map(|file| file.iter().rfind(|entry| entry.0 == *column)?.1.as_deref());
+        let all = |test: fn(&Value) -> bool| values().flatten().all(|text| parse_typed(text).is_some_and(|v| test(&v)));
         let is_typed = all(|value| matches!(value, Value::Int(_) | Value::Float(_)))
             || all(|value| matches!(value, Value::Bool(_)));
         for (partition, text) in partitions.iter_mut().zip(values()) {
-            partition
-                .push((column.clone(), text.and_then(|text| if is_typed { typed(text) } else { Some(text.into()) })));
+            let value = text.and_then(|text| if is_typed { parse_typed(text) } else { Some(text.into()) });
+            partition.push((column.clone(), value));
         }
     }
     partitions
 }
 
-/// Orders `part-2` before `part-10`, by padding every run of digits.
+/// A sort key that orders `part-2` before `part-10`, by padding every run of digits with zeros.
 fn natural_key(path: &Path) -> (Vec<u8>, PathBuf) {
     let mut key = Vec::new();
     for run in path.as_os_str().as_encoded_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {

@@ -13,17 +13,15 @@ use arrow_ipc::reader::{read_dictionary, read_record_batch};
 use arrow_ipc::{Message, root_as_footer, root_as_message};
 use arrow_schema::{Schema, SchemaRef};
 
-use super::table::{Batches, TableFile};
+use super::table_file::{Batches, TableFile};
 use crate::error::{Error, Result};
-use crate::formats::matrix::Binary;
-use crate::formats::message::{guarded, invalid};
-use crate::formats::open::check_expansion;
+use crate::formats::common::{BinaryFile, check_compression_ratio, guarded, invalid};
 
 const MAGIC: &[u8] = b"ARROW1";
 /// Precedes the length of a message since Arrow 0.15.
 const CONTINUATION: u32 = u32::MAX;
 
-pub(super) fn open(mut file: Binary) -> Result<TableFile> {
+pub(super) fn open(mut file: BinaryFile) -> Result<TableFile> {
     let (schema, offsets) = if file.read(0, MAGIC.len())? == MAGIC { footer(&mut file)? } else { stream(&mut file)? };
     let mut rows = 0u64;
     for &offset in &offsets {
@@ -39,18 +37,20 @@ pub(super) fn open(mut file: Binary) -> Result<TableFile> {
     Ok(TableFile { fields, metadata, rows, decode: Box::new(decode) })
 }
 
-fn damaged(file: &Binary) -> Error {
+fn damaged(file: &BinaryFile) -> Error {
     invalid(&file.path, "cannot be read as Arrow; it may be damaged or cut short, so copy or export it again")
 }
 
-fn schema_of(file: &Binary, schema: Option<arrow_ipc::Schema>) -> Result<Schema> {
+fn schema_of(file: &BinaryFile, schema: Option<arrow_ipc::Schema>) -> Result<Schema> {
     let schema = schema.filter(|schema| schema.endianness() == arrow_ipc::Endianness::Little);
     let schema = schema.ok_or_else(|| damaged(file))?;
     guarded(&file.path, "Arrow", || try_fb_to_schema(schema))
 }
 
-/// The schema of a file, and the offsets of its dictionaries and batches in the order to read them.
-fn footer(file: &mut Binary) -> Result<(Schema, Vec<u64>)> {
+/// Reads the footer of the IPC file format. Returns the schema, and the byte offsets of the dictionaries and record
+/// batches in reading order.
+fn footer(file: &mut BinaryFile) -> Result<(Schema, Vec<u64>)> {
+    // The file ends with the footer, the footer's `u32` length, and the magic.
     let end = file.len.saturating_sub(4 + MAGIC.len() as u64);
     let len = file.read_u32(end)?;
     if file.read(end + 4, MAGIC.len())? != MAGIC || u64::from(len) > end {
@@ -62,8 +62,9 @@ fn footer(file: &mut Binary) -> Result<(Schema, Vec<u64>)> {
     Ok((schema_of(file, footer.schema())?, blocks.map(|block| block.offset() as u64).collect()))
 }
 
-/// The same for a stream, which starts with its schema and has no footer.
-fn stream(file: &mut Binary) -> Result<(Schema, Vec<u64>)> {
+/// Walks the IPC stream format, which starts with its schema and has no footer. Returns the schema, and the byte
+/// offsets of the messages after it.
+fn stream(file: &mut BinaryFile) -> Result<(Schema, Vec<u64>)> {
     let first = Header::read(file, 0)?.ok_or_else(|| damaged(file))?;
     let schema = schema_of(file, first.message(file)?.header_as_schema())?;
     let (mut offsets, mut offset) = (Vec::new(), first.body.end);
@@ -73,19 +74,19 @@ fn stream(file: &mut Binary) -> Result<(Schema, Vec<u64>)> {
         offsets.push(offset);
         offset = header.body.end;
     }
-    // Anything after the end marker, such as a second stream, would be lost.
+    // Only the 8-byte end marker may remain. Anything more, such as a second stream, would be silently lost.
     if file.len - offset > 8 { Err(damaged(file)) } else { Ok((schema, offsets)) }
 }
 
-/// The flatbuffer of a message, and where its body lies in the file.
+/// The FlatBuffers metadata of a message, and the byte range of its body in the file.
 struct Header {
     bytes: Vec<u8>,
     body: std::ops::Range<u64>,
 }
 
 impl Header {
-    /// `None` for the marker that ends a stream.
-    fn read(file: &mut Binary, offset: u64) -> Result<Option<Self>> {
+    /// Reads the message header at `offset`. Returns `None` for the end-of-stream marker.
+    fn read(file: &mut BinaryFile, offset: u64) -> Result<Option<Self>> {
         let (len, start) = match file.read_u32(offset)? {
             CONTINUATION => (file.read_u32(offset + 4)?, offset + 8),
             len => (len, offset + 4),
@@ -99,20 +100,20 @@ impl Header {
         Ok(Some(header))
     }
 
-    fn message(&self, file: &Binary) -> Result<Message<'_>> {
+    fn message(&self, file: &BinaryFile) -> Result<Message<'_>> {
         guarded(&file.path, "Arrow", || root_as_message(&self.bytes))
     }
 }
 
 struct Decoder {
-    file: Binary,
+    file: BinaryFile,
     schema: SchemaRef,
     columns: Vec<usize>,
     dictionaries: HashMap<i64, ArrayRef>,
 }
 
 impl Decoder {
-    /// The batch at `offset`, or `None` if the message there is a dictionary.
+    /// Decodes the message at `offset`. A dictionary is stored for later batches, and gives `None`.
     fn read(&mut self, offset: u64) -> Result<Option<RecordBatch>> {
         let header = Header::read(&mut self.file, offset)?.ok_or_else(|| damaged(&self.file))?;
         let body = Buffer::from_vec(self.file.read(header.body.start, (header.body.end - header.body.start) as usize)?);
@@ -121,10 +122,10 @@ impl Decoder {
         let batch = dictionary.map_or(message.header_as_record_batch(), |dictionary| dictionary.data());
         let batch = batch.ok_or_else(|| damaged(&self.file))?;
         if batch.compression().is_some() {
-            check_expansion(path, body.len() as u64, decompressed_size(batch, &body))?;
+            check_compression_ratio(path, body.len() as u64, decompressed_size(batch, &body))?;
         }
         guarded(path, "Arrow", || match dictionary {
-            Some(own) => read_dictionary(&body, own, &self.schema, &mut self.dictionaries, &version).map(|()| None),
+            Some(dict) => read_dictionary(&body, dict, &self.schema, &mut self.dictionaries, &version).map(|()| None),
             None => {
                 let (schema, columns) = (self.schema.clone(), Some(&self.columns[..]));
                 read_record_batch(&body, batch, schema, &self.dictionaries, columns, &version).map(Some)
@@ -133,7 +134,8 @@ impl Decoder {
     }
 }
 
-/// Each buffer of a compressed batch starts with its decompressed size, or with -1 if it is stored as it is.
+/// The total decompressed bytes of a compressed batch. Each buffer starts with its decompressed size, or with -1 if it
+/// is stored uncompressed.
 fn decompressed_size(batch: arrow_ipc::RecordBatch, body: &[u8]) -> u64 {
     let buffers = batch.buffers().into_iter().flatten().filter(|buffer| buffer.length() > 0);
     let sizes = buffers.filter_map(|buffer| body.get(buffer.offset() as usize..)?.first_chunk().copied());

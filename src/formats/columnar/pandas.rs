@@ -1,9 +1,13 @@
-//! The row labels of a pandas frame. pandas stores a `RangeIndex` in the file's metadata, and not as a column.
+//! The index (row labels) of a pandas data frame. pandas stores a `RangeIndex` in the file's metadata, and not as a
+//! column.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
-use super::table::{Derived, Table};
-use crate::error::{quoted, shown};
+use arrow_schema::FieldRef;
+
+use super::virtual_column::VirtualColumn;
+use crate::error::{printable, quoted};
 
 /// pandas' own name for the column of an unnamed index.
 const UNNAMED: &str = "__index_level_0__";
@@ -16,7 +20,8 @@ pub(super) struct RangeIndex {
 }
 
 impl RangeIndex {
-    /// The one in a file's metadata, unless it is the default that only numbers the rows.
+    /// Reads the `RangeIndex` from a file's metadata. Returns `None` for the default one: unnamed, and counting 0, 1,
+    /// 2, ...
     pub fn of(metadata: &BTreeMap<String, String>) -> Option<Self> {
         let pandas: serde_json::Value = serde_json::from_str(metadata.get("pandas")?).ok()?;
         let index = pandas["index_columns"].get(0).filter(|index| index["kind"] == "range")?;
@@ -25,21 +30,24 @@ impl RangeIndex {
         (step != 0).then(|| Self { name: name.to_owned(), start, stop, step })
     }
 
-    /// A frame that is split into files leaves its whole range in each. Like pandas, this then gives no column.
-    pub fn into_column(self, rows: u64) -> Option<(String, Derived)> {
+    /// Converts the index to a named column, if its length equals the file's `rows`. A frame that was split into
+    /// several files records its whole range in each of them, and pandas ignores the index then too.
+    pub fn into_column(self, rows: u64) -> Option<(String, VirtualColumn)> {
         let Self { name, start, stop, step } = self;
         let span = (i128::from(stop) - i128::from(start)) * i128::from(step.signum());
         let len = (span.max(0) as u128).div_ceil(step.unsigned_abs().into());
-        (len == u128::from(rows)).then_some((name, Derived::Range { start, step }))
+        (len == u128::from(rows)).then_some((name, VirtualColumn::Range { start, step }))
     }
 }
 
-/// An unnamed index is usually left over from filtering or sorting, so it is not taken as the ids.
-pub(super) fn warn_of_unused_index(table: &Table) {
-    let (path, has) = (shown(&table.path), |name: &str| table.fields.iter().any(|field| field.name() == name));
+/// Warns about a pandas index that is not used: an unnamed one, which is usually left over from filtering or sorting,
+/// or a named `RangeIndex` whose length does not match the file.
+pub(super) fn warn_about_unused_index(path: &Path, fields: &[FieldRef], metadata: &BTreeMap<String, String>) {
+    let path = printable(path);
+    let has = |name: &str| fields.iter().any(|field| field.name() == name);
     if has(UNNAMED) {
         tracing::warn!("{path}: the unnamed pandas index is not the ids unless you pass --id-column {UNNAMED}");
-    } else if let Some(index) = RangeIndex::of(&table.metadata).filter(|own| own.name != UNNAMED && !has(&own.name)) {
+    } else if let Some(index) = RangeIndex::of(metadata).filter(|index| index.name != UNNAMED && !has(&index.name)) {
         let name = quoted(&index.name);
         tracing::warn!("{path}: the pandas index {name} is lost, as it describes other rows; write it with index=True");
     }

@@ -1,4 +1,4 @@
-//! Decodes a Parquet file into Arrow arrays.
+//! Decodes a Parquet file into Arrow arrays. `reject!` and `guarded` put the file's path before each error message.
 
 use std::sync::Arc;
 
@@ -11,20 +11,19 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, RowGroupMetaData};
 use parquet::schema::types::Type;
 
-use super::STEP_VALUES;
-use super::table::{Batches, TableFile};
-use super::values::{JSON, UUID};
-use crate::error::Result;
-use crate::formats::matrix::Binary;
-use crate::formats::message::{guarded, quoted, reject};
+use super::table_file::{BATCH_VALUES, Batches, JSON, TableFile, UUID};
+use crate::error::{Result, quoted};
+use crate::formats::common::{BinaryFile, guarded, reject};
 
-/// Bounds on one decoded batch. Encoded values may be far larger than their stored size, hence the rows.
+/// Limits on one decoded batch. The byte limit is based on encoded sizes, and decoded values can be far larger, so the
+/// row count is limited too.
 const BATCH_BYTES: u64 = 8 << 20;
 const BATCH_ROWS: u64 = 1024;
-/// A row is decoded whole, and run-length encoding lets a few bytes stand for any number of values.
+/// The limit on a column's average values per row. A row is decoded whole, and run-length encoding lets a few bytes
+/// expand to any number of values.
 const MAX_ROW_VALUES: i64 = 1 << 22;
 
-pub(super) fn open(Binary { path, file, .. }: Binary) -> Result<TableFile> {
+pub(super) fn open(BinaryFile { path, file, .. }: BinaryFile) -> Result<TableFile> {
     let (reader, fields) = guarded(&path, "Parquet", || read_schema(&file))?;
     let footer = reader.metadata().clone();
     let stated = footer.file_metadata().num_rows();
@@ -53,8 +52,8 @@ pub(super) fn open(Binary { path, file, .. }: Binary) -> Result<TableFile> {
     Ok(TableFile { fields, metadata, rows: stated as u64, decode: Box::new(decode) })
 }
 
-/// The types come from the Parquet schema. The Arrow schema that some writers embed is trusted only for durations,
-/// since its list sizes would decide how much is allocated.
+/// Reads the footer, and chooses the Arrow type of each column from the Parquet schema. The Arrow schema that some
+/// writers embed is trusted only for durations, since its list sizes would decide how much memory is allocated.
 fn read_schema(file: &std::fs::File) -> Result<(ArrowReaderMetadata, Vec<FieldRef>), ParquetError> {
     let plain = ArrowReaderMetadata::load(file, ArrowReaderOptions::new().with_skip_arrow_metadata(true))?;
     let (footer, stored) = (plain.metadata(), plain.parquet_schema().root_schema().get_fields());
@@ -74,7 +73,7 @@ fn read_schema(file: &std::fs::File) -> Result<(ArrowReaderMetadata, Vec<FieldRe
             (DataType::Binary, _) if stored[at].get_basic_info().converted_type() == ConvertedType::ENUM => {
                 DataType::Utf8
             }
-            // Views share the text of a dictionary, where plain strings would copy it for every row.
+            // String views share the text of a dictionary-encoded column. Plain strings would copy it for every row.
             (DataType::Utf8, _) => DataType::Utf8View,
             (kind, _) => kind.clone(),
         };
@@ -86,7 +85,7 @@ fn read_schema(file: &std::fs::File) -> Result<(ArrowReaderMetadata, Vec<FieldRe
     Ok((ArrowReaderMetadata::try_new(footer.clone(), options)?, marked))
 }
 
-/// Marks UUID and JSON columns as an Arrow file would.
+/// Adds the Arrow extension type name to a UUID or JSON column, as an Arrow file would have it.
 fn with_extension(field: &Field, stored: &Type) -> Field {
     let name = match stored.get_basic_info() {
         info if info.logical_type_ref() == Some(&LogicalType::Uuid) => UUID,
@@ -113,6 +112,6 @@ fn batch_rows(footer: &ParquetMetaData, mask: &ProjectionMask) -> usize {
         (sums.0.saturating_add(chunk.num_values() as u64), sums.1.saturating_add(chunk.uncompressed_size() as u64))
     });
     let rows = footer.file_metadata().num_rows() as u64;
-    let fitting = (rows.saturating_mul(STEP_VALUES as u64) / values).min(rows.saturating_mul(BATCH_BYTES) / bytes);
+    let fitting = (rows.saturating_mul(BATCH_VALUES as u64) / values).min(rows.saturating_mul(BATCH_BYTES) / bytes);
     fitting.clamp(1, BATCH_ROWS) as usize
 }

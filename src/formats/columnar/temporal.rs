@@ -1,5 +1,7 @@
-//! Dates, times and durations as attributes. Each has one form whatever its unit and zone, and text has a fixed width
-//! so that it sorts in order of time. `python/insitu/_values.py` writes the same forms.
+//! Converts Arrow dates, times and durations to attribute values.
+//!
+//! Each type has one form, whatever its unit and time zone. Durations become seconds. The others become text of a fixed
+//! width, so that they sort chronologically. `python/insitu/_values.py` writes the same forms.
 
 use arrow_schema::{DataType, TimeUnit};
 use chrono::{DateTime, Datelike};
@@ -8,7 +10,8 @@ use crate::attributes::Value;
 
 const NANOSECONDS: i128 = 1_000_000_000;
 
-/// The attribute for `count` units of a temporal type, or what it holds instead.
+/// Converts a value of the temporal type `kind`, stored as `count` of its units. The error describes a value that is
+/// out of range.
 pub(super) fn value(kind: &DataType, count: i64) -> Result<Value, String> {
     let (unit_nanoseconds, format) = match kind {
         DataType::Duration(unit) => return Ok(Value::Float(count as f64 / (NANOSECONDS / nanoseconds(unit)) as f64)),

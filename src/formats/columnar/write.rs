@@ -1,4 +1,5 @@
-//! Writes ids, vectors and attributes as a Parquet table, a row group at a time.
+//! Writes ids, vectors and attributes as a Parquet table, a row group at a time. Ids are below 2^63, so they are
+//! written as signed integers, which every tool reads.
 
 use std::fs::File;
 use std::io;
@@ -13,13 +14,16 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 use parquet::schema::parser::parse_message_type;
 
-use super::{DIM_KEY, METRIC_KEY};
 use crate::attributes::Attributes;
 use crate::error::Error;
 use crate::quantize::Space;
 use crate::vectors::{Dtype, Vectors};
 
-pub(in crate::formats) struct TableWriter(SerializedFileWriter<File>);
+/// The keys under which an exported file's metadata records the metric and the dimension.
+pub(super) const METRIC_KEY: &str = "insitu.metric";
+pub(super) const DIM_KEY: &str = "insitu.dim";
+
+pub(crate) struct TableWriter(SerializedFileWriter<File>);
 
 impl TableWriter {
     pub fn new(file: File, space: Space, has_attributes: bool) -> Result<Self> {
@@ -30,7 +34,8 @@ impl TableWriter {
             Dtype::F32 => "FLOAT element",
         };
         let list = format!("REQUIRED GROUP vector (LIST) {{ REPEATED GROUP list {{ REQUIRED {element}; }} }}");
-        // One JSON object a row keeps what typed columns cannot: mixed kinds, and attributes named `id` or `vector`.
+        // One JSON object per row can hold what typed columns cannot: an attribute whose type varies, or one named `id`
+        // or `vector`.
         let attributes = if has_attributes { "REQUIRED BYTE_ARRAY attributes (JSON);" } else { "" };
         let schema = parse_message_type(&format!("message vectors {{ REQUIRED INT64 id; {list} {attributes} }}"))?;
         let stated = [(METRIC_KEY, space.metric.to_string()), (DIM_KEY, space.dim.to_string())];
@@ -41,14 +46,14 @@ impl TableWriter {
         SerializedFileWriter::new(file, Arc::new(schema), Arc::new(properties)).map(Self)
     }
 
-    /// Writes a row group. It takes from `attributes` only if the table has a column for them.
+    /// Writes one row group. `attributes` is consumed only if the table has a column for them.
     pub fn write(
         &mut self,
         path: &Path,
         ids: &[u64],
         vectors: &Vectors,
-        attributes: impl Iterator<Item = crate::Result<Attributes>>,
-    ) -> crate::Result<()> {
+        attributes: impl Iterator<Item = crate::error::Result<Attributes>>,
+    ) -> crate::error::Result<()> {
         let failed = |error| Error::Io { path: path.to_owned(), source: io::Error::other(error) };
         let mut group = self.0.next_row_group().map_err(failed)?;
         column::<Int64Type>(&mut group, bytemuck::cast_slice(ids), None).map_err(failed)?;
@@ -84,9 +89,10 @@ fn vector_column(group: &mut SerializedRowGroupWriter<File>, vectors: &Vectors) 
     }
 }
 
-/// Writes the next column: single values, or lists of `dim`.
+/// Writes the next column of a row group: one value per row, or a list of `dim` values per row.
 fn column<T: DataType>(group: &mut SerializedRowGroupWriter<File>, values: &[T::T], dim: Option<usize>) -> Result<()> {
     let mut column = group.next_column()?.expect("the schema has this column");
+    // Parquet's list encoding: repetition level 0 starts a row, and definition level 1 marks a value as present.
     let repetitions: Option<Vec<i16>> = dim.map(|dim| (0..values.len()).map(|at| i16::from(at % dim != 0)).collect());
     let definitions = dim.map(|_| vec![1; values.len()]);
     column.typed::<T>().write_batch(values, definitions.as_deref(), repetitions.as_deref())?;

@@ -1,5 +1,8 @@
-//! Chunked datasets that `hdf5-pure` cannot read: those with several unlimited axes, whose chunks a version 2
-//! B-tree indexes, and those in HDF5 2.0's layout. `hdf5-reader` decodes their chunks, and rows are put together here.
+//! A fallback for the chunked HDF5 datasets that the `hdf5-pure` crate cannot read: those with several unlimited axes,
+//! which have a version 2 B-tree as their chunk index, and those in the layout of HDF5 2.0.
+//!
+//! The `hdf5-reader` crate decodes the chunks, and this file assembles rows from them, one band at a time. A band is
+//! the chunks that lie side by side and cover the same rows.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -7,10 +10,12 @@ use std::sync::Arc;
 
 use hdf5_reader::{DatasetChunk, DatasetChunkIterator, FileStorage, Hdf5File, OpenOptions};
 
-use super::{MAX_CHUNK_BYTES, incomplete};
-use crate::error::Result;
-use crate::formats::matrix::{Binary, Fetch};
-use crate::formats::message::{guarded, quoted, reject};
+use crate::error::{Result, quoted};
+use crate::formats::binary::matrix::Fetch;
+use crate::formats::common::{BinaryFile, guarded, invalid, reject};
+
+/// The largest decompressed size of one chunk, and of one band.
+pub(super) const MAX_CHUNK_BYTES: u64 = 1 << 30;
 
 struct Chunks {
     path: PathBuf,
@@ -25,8 +30,8 @@ struct Chunks {
     band_rows: Range<u64>,
 }
 
-/// Fetches the rows of a dataset, which must be asked for in order.
-pub(super) fn open(file: Binary, name: &str, columns: u64, value_bytes: u64) -> Result<Fetch> {
+/// Returns a function that fetches the rows of a dataset. Rows must be requested consecutively from row 0.
+pub(super) fn open(file: BinaryFile, name: &str, columns: u64, value_bytes: u64) -> Result<Fetch> {
     let path: &Path = &file.path;
     let (chunk_shape, chunks) = guarded(path, "HDF5", || {
         let options = OpenOptions::default().with_chunk_cache_bytes(0).with_max_chunk_bytes(MAX_CHUNK_BYTES as usize);
@@ -65,7 +70,7 @@ impl Chunks {
         Ok(bytes)
     }
 
-    /// The index lists chunks in row-major order, so a gap in that order is a chunk that was never written.
+    /// Loads the next band. The index lists chunks in row-major order, so a gap means that a chunk was never written.
     fn next_band(&mut self) -> Result<()> {
         self.band.clear();
         self.band_rows = self.band_rows.end..self.band_rows.end + self.chunk_shape.0;
@@ -76,4 +81,8 @@ impl Chunks {
         }
         Ok(())
     }
+}
+
+pub(super) fn incomplete(path: &Path, name: &str) -> crate::error::Error {
+    invalid(path, format!("the dataset {} is damaged, or not all of it was written", quoted(name)))
 }

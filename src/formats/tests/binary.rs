@@ -1,3 +1,5 @@
+//! Reading vectors from binary files: fixtures written by the real libraries, and files built here with bad contents.
+
 use std::io::{Seek, SeekFrom, Write};
 
 use bytemuck::cast_slice;
@@ -137,7 +139,7 @@ fn bad_headers_and_values_are_refused() {
 }
 
 #[test]
-fn a_fault_in_a_later_chunk_names_its_row_in_the_file() {
+fn a_bad_value_in_a_later_chunk_names_its_row_in_the_file() {
     let file = scratch("a.i8bin", bigann(3, 1, &[1, 255, 0]));
     let mut reader = VectorReader::open(&file.path, Role::Base, Metric::Cosine, &Default::default()).unwrap();
     assert_eq!(floats(&reader.next_chunk(2).unwrap().unwrap()), [1.0, -1.0]);

@@ -1,3 +1,5 @@
+//! Reading files of ids.
+
 use bytemuck::cast_slice;
 
 use super::*;

@@ -1,3 +1,5 @@
+//! Reading vectors from JSON and JSON Lines.
+
 use super::*;
 
 fn json(text: &str) -> Result<Chunk> {

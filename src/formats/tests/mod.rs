@@ -1,4 +1,5 @@
-//! Tests through the module's own interface. `tests/fixtures/formats/make.py` writes the fixtures.
+//! Tests of the readers and writers through the module's interface, and the helpers that they share.
+//! `tests/fixtures/formats/make.py` writes the fixtures.
 
 mod binary;
 mod damage;
@@ -7,6 +8,7 @@ mod json;
 mod neighbors;
 mod round_trip;
 mod table;
+mod writer;
 
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
@@ -84,7 +86,7 @@ fn vecs(dim: usize, size: usize, data: &[u8]) -> Vec<u8> {
 
 fn npy(descr: &str, rows: usize, dim: usize, data: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    super::npy::write_header(&mut bytes, descr, &[rows, dim]).unwrap();
+    super::binary::npy::write_header(&mut bytes, descr, &[rows, dim]).unwrap();
     [&bytes, data].concat()
 }
 

@@ -1,3 +1,5 @@
+//! Reading and writing tables of neighbors.
+
 use bytemuck::cast_slice;
 
 use super::*;

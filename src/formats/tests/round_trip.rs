@@ -1,3 +1,5 @@
+//! Property tests: random vectors and neighbor ids are read back exactly as they were written.
+
 use bytemuck::cast_slice;
 use proptest::collection::vec;
 use proptest::prelude::*;

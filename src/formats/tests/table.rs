@@ -1,3 +1,5 @@
+//! Reading vectors from text tables: delimiters, encodings, headers, and ambiguous or damaged input.
+
 use super::*;
 
 const VALUES: [f32; 6] = [0.5, -1.25, 3.0, 4.5, 0.001, 6.0];

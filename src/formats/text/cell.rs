@@ -1,19 +1,20 @@
-//! What the text of one cell means.
+//! Classifies and parses the text of one table cell: a number, a whole vector, or something else.
 
 use crate::error::quoted;
-use crate::formats::columns::is_one_of;
+use crate::formats::common::is_one_of;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Cell {
+pub(super) enum CellKind {
     Empty,
-    /// A number written with digits alone.
+    /// A number made only of digits and an optional sign.
     Integer,
     /// Any other number.
     Decimal,
     /// A vector of this many values.
     List(usize),
-    /// Stands where a number should: `NA`, `#DIV/0!`, `1,234.5`, `12%`, `0.5x`, `0.5-`, `[0.1, 0.`.
-    Spoiled,
+    /// Looks like an attempt at a number or a vector, but does not parse: `NA`, `#DIV/0!`, `1,234.5`, `12%`, `0.5x`,
+    /// `0.5-`, `[0.1, 0.`.
+    Malformed,
     Text,
 }
 
@@ -21,11 +22,11 @@ const MISSING: &[&str] = &["NA", "N/A", "<NA>", "null", "none", "?", "-", "#N/A"
 pub(super) const SPREADSHEET_ERRORS: &[&str] =
     &["#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"];
 
-/// The end of "row N ..." for a vector such as `[0.1 0.2 ... 0.9]`.
+/// The error for a vector such as `[0.1 0.2 ... 0.9]`. It completes the sentence "row N ...".
 pub(super) const TRUNCATED: &str = "has a vector that was truncated when printed (shortened with \"...\"), so its values \
     are lost; write the file again from lists (array.tolist()), or as Parquet or .npy";
 
-impl Cell {
+impl CellKind {
     pub fn of(text: &str) -> Self {
         if text.is_empty() {
             return Self::Empty;
@@ -37,7 +38,7 @@ impl Cell {
         let count = elements(text).try_fold(0, |count, element| number(element).map(|_| count + 1));
         match count {
             Some(count) if count > 1 || (count == 1 && text.starts_with(['[', '{'])) => Self::List(count),
-            _ if is_spoiled(text) => Self::Spoiled,
+            _ if is_malformed(text) => Self::Malformed,
             _ => Self::Text,
         }
     }
@@ -46,12 +47,14 @@ impl Cell {
         matches!(self, Self::Integer | Self::Decimal)
     }
 
+    /// How many numbers the cell holds.
     pub fn numbers(self) -> usize {
         if let Self::List(count) = self { count } else { self.is_number().into() }
     }
 }
 
-fn is_spoiled(text: &str) -> bool {
+/// Whether text that failed to parse was probably meant to be a number, as opposed to a label.
+fn is_malformed(text: &str) -> bool {
     let digits = text.bytes().filter(u8::is_ascii_digit).count();
     let letters = text.chars().filter(|c| c.is_alphabetic()).count();
     let starts_like_number = text.starts_with(|c: char| !c.is_alphabetic() && c != '_');
@@ -66,19 +69,20 @@ fn is_spoiled(text: &str) -> bool {
         || (starts_like_number && digits >= letters.max(1) && !is_label)
 }
 
-/// A number with a decimal point or a decimal comma.
+/// Parses a number that has a decimal point or a decimal comma, and an ASCII or Unicode minus sign.
 pub(super) fn number(text: &str) -> Option<f32> {
     text.parse().ok().or_else(|| {
-        // As NumPy 2 prints the elements of a list.
+        // NumPy 2 prints the elements of a list as `np.float32(0.5)`.
         if let Some((_, inner)) = text.strip_prefix("np.").and_then(|call| call.strip_suffix(')')?.split_once('(')) {
             return inner.parse().ok();
         }
+        // U+2212 is the Unicode minus. The length limit avoids copying a cell that holds a whole vector.
         let respelled = text.contains([',', '\u{2212}']) && !text.ends_with(',') && text.len() < 64;
         respelled.then(|| text.replace(',', ".").replace('\u{2212}', "-").parse().ok())?
     })
 }
 
-/// The bracket that ends the vector which `text` begins.
+/// The closing bracket that matches the first character of `text`, if that is an opening bracket.
 pub(super) fn closing_bracket(text: &str) -> Option<char> {
     match text.as_bytes().first()? {
         b'[' => Some(']'),
@@ -88,7 +92,7 @@ pub(super) fn closing_bracket(text: &str) -> Option<char> {
     }
 }
 
-/// The values of a vector in one cell, as JSON, Python, NumPy, PyTorch or PostgreSQL print it.
+/// Splits a vector into the text of its values. Accepts what JSON, Python, NumPy, PyTorch and PostgreSQL print.
 pub(super) fn elements(text: &str) -> impl Iterator<Item = &str> {
     let call = ["array([", "tensor(["].into_iter().find(|call| text.starts_with(call));
     let text = call.and_then(|call| text.get(call.len() - 1..=text.find(']')?)).unwrap_or(text);
@@ -107,8 +111,8 @@ pub(super) fn is_truncated(text: &str) -> bool {
     })
 }
 
-/// The values of a vector that a typed format holds as text, or the end of "row N ...".
-pub(in crate::formats) fn parse_vector(text: &str) -> Result<Vec<f32>, String> {
+/// Parses a vector that a JSON, Parquet or Arrow file stores as a string. An error completes the sentence "row N ...".
+pub(crate) fn parse_vector(text: &str) -> Result<Vec<f32>, String> {
     let values: Option<Vec<f32>> = elements(text.trim()).map(number).collect();
     values.ok_or_else(|| match is_truncated(text) {
         true => TRUNCATED.to_owned(),
@@ -116,7 +120,7 @@ pub(in crate::formats) fn parse_vector(text: &str) -> Result<Vec<f32>, String> {
     })
 }
 
-/// Whether the comma in a number such as `1,234` could set thousands apart.
+/// Whether the comma in a number such as `1,234` could be a thousands separator.
 pub(super) fn may_group_thousands(text: &str) -> bool {
     text.trim_start_matches(['-', '+'])
         .split_once(',')

@@ -1,12 +1,17 @@
-//! Text that is not UTF-16: UTF-8, or else Windows-1252, which Excel's "CSV" is in Western locales.
+//! Detects and decodes the encoding of 8-bit text: UTF-8, or else Windows-1252, which Excel uses for CSV in Western
+//! locales.
 
 use std::path::Path;
 
 use encoding_rs::WINDOWS_1252;
 
-use crate::error::shown;
+use crate::error::printable;
 
-/// Western text has no more bytes above 127 in a row. Cyrillic, Greek and East Asian code pages do.
+/// Describes, in messages, a value with bytes that could not be decoded.
+pub(super) const NOT_UTF8: &str = "text that is not UTF-8 (save the file as UTF-8)";
+
+/// The most consecutive bytes above 127 to expect in Western text. Cyrillic, Greek and East Asian code pages have
+/// longer runs.
 const MAX_HIGH_RUN: usize = 3;
 
 /// What is known of a file's encoding from its text so far.
@@ -21,7 +26,8 @@ pub(super) enum Charset {
 }
 
 impl Charset {
-    /// Decodes a line, a cell or a JSON row. The first use of Windows-1252 is logged if `path` is given.
+    /// Decodes a line, a cell or a JSON row, and updates the detected encoding. If `path` is given, the switch to
+    /// Windows-1252 logs a warning.
     pub fn decode(&mut self, bytes: Vec<u8>, path: Option<&Path>) -> String {
         let bytes = match String::from_utf8(bytes) {
             Ok(text) if *self == Self::Ascii && !text.is_ascii() => {
@@ -36,7 +42,7 @@ impl Charset {
             return String::from_utf8_lossy(&bytes).into_owned();
         }
         if let (Self::Ascii, Some(path)) = (std::mem::replace(self, Self::Windows1252), path) {
-            let path = shown(path);
+            let path = printable(path);
             tracing::warn!(
                 "{path}: the text is not UTF-8, and is read as Windows-1252; if it is not that, save it as UTF-8"
             );
@@ -45,6 +51,7 @@ impl Charset {
     }
 }
 
+/// Whether bytes that are not valid UTF-8 are plausible as Windows-1252.
 fn looks_western(bytes: &[u8]) -> bool {
     let is_unassigned = |byte: &u8| [0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte);
     let high: usize = bytes.iter().filter(|byte| !byte.is_ascii()).count();

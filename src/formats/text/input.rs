@@ -1,4 +1,7 @@
-//! The bytes of a text file as UTF-8, whatever it was saved as, with its lines counted.
+//! A buffered reader of text files that counts lines and decodes UTF-8, UTF-16 and Windows-1252.
+//!
+//! UTF-16 is converted to UTF-8 as it is read. Any other text is handed out as raw bytes, which the caller passes to
+//! [`Input::decode`] once it has a whole line, cell or JSON value.
 
 use std::io::{BufRead, BufReader, Cursor, Read};
 use std::path::PathBuf;
@@ -8,30 +11,31 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::charset::Charset;
 use crate::error::Result;
-use crate::formats::message::{read_error, reject};
-use crate::formats::open::{Opened, Stream};
+use crate::formats::common::{InputFile, Stream, read_error, read_head, reject};
 
 /// The most bytes in one line, table row or JSON value.
-pub(super) const MAX_RECORD: usize = 16 << 20;
+pub(super) const MAX_ROW_BYTES: usize = 16 << 20;
 /// How much of a table is looked at to find the type of each column.
 const PREVIEW_BYTES: usize = 16 << 20;
 
-pub(super) struct Input {
+pub(crate) struct Input {
     pub path: PathBuf,
-    /// The line of the next byte.
+    /// The line number of the next byte, from 1.
     pub line: u64,
     reader: BufReader<Stream>,
     charset: Charset,
-    /// A preview logs nothing, since its text is read again.
+    /// Whether this is a copy made by [`Self::preview`]. It logs no warnings, since its text will be read again.
     is_preview: bool,
+    /// Whether the last byte was CR, so that an LF after it does not count as another line.
     after_return: bool,
 }
 
 impl Input {
-    pub fn open(file: Opened) -> Result<Self> {
-        let (path, mut file, mut head) = (&file.path.clone(), file.into_stream()?, Vec::new());
-        file.by_ref().take(256).read_to_end(&mut head).map_err(|error| read_error(path, error))?;
-        // Without a byte-order mark, UTF-16 shows in the zero half of each ASCII character.
+    pub fn open(file: InputFile) -> Result<Self> {
+        let path = &file.path.clone();
+        let mut file = file.into_stream()?;
+        let mut head = read_head(path, &mut file)?;
+        // UTF-16 without a byte-order mark is recognized by the zero byte in each ASCII character.
         let mostly_zero = |side| head.iter().skip(side).step_by(2).filter(|&&byte| byte == 0).count() * 4 > head.len();
         let encoding = match (&head[..], mostly_zero(0), mostly_zero(1)) {
             ([0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..], ..) => reject!(path, "this is UTF-32; save it as UTF-8"),
@@ -45,35 +49,26 @@ impl Input {
             }
             _ => None,
         };
+        // The byte-order mark of UTF-8.
         let skip = if head.starts_with(b"\xef\xbb\xbf") { 3 } else { 0 };
         let bytes = Cursor::new(head.split_off(skip)).chain(file);
-        // Other code pages are decoded a line at a time, once their bytes show.
-        let mut decoded: Stream = match encoding {
-            Some(_) => Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).strip_bom(true).build(bytes)),
-            None => Box::new(bytes),
-        };
+        let mut decoded: Stream = Box::new(bytes);
         if encoding.is_some() {
-            // The decoder's first read may be a single character, too little to tell JSON by.
-            let mut start = Vec::new();
-            decoded.by_ref().take(256).read_to_end(&mut start).map_err(|error| read_error(path, error))?;
-            decoded = Box::new(Cursor::new(start).chain(decoded));
+            decoded = Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).strip_bom(true).build(decoded));
+            // The decoder's first read may return a single character, which is too little for `peek` to detect JSON.
+            decoded = Box::new(Cursor::new(read_head(path, &mut decoded)?).chain(decoded));
         }
         let charset = if skip > 0 { Charset::Utf8 } else { Charset::Ascii };
         Ok(Self::new(path.clone(), decoded, charset, false))
     }
 
     fn new(path: PathBuf, bytes: Stream, charset: Charset, is_preview: bool) -> Self {
-        Self {
-            path,
-            line: 1,
-            reader: BufReader::with_capacity(1 << 16, bytes),
-            charset,
-            is_preview,
-            after_return: false,
-        }
+        let reader = BufReader::with_capacity(1 << 16, bytes);
+        Self { path, line: 1, reader, charset, is_preview, after_return: false }
     }
 
-    /// A copy of the first whole lines of a file that has not been read from. This works on a pipe too.
+    /// Returns a second reader over the whole lines in the first [`PREVIEW_BYTES`], without consuming them from this
+    /// one. They are buffered in memory, so this works on a pipe. Must be called before anything is consumed.
     pub fn preview(&mut self) -> Result<Self> {
         let mut start = Vec::new();
         let read = self.reader.by_ref().take(PREVIEW_BYTES as u64).read_to_end(&mut start);
@@ -87,7 +82,7 @@ impl Input {
         Ok(Self::new(self.path.clone(), Box::new(Cursor::new(start.slice(..len))), self.charset, true))
     }
 
-    /// Decodes some of the bytes that were read.
+    /// Decodes a line, cell or JSON value that was read from this input.
     pub fn decode(&mut self, bytes: Vec<u8>) -> String {
         self.charset.decode(bytes, (!self.is_preview).then_some(&self.path))
     }
@@ -97,12 +92,12 @@ impl Input {
         self.charset == Charset::Unknown
     }
 
-    /// Some of the bytes ahead; none at the end of the file.
+    /// The buffered bytes, without consuming them. Empty only at the end of the file.
     pub fn peek(&mut self) -> Result<&[u8]> {
         self.reader.fill_buf().map_err(|error| read_error(&self.path, error))
     }
 
-    /// Passes over `len` of the bytes that [`Self::peek`] gave.
+    /// Consumes `len` of the bytes that [`Self::peek`] returned, and counts their line breaks.
     pub fn advance(&mut self, len: usize) {
         for &byte in &self.reader.buffer()[..len] {
             self.line += u64::from(byte == b'\r' || (byte == b'\n' && !self.after_return));
@@ -111,7 +106,7 @@ impl Input {
         self.reader.consume(len);
     }
 
-    /// The next line and its number. LF, CRLF and CR all end one.
+    /// Reads the next line, and returns its number and text. LF, CRLF and CR all end a line.
     pub fn next_line(&mut self) -> Result<Option<(u64, String)>> {
         if self.after_return && self.peek()?.first() == Some(&b'\n') {
             self.advance(1);
@@ -123,8 +118,9 @@ impl Input {
             let len = ahead.len();
             line.extend(&ahead[..end.unwrap_or(len)]);
             self.advance(end.map_or(len, |end| end + 1));
-            if line.len() > MAX_RECORD {
-                reject!(&self.path, "line {number} is longer than {} MiB; put one row on each line", MAX_RECORD >> 20);
+            if line.len() > MAX_ROW_BYTES {
+                let limit = MAX_ROW_BYTES >> 20;
+                reject!(&self.path, "line {number} is longer than {limit} MiB; put one row on each line");
             }
             if end.is_some() || len == 0 {
                 return Ok((end.is_some() || !line.is_empty()).then(|| (number, self.decode(line))));

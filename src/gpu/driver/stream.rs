@@ -1,4 +1,4 @@
-//! Streams: transfers and kernel launches, in order.
+//! A CUDA stream: an ordered queue of transfers and kernel launches.
 
 use std::ffi::c_void;
 use std::ptr::null_mut;
@@ -7,19 +7,21 @@ use std::sync::Arc;
 use bytemuck::Pod;
 use cudarc::driver::sys;
 
-use super::{Buffer, Context, call, checked};
+use super::context::{Buffer, Context, call, checked};
 use crate::error::Result;
 
-/// Pinned bytes of a stream. No download is larger.
-const STAGING: usize = 16 << 20;
+/// The size of a stream's staging buffer, and so of the largest download.
+const STAGING_BYTES: usize = 16 << 20;
 
-/// An ordered queue of work, and the pinned memory that all its transfers go through.
+/// A CUDA stream, and the staging buffer of pinned host memory that all its transfers go through.
 pub(in crate::gpu) struct Stream {
     pub(in crate::gpu) context: Arc<Context>,
+    /// The driver's handle.
     stream: usize,
+    /// The host address of the staging buffer.
     staging: usize,
-    /// Bytes of staging that transfers may still be reading.
-    taken: usize,
+    /// Bytes at the start of the staging buffer that queued transfers may still be using.
+    staging_used: usize,
 }
 
 impl Stream {
@@ -28,41 +30,45 @@ impl Stream {
         let _current = context.enter()?;
         // It does not wait for the default stream, which other libraries in the process may be using.
         call!("making a stream", cuStreamCreate(&mut stream, sys::CUstream_flags::CU_STREAM_NON_BLOCKING as u32))?;
-        let mut made = Self { context: context.clone(), stream: stream as usize, staging: 0, taken: 0 };
-        call!("pinning memory", cuMemHostAlloc(&mut staging, STAGING, 0))?;
+        let mut made = Self { context: context.clone(), stream: stream as usize, staging: 0, staging_used: 0 };
+        call!("pinning memory", cuMemHostAlloc(&mut staging, STAGING_BYTES, 0))?;
         made.staging = staging as usize;
         Ok(made)
     }
 
+    /// Waits for all queued work, which frees the whole staging buffer.
     pub(in crate::gpu) fn sync(&mut self) -> Result<()> {
         let _current = self.context.enter()?;
-        call!("waiting for the device", cuStreamSynchronize(self.stream as _)).map(|()| self.taken = 0)
+        call!("waiting for the device", cuStreamSynchronize(self.stream as _)).map(|()| self.staging_used = 0)
     }
 
-    /// Room in staging that no transfer is using.
-    fn stage(&mut self, bytes: usize) -> Result<*mut u8> {
-        assert!(bytes <= STAGING);
-        if self.taken + bytes > STAGING {
+    /// Reserves `bytes` of the staging buffer, after waiting for the queued work if it is full.
+    fn reserve(&mut self, bytes: usize) -> Result<*mut u8> {
+        assert!(bytes <= STAGING_BYTES);
+        if self.staging_used + bytes > STAGING_BYTES {
             self.sync()?;
         }
-        let start = self.staging + self.taken;
-        self.taken = (self.taken + bytes).next_multiple_of(16);
+        let start = self.staging + self.staging_used;
+        self.staging_used = (self.staging_used + bytes).next_multiple_of(16);
         Ok(start as *mut u8)
     }
 
+    /// Queues a copy of `values` to device address `to`.
     pub(in crate::gpu) fn upload<T: Pod>(&mut self, to: u64, values: &[T]) -> Result<()> {
         let _current = self.context.enter()?;
-        for (part, to) in bytemuck::cast_slice::<T, u8>(values).chunks(STAGING / 2).zip((to..).step_by(STAGING / 2)) {
-            let room = self.stage(part.len())?;
-            // SAFETY: `stage` gave this many bytes of the pinned allocation, which nothing else is using.
-            unsafe { room.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
-            call!("uploading", cuMemcpyHtoDAsync_v2(to, room.cast(), part.len(), self.stream as _))?;
+        for (part, to) in
+            bytemuck::cast_slice::<T, u8>(values).chunks(STAGING_BYTES / 2).zip((to..).step_by(STAGING_BYTES / 2))
+        {
+            let pinned = self.reserve(part.len())?;
+            // SAFETY: `reserve` gave this many bytes of the pinned allocation, which nothing else is using.
+            unsafe { pinned.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
+            call!("uploading", cuMemcpyHtoDAsync_v2(to, pinned.cast(), part.len(), self.stream as _))?;
         }
         Ok(())
     }
 
-    /// New device memory that holds `values` once the stream is synced.
-    pub(in crate::gpu) fn put<T: Pod>(&mut self, values: &[T]) -> Result<Buffer> {
+    /// Allocates device memory, uploads `values` to it, and waits for the transfer.
+    pub(in crate::gpu) fn upload_new<T: Pod>(&mut self, values: &[T]) -> Result<Buffer> {
         let buffer = self.context.allocate(size_of_val(values))?;
         self.upload(buffer.address, values).and_then(|()| self.sync()).map(|()| buffer)
     }
@@ -74,17 +80,17 @@ impl Stream {
         self.sync().map(|()| buffer)
     }
 
-    /// Waits for all that is queued, and gives `count` values from the device.
+    /// Copies `count` values from device address `from`, after all queued work. The result borrows the staging buffer.
     pub(in crate::gpu) fn download<T: Pod>(&mut self, from: u64, count: usize) -> Result<&[T]> {
         let bytes = count * size_of::<T>();
-        let (room, _current) = (self.stage(bytes)?, self.context.enter()?);
-        call!("downloading", cuMemcpyDtoHAsync_v2(room.cast(), from, bytes, self.stream as _))?;
+        let (pinned, _current) = (self.reserve(bytes)?, self.context.enter()?);
+        call!("downloading", cuMemcpyDtoHAsync_v2(pinned.cast(), from, bytes, self.stream as _))?;
         self.sync()?;
         // SAFETY: the transfer has filled these bytes, and the borrow of `self` keeps any other from starting.
-        Ok(bytemuck::cast_slice(unsafe { std::slice::from_raw_parts(room, bytes) }))
+        Ok(bytemuck::cast_slice(unsafe { std::slice::from_raw_parts(pinned, bytes) }))
     }
 
-    /// Queues a kernel over a grid of blocks, each with `shared` bytes beyond its own.
+    /// Queues a kernel on a `grid` of thread blocks, each with `shared` bytes of dynamic shared memory.
     pub(in crate::gpu) fn launch(
         &mut self,
         kernel: &str,
@@ -95,7 +101,7 @@ impl Stream {
         let &(_, function, threads) =
             self.context.kernels.iter().find(|known| known.0 == kernel).expect("the kernel is loaded");
         let size = size_of_val(arguments);
-        // The driver's markers for a buffer of arguments, its size, and the end.
+        // 1, 2 and 0 are CU_LAUNCH_PARAM_BUFFER_POINTER, CU_LAUNCH_PARAM_BUFFER_SIZE and CU_LAUNCH_PARAM_END.
         let mut extra =
             [1, arguments.as_ptr() as usize, 2, &raw const size as usize, 0].map(|word| word as *mut c_void);
         let [x, y] = grid.map(|blocks| blocks as u32);

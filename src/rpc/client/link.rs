@@ -1,56 +1,59 @@
-//! Makes calls to one server from any thread, with a deadline and with retries where they are safe.
+//! A gRPC channel to one server. It makes calls with a deadline, and retries them where that is safe.
 
-use std::hash::BuildHasher;
 use std::time::Duration;
 
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-use super::ConnectOptions;
+use super::options::ConnectOptions;
 use crate::error::{Code, Error, Result, refuse};
-use crate::monitor::wait_or_leave;
-use crate::rpc::dial::Address;
+use crate::rpc::address::Address;
 use crate::rpc::status::is_refusal;
 use crate::rpc::tls::client_tls;
 use crate::rpc::v1::indexes_client::IndexesClient;
+use crate::runtime::{Backoff, process_id, runtime};
 
-/// Longer than anyone waits, and short enough for any clock and for gRPC's header.
-const FOREVER: Duration = Duration::from_secs(1 << 26);
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
-const LAST_PAUSE: Duration = Duration::from_secs(1);
+/// About two years: longer than anyone waits, and short enough for any clock and for gRPC's timeout header.
+const MAX_TIMEOUT: Duration = Duration::from_secs(1 << 26);
+const MIN_RETRY_BACKOFF: Duration = Duration::from_millis(5);
+const MAX_RETRY_BACKOFF: Duration = Duration::from_secs(1);
 
-/// What a call is, which says how it is tried again.
+/// The retry policy of a call.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
-    /// The first of a connection. A wrong address should not take long to show.
-    First,
+pub(super) enum Retry {
+    /// A client's first call, which gives up soon, so that a wrong address shows quickly.
+    Connect,
+    /// A call that changes nothing, so it is always safe to send again.
     Read,
-    /// One that the server knows again by its id.
+    /// A write with a write id, which the server applies once however often it is sent.
     Write,
-    /// One that must not be repeated if it may have been applied.
-    Once,
-    /// One without a deadline.
-    Long,
+    /// A write without an id. It is not sent again if it may have been applied.
+    AtMostOnce,
+    /// A call that is safe to send again and may take any length of time, such as a compaction.
+    NoDeadline,
 }
 
-impl Kind {
-    /// How long a server that is out of reach is waited for.
-    fn outage(self) -> Duration {
-        Duration::from_secs(if matches!(self, Self::First | Self::Once) { 1 } else { 15 })
+impl Retry {
+    /// How long to keep trying a server that cannot be reached.
+    fn outage_timeout(self) -> Duration {
+        Duration::from_secs(if matches!(self, Self::Connect | Self::AtMostOnce) { 1 } else { 15 })
     }
 }
 
+/// A lazily connected channel to one server, with the key and options for calls on it.
 pub(super) struct Link {
     pub(super) server: String,
-    /// `None` only while it is dropped.
-    runtime: Option<Runtime>,
+    runtime: Handle,
     stub: IndexesClient<Channel>,
     authorization: Option<AsciiMetadataValue>,
     options: ConnectOptions,
-    process: u32,
+    /// The id of the process that connected. The runtime's threads do not survive a fork, so a child cannot use the
+    /// link.
+    pid: u32,
 }
 
 impl Link {
@@ -58,31 +61,25 @@ impl Link {
         let identity = options.identity.as_ref().map(|(chain, key)| (&**chain, &**key));
         let endpoint = address.endpoint(|| client_tls(options.ca.as_deref(), identity))?;
         let authorization = options.key.as_ref().map(crate::rpc::Key::as_header).transpose()?;
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(1)
-            .thread_name("insitu-client")
-            .enable_all()
-            .build();
-        let runtime =
-            runtime.map_err(|error| Error::Internal(format!("the client's thread did not start: {error}")))?;
+        let runtime = runtime()?;
         let channel = {
             let _inside = runtime.enter();
             endpoint.connect_lazy()
         };
         Ok(Self {
             server: address.server.clone(),
-            runtime: Some(runtime),
+            runtime,
             stub: IndexesClient::new(channel).max_decoding_message_size(usize::MAX),
             authorization,
             options: options.clone(),
-            process: std::process::id(),
+            pid: process_id(),
         })
     }
 
-    /// Has `send` make a call of `message` until it is answered, or is not worth making again.
-    pub(super) fn call<M, A, F>(
+    /// Calls `send` with `message` until the server answers, or the retry policy gives up.
+    pub(super) async fn call<M, A, F>(
         &self,
-        kind: Kind,
+        policy: Retry,
         message: M,
         send: fn(IndexesClient<Channel>, Request<M>) -> F,
     ) -> Result<A>
@@ -91,14 +88,13 @@ impl Link {
         A: Send + 'static,
         F: Future<Output = Result<Response<A>, Status>> + Send + 'static,
     {
-        let Some(runtime) = self.runtime.as_ref().filter(|_| self.process == std::process::id()) else {
+        if self.pid != process_id() {
             refuse!("this client was connected before the process forked; connect again in the child");
-        };
-        let (stub, authorization, (reply, answer)) =
-            (self.stub.clone(), self.authorization.clone(), std::sync::mpsc::channel());
-        let mut attempts = Attempts::new(kind, self);
-        let task = runtime.spawn(async move {
-            let outcome = loop {
+        }
+        let (stub, authorization, mut attempts) =
+            (self.stub.clone(), self.authorization.clone(), RetryState::new(policy, self));
+        let call = async move {
+            loop {
                 let mut request = Request::new(message.clone());
                 request.set_timeout(attempts.deadline.saturating_duration_since(Instant::now()));
                 if let Some(key) = authorization.clone() {
@@ -109,62 +105,62 @@ impl Link {
                     Ok(Err(status)) => status,
                     Err(_) => Status::deadline_exceeded("the deadline passed"),
                 };
-                match attempts.after(&status) {
-                    Ok(pause) => tokio::time::sleep(pause).await,
+                match attempts.on_failure(&status) {
+                    Ok(delay) => tokio::time::sleep(delay).await,
                     Err(error) => break Err(error),
                 }
-            };
-            drop(reply.send(outcome));
-        });
-        wait_or_leave(&answer, self.options.interrupt.as_ref()).inspect_err(|_| task.abort())
+            }
+        };
+        // The caller may be on a thread without a runtime. Dropping the set cancels the call.
+        let mut task = JoinSet::new();
+        task.spawn_on(call, &self.runtime);
+        task.join_next()
+            .await
+            .and_then(Result::ok)
+            .unwrap_or_else(|| Err(Error::Internal("the call was dropped".into())))
     }
 }
 
-impl Drop for Link {
-    fn drop(&mut self) {
-        // Waiting for the thread would panic inside another runtime, and hang after a fork.
-        match self.runtime.take() {
-            Some(runtime) if self.process == std::process::id() => runtime.shutdown_background(),
-            runtime => std::mem::forget(runtime),
-        }
-    }
-}
-
-/// The course of one call.
-struct Attempts {
-    kind: Kind,
+/// The retry state of one call.
+struct RetryState {
+    policy: Retry,
     server: String,
     retry: bool,
     deadline: Instant,
-    pause: Duration,
+    backoff: Backoff,
+    /// When an attempt first failed as unavailable or with an unknown outcome.
     unreachable_since: Option<Instant>,
     /// Whether an attempt may have been applied.
     in_doubt: bool,
 }
 
-impl Attempts {
-    fn new(kind: Kind, link: &Link) -> Self {
-        let deadline = Instant::now() + if kind == Kind::Long { FOREVER } else { link.options.timeout.min(FOREVER) };
+impl RetryState {
+    fn new(policy: Retry, link: &Link) -> Self {
+        let deadline = Instant::now()
+            + if policy == Retry::NoDeadline { MAX_TIMEOUT } else { link.options.timeout.min(MAX_TIMEOUT) };
         let (server, retry) = (link.server.clone(), link.options.retry);
-        Self { kind, server, retry, deadline, pause: FIRST_PAUSE, unreachable_since: None, in_doubt: false }
+        let backoff = Backoff::new(MIN_RETRY_BACKOFF, MAX_RETRY_BACKOFF);
+        Self { policy, server, retry, deadline, backoff, unreachable_since: None, in_doubt: false }
     }
 
-    /// How long to wait after `status`, or the error to give up with.
-    fn after(&mut self, status: &Status) -> Result<Duration> {
+    /// Records an attempt that failed with `status`. Returns the delay before the next, or the error to give up with.
+    fn on_failure(&mut self, status: &Status) -> Result<Duration> {
         let (error, now) = (Error::from_status(status, &self.server), Instant::now());
-        self.in_doubt |= matches!(self.kind, Kind::Write | Kind::Once) && !is_refusal(status);
-        let hopeful = match error.code() {
+        self.in_doubt |= matches!(self.policy, Retry::Write | Retry::AtMostOnce) && !is_refusal(status);
+        let is_transient = match error.code() {
             Code::Overloaded => true,
             Code::Unavailable | Code::OutcomeUnknown => {
-                now - *self.unreachable_since.get_or_insert(now) < self.kind.outage()
+                now - *self.unreachable_since.get_or_insert(now) < self.policy.outage_timeout()
             }
             _ => false,
         };
-        // Clients that were refused together should not come back together.
-        let pause = self.pause.mul_f64(0.5 + f64::from(std::hash::RandomState::new().hash_one(0) as u8) / 256.0);
-        self.pause = (self.pause * 2).min(LAST_PAUSE);
-        if self.retry && hopeful && now + pause < self.deadline && !(self.in_doubt && self.kind == Kind::Once) {
-            Ok(pause)
+        let delay = self.backoff.next_delay();
+        if self.retry
+            && is_transient
+            && now + delay < self.deadline
+            && !(self.in_doubt && self.policy == Retry::AtMostOnce)
+        {
+            Ok(delay)
         } else if self.in_doubt && error.code() != Code::OutcomeUnknown {
             Err(Error::Service {
                 code: Code::OutcomeUnknown,
@@ -182,11 +178,15 @@ mod tests {
 
     #[test]
     fn a_write_that_passes_its_deadline_has_an_unknown_outcome_and_a_read_does_not() {
-        for (kind, code) in [(Kind::Write, Code::OutcomeUnknown), (Kind::Read, Code::DeadlineExceeded)] {
-            let (server, deadline, pause) = (String::new(), Instant::now(), FIRST_PAUSE);
+        for (policy, code) in [(Retry::Write, Code::OutcomeUnknown), (Retry::Read, Code::DeadlineExceeded)] {
+            let (server, deadline, backoff) =
+                (String::new(), Instant::now(), Backoff::new(MIN_RETRY_BACKOFF, MAX_RETRY_BACKOFF));
             let mut attempts =
-                Attempts { kind, server, retry: true, deadline, pause, unreachable_since: None, in_doubt: false };
-            assert_eq!(attempts.after(&Status::deadline_exceeded("the deadline passed")).unwrap_err().code(), code);
+                RetryState { policy, server, retry: true, deadline, backoff, unreachable_since: None, in_doubt: false };
+            assert_eq!(
+                attempts.on_failure(&Status::deadline_exceeded("the deadline passed")).unwrap_err().code(),
+                code
+            );
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What a user can choose about a connection.
+//! [`ConnectOptions`]: a client's API key, timeout, retry policy and TLS files.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::monitor::Interrupt;
 use crate::rpc::Key;
 
-/// How to reach a server.
+/// Options for connecting to a server.
 #[derive(Clone)]
 #[must_use]
 pub struct ConnectOptions {
@@ -36,7 +36,7 @@ impl ConnectOptions {
         Self { timeout, ..self }
     }
 
-    /// Whether to try again while the server is overloaded or out of reach. The default is true.
+    /// Whether to retry while the server is overloaded or unreachable. The default is true.
     pub fn retry(self, retry: bool) -> Self {
         Self { retry, ..self }
     }
@@ -51,7 +51,8 @@ impl ConnectOptions {
         Self { identity: Some((certificate.into(), key.into())), ..self }
     }
 
-    /// Asked about 20 times a second on the calling thread during a call; true abandons it.
+    /// A callback that is polled about 20 times a second on the calling thread during a call. If it returns true, the
+    /// call is abandoned.
     pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Some(Arc::new(interrupt)), ..self }
     }

@@ -1,5 +1,5 @@
-//! An open directory. Every file operation is relative to its descriptor, so it cannot reach another directory
-//! that has since taken its path.
+//! An open directory. File operations are relative to its descriptor (`openat` and the like), so they cannot affect
+//! another directory that has since replaced it at the same path.
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fs::File;
@@ -20,16 +20,18 @@ const HANDLE_FLAGS: OFlags = OFlags::PATH.union(OFlags::DIRECTORY);
 #[cfg(not(target_os = "linux"))]
 const HANDLE_FLAGS: OFlags = OFlags::DIRECTORY;
 
-/// A device and an inode number. No other file gets it while this one is open.
+/// A device and an inode number. They identify a file for as long as it is open.
 pub(in crate::store) type FileId = (u64, u64);
 
-/// What `stat` says of a file. Writing, replacing or unlinking the file changes it.
+/// The parts of a file's `stat` that change when it is written, replaced or unlinked.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::store) struct Stamp {
     pub(in crate::store) id: FileId,
     pub(in crate::store) len: u64,
     pub(in crate::store) kind: FileType,
+    /// The modification time, in seconds and nanoseconds.
     modified: (i64, i64),
+    /// Whether the file still has a name in some directory.
     linked: bool,
 }
 
@@ -47,7 +49,7 @@ impl From<Stat> for Stamp {
 }
 
 impl Stamp {
-    /// The stamp of an open file, or `None` if a network file system has lost the file.
+    /// The stamp of an open file, or `None` if its handle is stale, as on NFS after another client removed it.
     pub(in crate::store) fn of(file: &File) -> io::Result<Option<Self>> {
         Self::if_present(rustix::fs::fstat(file))
     }
@@ -60,7 +62,7 @@ impl Stamp {
     }
 }
 
-/// Runs before each change to a directory's entries, and can refuse it.
+/// A check that runs before a file is created, renamed or removed. An error cancels the operation.
 type Guard = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
 /// An open directory, and the path that it was opened by. Clones share the descriptor.
@@ -80,7 +82,7 @@ impl Directory {
         Ok(Self { handle: Arc::new(handle), path: path.into(), absolute: absolute.into(), guard: None })
     }
 
-    /// The directory that the path names now, which may be this one, or `None` if it names none.
+    /// Opens the directory that is at this one's path now, which may be the same one. `None` if there is none.
     pub(in crate::store) fn reopen(&self) -> Result<Option<Self>> {
         if self.is_at_path()? {
             return Ok(Some(self.clone()));
@@ -91,7 +93,7 @@ impl Directory {
         }
     }
 
-    /// Opens the subdirectory `name`, and first makes it if it is missing.
+    /// Opens the subdirectory `name`, creating it if it is missing.
     pub(in crate::store) fn make_child(&self, name: impl AsRef<OsStr>) -> io::Result<Self> {
         let name = Path::new(name.as_ref());
         match rustix::fs::mkdirat(&self.handle, name, Mode::from_raw_mode(0o777)) {
@@ -103,13 +105,13 @@ impl Directory {
         Ok(Self { handle, path: path.into(), absolute: self.absolute.join(name).into(), guard: None })
     }
 
-    /// This directory, once it has been renamed to `name` within its parent.
+    /// A handle with updated paths, for use after this directory was renamed to `name` within its parent.
     pub(in crate::store) fn renamed(&self, name: &OsStr) -> Self {
         let [path, absolute] = [&self.path, &self.absolute].map(|path| path.with_file_name(name).into());
         Self { path, absolute, ..self.clone() }
     }
 
-    /// This directory, with `guard` run before each file is created, renamed or removed.
+    /// A handle to this directory that runs `guard` before each file is created, renamed or removed.
     pub(in crate::store) fn guarded(&self, guard: impl Fn() -> Result<()> + Send + Sync + 'static) -> Self {
         Self { guard: Some(Arc::new(guard)), ..self.clone() }
     }
@@ -127,7 +129,7 @@ impl Directory {
         self.path.join(name.as_ref())
     }
 
-    /// Where to put unnamed temporary files, so that they are on the index's disk.
+    /// Where to create anonymous temporary files, so that they are on the index's file system.
     pub(crate) fn scratch_path(&self) -> &Path {
         if self.absolute.is_dir() { &self.absolute } else { &self.path }
     }
@@ -141,8 +143,8 @@ impl Directory {
         same_file(&self.handle, self.stamp_by_path(".")).at(&self.path)
     }
 
-    /// Whether `name` still names the open `file`.
-    pub(in crate::store) fn holds(&self, name: &str, file: &File) -> Result<bool> {
+    /// Whether the entry `name` still refers to the open `file`.
+    pub(in crate::store) fn refers_to(&self, name: &str, file: &File) -> Result<bool> {
         same_file(file, Ok(self.stamp(name)?)).at(&self.path)
     }
 
@@ -155,16 +157,16 @@ impl Directory {
     /// The stamp of `name` in whichever directory the path names now.
     pub(in crate::store) fn stamp_by_path(&self, name: &str) -> io::Result<Option<Stamp>> {
         Stamp::if_present(match rustix::fs::stat(self.absolute.join(name)) {
-            // A process that may not search an ancestor, as after dropping privileges, has only the descriptor.
+            // Without search permission on an ancestor, as after dropping privileges, fall back to the descriptor.
             Err(Errno::ACCESS) => rustix::fs::statat(&self.handle, name, AtFlags::empty()),
             stat => stat,
         })
     }
 
-    /// Makes a network or FUSE mount fetch a file's size again, since another mount may have changed it.
+    /// Makes a network or FUSE mount refresh a file's cached size and times, which another client may have changed.
     #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
     pub(in crate::store) fn drop_cached_attributes(&self, name: impl AsRef<OsStr>) {
-        // A missing file, or a kernel without `statx`, leaves nothing to do.
+        // Errors are ignored: the file may be missing, or the kernel may lack `statx`.
         #[cfg(target_os = "linux")]
         let _ = rustix::fs::statx(
             &self.handle,
@@ -174,6 +176,7 @@ impl Directory {
         );
     }
 
+    /// The names of the directory's entries, without `.` and `..`.
     pub(in crate::store) fn names(&self) -> Result<Vec<OsString>> {
         let list = || -> io::Result<Vec<OsString>> {
             let entries = Dir::new(self.open_file(".")?)?;
@@ -191,7 +194,7 @@ impl Directory {
         open_at(&self.handle, Path::new(name.as_ref()), flags)
     }
 
-    /// Creates a file for reading and writing. It never truncates an existing one, which may be mapped.
+    /// Creates a file for reading and writing. Fails if it exists, since truncating a mapped file would crash readers.
     pub(crate) fn create(&self, name: &str) -> Result<File> {
         self.check_guard()?;
         self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL).at(&self.path_of(name))
@@ -221,9 +224,9 @@ impl Directory {
     #[allow(unsafe_code)]
     fn unlink(&self, name: &OsStr, flags: libc::c_int) -> Result<()> {
         self.check_guard()?;
-        let terminated = terminated(name).at(&self.path)?;
+        let c_name = c_string(name).at(&self.path)?;
         // SAFETY: the descriptor is open, and the name is terminated and outlives the call.
-        match succeeded(unsafe { libc::unlinkat(self.handle.as_raw_fd(), terminated.as_ptr(), flags) }) {
+        match check_status(unsafe { libc::unlinkat(self.handle.as_raw_fd(), c_name.as_ptr(), flags) }) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed.at(&self.path_of(name)),
         }
@@ -233,15 +236,16 @@ impl Directory {
     #[allow(unsafe_code)]
     pub(in crate::store) fn rename(&self, from: impl AsRef<OsStr>, target: &Self, to: impl AsRef<OsStr>) -> Result<()> {
         target.check_guard()?;
-        let (old, new) = (terminated(from.as_ref()).at(&self.path)?, terminated(to.as_ref()).at(&target.path)?);
+        let (old, new) = (c_string(from.as_ref()).at(&self.path)?, c_string(to.as_ref()).at(&target.path)?);
         // SAFETY: both descriptors are open, and both names are terminated and outlive the call.
         let status =
             unsafe { libc::renameat(self.handle.as_raw_fd(), old.as_ptr(), target.handle.as_raw_fd(), new.as_ptr()) };
-        succeeded(status).at(&target.path_of(to))
+        check_status(status).at(&target.path_of(to))
     }
 }
 
-/// `path` made independent of the working directory, even of that directory's continued existence.
+/// Makes `path` absolute. Leading `..` components are resolved now, so that the result stays valid even if the working
+/// directory is removed.
 pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
     if !path.starts_with("..") {
         return std::path::absolute(path).at(path);
@@ -254,7 +258,8 @@ pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
     Ok(base)
 }
 
-/// Whether `other` is a stamp of `file`. Both are read now, because overlayfs may renumber a file when it copies it up.
+/// Whether the stamp `other` is of the open `file`. Pass a fresh stamp, because overlayfs may change a file's inode
+/// number when it copies the file up.
 pub(in crate::store) fn same_file(file: &File, other: io::Result<Option<Stamp>>) -> io::Result<bool> {
     Ok(Stamp::of(file)?.zip(other?).is_some_and(|(own, other)| own.id == other.id))
 }
@@ -264,10 +269,10 @@ fn open_at(base: impl std::os::fd::AsFd, path: &Path, flags: OFlags) -> io::Resu
     Ok(rustix::io::retry_on_intr(open)?.into())
 }
 
-fn terminated(name: &OsStr) -> io::Result<CString> {
+fn c_string(name: &OsStr) -> io::Result<CString> {
     Ok(CString::new(name.as_bytes())?)
 }
 
-fn succeeded(status: libc::c_int) -> io::Result<()> {
+fn check_status(status: libc::c_int) -> io::Result<()> {
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -1,0 +1,92 @@
+"""Runs the examples and public-API tests of the released commit, unchanged, against today's code.
+
+They are read from git, so the checkout needs its history.
+"""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from harness import ROOT
+
+RELEASE = "5a10149"
+# All of the released Rust tests are compiled. These modules are not run, because they take minutes to measure recall
+# and today's copies of them do that.
+SLOW_RUST_MODULES = ["cases::", "growth::", "model::", "recall::"]
+# These compare an index's folder with an exact list of files, which is not part of the API, and it now has `write.lock`
+# too. Today's copies of them allow for that file.
+LISTS_FILES = [
+    "an_existing_index_is_replaced_only_on_request_and_only_by_a_whole_one",
+    "a_signalled_or_killed_build_harms_nothing",
+    "changing_attributes_rewrites_no_vector",
+]
+PYTHON_TESTS = [
+    "test_module.py",
+    "test_updates.py",
+    "test_filters.py",
+    "test_http.py",
+    "test_grpc.py",
+    "test_settings.py",
+    "test_ecosystem.py",
+]
+
+
+def succeed(words, folder, **more_environment):
+    environment = os.environ | {name: str(value) for name, value in more_environment.items()}
+    done = subprocess.run(list(map(str, words)), cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-6000:]
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    succeed(["git", "archive", "--output", folder / "tree.tar", RELEASE], ROOT)
+    succeed(["tar", "-xf", "tree.tar"], folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def compile_rust(release):
+    """Compiles a released source file against today's library. It reuses cargo's artifacts, and builds nothing twice."""
+    words = ["cargo", "test", "--locked", "--no-run", "--test", "engine", "--message-format", "json"]
+    artifacts = [line for line in map(json.loads, succeed(words, ROOT).splitlines()) if "filenames" in line]
+    command = next(item["executable"] for item in artifacts if item["target"]["kind"] == ["bin"])
+    package = json.loads(succeed(["cargo", "metadata", "--locked", "--format-version", 1], ROOT))["resolve"]
+    root = next(node for node in package["nodes"] if node["id"] == package["root"])
+    visible = {package["root"], *root["dependencies"]}
+    # Where the build script has its own copy of a library, either copy will do for the tests.
+    libraries = {
+        item["target"]["name"]: item["filenames"][0]
+        for item in artifacts
+        if item["package_id"] in visible and item["target"]["kind"] == ["lib"]
+    }
+    flags = [f"--extern={name}={path}" for name, path in libraries.items()]
+    flags += [f"-Ldependency={os.path.dirname(libraries['serde_json'])}", "--edition=2024", "-Copt-level=1"]
+
+    def compile_rust(source, *more):
+        output = release / f"{source.replace('/', '-')}.out"
+        words = ["rustc", source, "-o", output, *flags, *more]
+        succeed(words, release, CARGO_BIN_EXE_insitu=command, CARGO_MANIFEST_DIR=release)
+        return output
+
+    return compile_rust
+
+
+def test_the_released_rust_example_runs(release, compile_rust):
+    assert succeed([compile_rust("examples/quickstart.rs")], release)
+
+
+def test_the_released_rust_tests_pass(release, compile_rust):
+    skipped = [word for name in SLOW_RUST_MODULES + LISTS_FILES for word in ("--skip", name)]
+    printed = succeed([compile_rust("tests/engine/main.rs", "--test"), *skipped], release)
+    assert "test updates::" in printed and "; 0 failed" in printed
+
+
+def test_the_released_python_tests_and_examples_pass(release):
+    files = [f"python/tests/{name}" for name in PYTHON_TESTS]
+    options = ["--quiet", "--basetemp", "tmp", "-k", " and ".join(f"not {name}" for name in LISTS_FILES)]
+    assert " passed" in succeed([sys.executable, "-m", "pytest", *options, *files], release)

@@ -1,0 +1,87 @@
+//! Runs a small batch without the actors: the caller's thread calls the stage functions, and idle search threads take
+//! queries from it. Waking an actor for each stage would take longer than such a search does.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use rayon::ThreadPool;
+
+use crate::error::Result;
+use crate::monitor::contain;
+use crate::ragged::Ragged;
+use crate::search::{Batch, Hit, Scratch};
+
+/// A batch is small if its planned work is under both of these, in estimated nanoseconds of one core. They are
+/// heuristics: inline work cannot be interrupted, and only the actors can split one query among threads.
+const MAX_QUERY_NS: f64 = 3e5;
+const MAX_BATCH_NS: f64 = 4e6;
+/// The limit for a Flat batch whose queries probe the same lists. The verifier actor reads such a list once for all.
+const MAX_OVERLAPPING_FLAT_BATCH_NS: f64 = 2e5;
+/// How often a thread polls for another's result before it sleeps.
+const SPINS: usize = 4096;
+
+pub(super) fn is_small(batch: &Batch) -> bool {
+    let (plan, queries) = (&batch.plan, batch.queries.len());
+    let overlaps = plan.keep.is_none() && queries > 1 && queries * plan.probes > batch.version.lists() / 2;
+    let limit = if overlaps { MAX_OVERLAPPING_FLAT_BATCH_NS } else { MAX_BATCH_NS };
+    plan.cost < MAX_QUERY_NS && plan.cost * (queries as f64) < limit
+}
+
+/// A batch whose queries several threads take one at a time.
+struct Shared {
+    batch: Batch,
+    next: AtomicUsize,
+    /// Each query's hits, or `None` if it failed.
+    found: Vec<OnceLock<Option<Vec<Hit>>>>,
+}
+
+fn search_one(batch: &Batch, query: usize) -> Result<Vec<Hit>> {
+    let mut hits = Vec::new();
+    contain(|| Scratch::with(|scratch| batch.search_one(query, scratch, &mut hits))).map(|()| hits)
+}
+
+impl Shared {
+    /// Takes queries until none are left.
+    fn work(&self) {
+        while let query = self.next.fetch_add(1, Relaxed)
+            && let Some(slot) = self.found.get(query)
+        {
+            let _ = slot.set(search_one(&self.batch, query).ok());
+        }
+    }
+
+    /// Waits for a query that another thread has taken. That takes microseconds, so it spins before it sleeps.
+    fn wait(&self, query: usize) -> &Option<Vec<Hit>> {
+        for _ in 0..SPINS {
+            match self.found[query].get() {
+                Some(found) => return found,
+                None => std::hint::spin_loop(),
+            }
+        }
+        self.found[query].wait()
+    }
+}
+
+/// Answers `batch` with the help of at most `helpers` threads of `pool`.
+pub(super) fn search(batch: Batch, pool: &ThreadPool, helpers: usize) -> Result<Ragged<Hit>> {
+    let (count, mut all) = (batch.queries.len(), Ragged::default());
+    if count <= 1 || helpers == 0 {
+        (0..count).try_for_each(|query| search_one(&batch, query).map(|hits| all.push(hits)))?;
+        return Ok(all);
+    }
+    let shared =
+        Arc::new(Shared { batch, next: AtomicUsize::new(0), found: (0..count).map(|_| OnceLock::new()).collect() });
+    for _ in 0..helpers.min(count - 1) {
+        let shared = shared.clone();
+        pool.spawn(move || shared.work());
+    }
+    shared.work();
+    for query in 0..count {
+        match shared.wait(query) {
+            Some(hits) => all.push(hits.iter().copied()),
+            // Only the failure was kept, so the query is run again to get its error.
+            None => all.push(search_one(&shared.batch, query)?),
+        }
+    }
+    Ok(all)
+}

@@ -1,0 +1,54 @@
+//! Opens the user's files of vectors, ids and attributes for a *pass*: one sequential read of a build's input, in
+//! chunks. It is compiled only with the feature `files`.
+
+use std::path::PathBuf;
+
+use super::pass::{AttributeCursor, IdCursor, Pass};
+use crate::error::{Result, printable};
+use crate::formats::{AttributeReader, IdReader, ReadOptions, Role, VectorReader};
+use crate::quantize::Space;
+use crate::vectors::Metric;
+
+/// A file of a build's input (its `Source`), and the columns to read if it holds the vectors.
+#[derive(Clone, Debug)]
+pub(super) struct InputFile {
+    path: PathBuf,
+    pub(super) read: ReadOptions,
+}
+
+impl InputFile {
+    pub(super) fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), read: ReadOptions::default() }
+    }
+
+    /// Starts a pass over at most `rows` vectors. With `attributes`, the file's other columns are read as attributes.
+    pub(super) fn open_vectors<'a>(
+        &self,
+        metric: Option<Metric>,
+        rows: Option<u64>,
+        attributes: bool,
+    ) -> Result<Pass<'a>> {
+        let read = ReadOptions { rows, attributes, ..self.read.clone() };
+        // `Role::Base` selects the vectors to index, in a file that also holds queries.
+        let mut reader = VectorReader::open(&self.path, Role::Base, metric, &read)?;
+        let space = Space { dim: reader.dim(), dtype: reader.dtype(), metric: reader.metric() };
+        let (rows, has_ids, has_attributes) = (reader.rows(), reader.has_ids(), reader.has_attributes());
+        let next = move |limit| Ok(reader.next_chunk(limit)?.map(|chunk| (chunk.vectors, chunk.ids, chunk.attributes)));
+        let mut pass = Pass::new(space, rows, has_ids, Box::new(next));
+        pass.has_attributes = has_attributes;
+        Ok(pass)
+    }
+
+    pub(super) fn open_ids(&self) -> Result<IdCursor<'_>> {
+        let mut reader = IdReader::open(&self.path)?;
+        Ok(IdCursor { origin: printable(&self.path), next: Box::new(move |limit| reader.next_chunk(limit)) })
+    }
+
+    /// `has_ids` says that the vectors have ids of their own rather than row numbers. Only then is a column with an
+    /// id's name read as the row's id, for the pass to compare with the vector's.
+    pub(super) fn open_attributes(&self, has_ids: bool) -> Result<AttributeCursor<'_>> {
+        let mut reader = AttributeReader::open(&self.path, has_ids)?;
+        // `is_file` lets the pass ignore blank rows after the last vector.
+        Ok(AttributeCursor { origin: printable(&self.path), is_file: true, next: Box::new(move || reader.next()) })
+    }
+}

@@ -1,0 +1,114 @@
+//! A coordinator's reads other than vector scans: records, counts, statistics, and the match counts and attributes that a search
+//! needs. Each asks every slice (a range of the index's segments on a shard node), and combines the answers.
+//!
+//! `State` is the index's record in etcd, which names one version. With `stale`, a slice may answer from a later one.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::index::{ClusterEngine, lookup_request};
+use super::routing_table::{MatchCounts, RoutingTable};
+use crate::attributes::{Attributes, Filter, describe_schema};
+use crate::cluster::metadata::records::State;
+use crate::engine::{Fields, Info, Records};
+use crate::error::{Code, Error, Result};
+use crate::monitor::locked;
+use crate::rpc::shard;
+use crate::store::Version;
+use crate::vectors::Vectors;
+
+/// How many filters' match counts a routing table caches. Any write invalidates them.
+const MAX_CACHED_FILTERS: usize = 32;
+
+impl ClusterEngine {
+    /// Asks every slice how many rows of each IVF list match `filter`. Returns a [`Version`] that has the index's
+    /// centroids and those counts, but no rows. That is enough to plan and route a filtered search.
+    pub(super) async fn with_match_counts(
+        &self,
+        state: &State,
+        table: &RoutingTable,
+        filter: &Filter,
+        stale: bool,
+    ) -> Result<Arc<Version>> {
+        let sequence = state.head.sequence;
+        if let Some(cached) =
+            locked(&table.match_counts).iter().find(|cached| cached.sequence == sequence && cached.filter == *filter)
+        {
+            return Ok(cached.version.clone());
+        }
+        // `with_census` is the protocol's name for the match counts.
+        let request = shard::LookupRequest { filter: filter.to_string(), with_census: true, ..Default::default() };
+        let mut by_list = vec![0; table.version.lists()];
+        for answer in self.lookup_at(state, request, stale).await {
+            let answer = answer?;
+            for (&list, matches) in answer.lists.iter().zip(answer.matches) {
+                by_list.get_mut(list as usize).into_iter().for_each(|sum| *sum += matches);
+            }
+        }
+        let (version, mut cache) = (Arc::new(table.version.filtered_by_counts(by_list)), locked(&table.match_counts));
+        cache.retain(|cached| cached.sequence >= sequence);
+        cache.insert(0, MatchCounts { sequence, filter: filter.clone(), version: version.clone() });
+        let capacity = Filter::count_cacheable(cache.iter().map(|cached| &cached.filter), MAX_CACHED_FILTERS);
+        cache.truncate(capacity);
+        Ok(version)
+    }
+
+    /// The attributes of hits that were found at `state`. A slice's failure is ignored if the other slices have all of
+    /// `ids`.
+    pub(super) async fn attributes_of(&self, state: &State, ids: &[u64], stale: bool) -> Result<Vec<Attributes>> {
+        let request = shard::LookupRequest { with_attributes: true, ..lookup_request(ids) };
+        let (answers, errors): (Vec<_>, Vec<_>) =
+            self.lookup_at(state, request, stale).await.into_iter().partition(Result::is_ok);
+        attributes_in(&answers.into_iter().flatten().collect::<Vec<_>>(), ids).map_err(|error| {
+            let moved = || Error::Service { code: Code::Unavailable, message: format!("a hit has moved: {error}") };
+            errors.into_iter().find_map(Result::err).unwrap_or_else(moved)
+        })
+    }
+
+    pub(super) async fn count_matches(&self, filter: Option<&Filter>) -> Result<u64> {
+        let request =
+            shard::LookupRequest { filter: filter.map(Filter::to_string).unwrap_or_default(), ..Default::default() };
+        Ok(self.lookup(request).await?.1.iter().map(|answer| answer.rows).sum())
+    }
+
+    /// The `fields` of `ids`, in the order given. Fails if a field is asked for and an id is absent.
+    pub(super) async fn records(&self, ids: &[u64], fields: Fields) -> Result<Records> {
+        let (with_vectors, with_attributes) = (fields.vectors, fields.attributes);
+        let request = shard::LookupRequest { with_vectors, with_attributes, ..lookup_request(ids) };
+        let (answers, mut rows) =
+            (self.lookup(request).await?.1, vec![None; if fields.vectors { ids.len() } else { 0 }]);
+        for answer in &answers {
+            for (&at, row) in answer.found.iter().zip(answer.vectors.chunks_exact(self.space.row_bytes())) {
+                rows.get_mut(at as usize).into_iter().for_each(|slot| *slot = Some(row));
+            }
+        }
+        let rows: Vec<_> =
+            rows.into_iter().zip(ids).map(|(row, &id)| row.ok_or(Error::Absent(id))).collect::<Result<_>>()?;
+        let attributes = if fields.attributes { attributes_in(&answers, ids)? } else { Vec::new() };
+        Ok(Records { vectors: Vectors::from_bytes(rows.concat(), self.space.dtype, self.space.dim)?, attributes })
+    }
+
+    pub(super) async fn describe(&self) -> Result<Info> {
+        let (state, answers) = self.lookup(lookup_request(&[])).await?;
+        let table = self.routing_table(&state.current.generation).await?;
+        let sum = |field: fn(&shard::LookupResponse) -> u64| answers.iter().map(field).sum();
+        let schema = answers.first().and_then(|answer| serde_json::from_str(&answer.schema).ok());
+        let info = Info::of(&table.version, &self.cluster.workers);
+        // The snapshot, and the log bytes that have not been merged into it.
+        let bytes = info.bytes + state.head.bytes - state.current.generation.merged.bytes;
+        Ok(Info {
+            count: sum(|answer| answer.rows),
+            delta: sum(|answer| answer.delta),
+            tombstones: sum(|answer| answer.tombstones),
+            bytes,
+            attributes: schema.map(|schema| describe_schema(&schema)).unwrap_or_default(),
+            ..info
+        })
+    }
+}
+
+/// The attributes of `ids`, from the answers to a lookup of them.
+fn attributes_in(answers: &[shard::LookupResponse], ids: &[u64]) -> Result<Vec<Attributes>> {
+    let found: HashMap<_, _> = answers.iter().flat_map(|answer| answer.found.iter().zip(&answer.attributes)).collect();
+    ids.iter().zip(0..).map(|(&id, at)| found.get(&at).ok_or(Error::Absent(id))?.parse()).collect()
+}

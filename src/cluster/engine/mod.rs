@@ -1,0 +1,61 @@
+//! The [`Engine`] of an index in the cluster, as a coordinator node serves it. The node routes queries and encodes
+//! writes itself, and calls shard nodes for everything that needs the rows.
+
+mod index;
+mod log;
+mod lookup;
+mod peers;
+mod routing_table;
+pub(super) mod scatter;
+mod search;
+mod write;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+pub(crate) use self::index::ClusterEngine;
+pub(crate) use self::peers::Peers;
+use crate::attributes::Filter;
+use crate::engine::{Caller, Engine, Fields, Info, Records};
+use crate::error::Result;
+use crate::quantize::Space;
+use crate::request::{Neighbors, Query, Write, check_ids};
+use crate::runtime::{blocking, offload};
+
+/// These futures need the tokio runtime, whichever [`Caller`] is given.
+#[async_trait]
+impl Engine for ClusterEngine {
+    fn space(&self) -> Space {
+        self.space
+    }
+
+    async fn search(self: Arc<Self>, query: Query<'_>, caller: Caller) -> Result<Neighbors> {
+        let (query, space) = (query.into_owned(), self.space);
+        let query = offload(query.vectors.bytes().len(), move || query.check(space).map(|()| query)).await?;
+        let deadline = if let Caller::Task(deadline) = caller { deadline } else { Default::default() };
+        self.cluster.workers.enqueue(self.clone(), query, deadline).await
+    }
+
+    async fn write(self: Arc<Self>, write: Write<'_>, _: Caller) -> Result<u64> {
+        let (write, space) = (write.into_owned(), self.space);
+        self.apply(blocking(move || write.normalized(space)).await?).await
+    }
+
+    async fn get(self: Arc<Self>, ids: Vec<u64>, fields: Fields, _: Caller) -> Result<Records> {
+        check_ids(&ids, if fields.vectors { self.space.row_bytes() } else { 0 })?;
+        self.records(&ids, fields).await
+    }
+
+    async fn count(self: Arc<Self>, filter: Option<Filter>, _: Caller) -> Result<u64> {
+        self.count_matches(filter.as_ref()).await
+    }
+
+    async fn compact(self: Arc<Self>, _: Caller) -> Result<()> {
+        self.request_compaction().await
+    }
+
+    async fn info(self: Arc<Self>, _: Caller) -> Result<Info> {
+        self.describe().await
+    }
+}

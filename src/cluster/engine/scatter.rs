@@ -1,0 +1,98 @@
+//! Partitions a routed batch of queries among an index's slices, the ranges of segments that shard nodes serve. Each
+//! slice gets the probes (chosen IVF lists) in which it has entries (PQ codes).
+//!
+//! A row is stored in the slice of its primary (nearest) list, together with its spilled entries in further lists. So a
+//! list's entries can lie in several slices, and a slice with only a few spilled entries may not be worth a call.
+
+use crate::cluster::metadata::records::Slice;
+use crate::ragged::Ragged;
+use crate::rpc::shard;
+use crate::search::{Batch, Probe, SearchParams};
+
+/// A query skips slices that have only spilled entries of its lists, the smallest first. The skipped entries total at
+/// most `SKIP_FACTOR * (1 - recall target)` of all that it would scan. Nothing is skipped if the caller set the number
+/// of probes.
+const SKIP_FACTOR: f64 = 0.6;
+
+/// One slice's part of a batch.
+#[derive(Default)]
+pub(crate) struct SliceBatch {
+    /// The positions in the batch of the queries that go to this slice.
+    pub(crate) query_rows: Vec<usize>,
+    pub(crate) request: shard::ScanRequest,
+    /// The number of list entries that the slice is to scan.
+    pub(crate) entries: u64,
+}
+
+/// One slice's share of one query.
+#[derive(Clone, Default)]
+struct Share {
+    probes: Vec<Probe>,
+    /// The slice's entries in the probed lists.
+    entries: u64,
+    /// Whether the slice has primary entries of a probed list, or stores its new rows. It is then never skipped.
+    has_primary: bool,
+}
+
+/// Each slice's part of `batch`. Without `probes` the search is exact, and every slice gets every query.
+/// `segment_by_list` has, for each list, the segment whose slice stores its new rows.
+pub(crate) fn partition(
+    batch: &Batch,
+    probes: Option<&Ragged<Probe>>,
+    params: &SearchParams,
+    slices: &[Slice],
+    segment_by_list: &[u32],
+) -> Vec<SliceBatch> {
+    let slice_of: Vec<usize> =
+        slices.iter().enumerate().flat_map(|(at, slice)| slice.segments.clone().map(move |_| at)).collect();
+    let slice_of = |segment: u32| slice_of.get(segment as usize).copied().unwrap_or(0);
+    let has_codes = batch.plan.keep.is_some();
+    let mut parts: Vec<SliceBatch> = slices.iter().map(|_| SliceBatch::default()).collect();
+    let mut shares = vec![Share::default(); slices.len()];
+    for (row, probes) in probes.iter().flat_map(|probes| probes.rows()).enumerate() {
+        batch.version.snapshot.prefetch_runs(probes.iter().map(|probe| probe.list));
+        for probe in probes {
+            let runs = batch.version.snapshot.runs(probe.list).iter();
+            let counts = runs
+                .map(|run| (run.segment, if has_codes { run.entries } else { run.primary_rows }, run.primary_rows > 0))
+                .filter(|&(_, entries, _)| entries > 0);
+            // The slice that stores the list's new rows is always asked, though their number is unknown here.
+            for (segment, entries, is_primary) in counts.chain([(segment_by_list[probe.list.index()], 0, true)]) {
+                let share = &mut shares[slice_of(segment)];
+                share.probes.extend(share.probes.last().is_none_or(|last| last.list != probe.list).then_some(*probe));
+                share.entries += u64::from(entries);
+                share.has_primary |= is_primary;
+            }
+        }
+        let total: u64 = shares.iter().map(|share| share.entries).sum();
+        let mut skip_budget =
+            if params.probes.is_some() { 0 } else { (total as f64 * SKIP_FACTOR * (1.0 - params.recall)) as u64 };
+        while let Some(smallest) = shares
+            .iter_mut()
+            .filter(|share| !share.has_primary && (1..=skip_budget).contains(&share.entries))
+            .min_by_key(|share| share.entries)
+        {
+            skip_budget -= std::mem::take(&mut smallest.entries);
+            smallest.probes.clear();
+        }
+        for (part, share) in parts.iter_mut().zip(&mut shares).filter(|(_, share)| !share.probes.is_empty()) {
+            part.query_rows.push(row);
+            part.request.probes.push(share.probes.len() as u32);
+            part.request.lists.extend(share.probes.iter().map(|probe| probe.list.0));
+            part.request.scores.extend(share.probes.drain(..).map(|probe| probe.score));
+            part.entries += std::mem::take(&mut share.entries);
+            share.has_primary = false;
+        }
+    }
+    let total: u64 = parts.iter().map(|part| part.entries).sum();
+    for part in &mut parts {
+        let share =
+            if probes.is_some() { part.entries as f64 / total.max(1) as f64 } else { 1.0 / slices.len() as f64 };
+        part.query_rows.extend((0..batch.queries.len()).filter(|_| probes.is_none()));
+        part.request.queries = Some(batch.queries.pick(part.query_rows.iter().copied()).into_wire());
+        part.request.cost = batch.plan.cost * share * batch.queries.len() as f64 / part.query_rows.len().max(1) as f64;
+        (part.request.k, part.request.rerank) = (batch.plan.k as u32, batch.plan.rerank as u64);
+        part.request.keep = batch.plan.keep.map(|keep| keep as u64);
+    }
+    parts
+}

@@ -1,0 +1,118 @@
+//! A search of an index in the cluster, by scatter-gather.
+//!
+//! The coordinator actor admits the search, routes it and merges the results, as it does on one machine. This file
+//! fixes the version to search, and supplies the calls to the shard nodes that serve its slices (ranges of segments).
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::index::ClusterEngine;
+use super::routing_table::RoutingTable;
+use super::scatter::partition;
+use crate::actors::{Scattered, Searchable, ShardHits, Shards};
+use crate::cluster::metadata::records::{Slice, State};
+use crate::engine::Search;
+use crate::error::{Code, Result};
+use crate::ragged::Ragged;
+use crate::request::{Neighbors, Query, SearchOptions};
+use crate::rpc::{hits_from_wire, shard::shard_client::ShardClient};
+use crate::runtime::offload;
+use crate::search::{Batch, Probe, SearchParams};
+use crate::store::Version;
+
+/// The query's search parameters, or exact search if the index is not calibrated. Its model was then trained on almost
+/// nothing, and says nothing about the rows that the shards have received since.
+fn params_for(query: &Query, version: &Version) -> SearchParams {
+    if version.calibration().queries == 0 { SearchParams::EXACT } else { query.options.params() }
+}
+
+impl Searchable for ClusterEngine {
+    fn cost(&self, query: &Query) -> Result<f64> {
+        let Some(table) = self.newest_routing_table() else { return Ok(0.0) };
+        let (depth, count) = (query.depth()?, query.vectors.len());
+        // Refuses a mode that the index lacks, even if the search will be exact.
+        query.options.params().plan(&table.version, depth, count)?;
+        Ok(params_for(query, &table.version).plan(&table.version, depth, count)?.cost)
+    }
+
+    fn run(self: Arc<Self>, query: Query<'static>) -> BoxFuture<'static, Result<Neighbors>> {
+        async move { self.read_with_retry(query.options.allow_stale, |state| self.search_at(state, &query)).await }
+            .boxed()
+    }
+}
+
+impl ClusterEngine {
+    async fn search_at(self: &Arc<Self>, state: Arc<State>, query: &Query<'_>) -> Result<Neighbors> {
+        let (table, options) = (self.routing_table(&state.current.generation).await?, &query.options);
+        let (mut version, mut params) = (table.version.clone(), params_for(query, &table.version));
+        if let Some(filter) = &options.filter {
+            match self.with_match_counts(&state, &table, filter, options.allow_stale).await {
+                // Without every slice's counts, routing cannot tell which lists to probe.
+                Err(error) if options.allow_partial && error.code() == Code::Unavailable => {
+                    params = SearchParams::EXACT
+                }
+                counted => version = counted?,
+            }
+        }
+        let shards = RemoteShards {
+            index: self.clone(),
+            state: state.clone(),
+            table,
+            options: options.clone(),
+            is_audit: query.execution.is_audit,
+        };
+        let remote = Some((Arc::new(shards) as Arc<dyn Shards>, state.current.slices.len()));
+        let mut found =
+            Search { workers: &self.cluster.workers, query, version, params, remote, interrupt: None }.run().await?;
+        if options.with_attributes {
+            found.attributes = self.attributes_of(&state, &found.ids, options.allow_stale).await?;
+        }
+        Ok(found)
+    }
+}
+
+/// The slices of one version of an index, each of which some shard nodes serve.
+struct RemoteShards {
+    index: Arc<ClusterEngine>,
+    state: Arc<State>,
+    table: Arc<RoutingTable>,
+    options: SearchOptions,
+    is_audit: bool,
+}
+
+impl Shards for RemoteShards {
+    fn scatter(&self, batch: Arc<Batch>, probes: Option<Ragged<Probe>>, params: &SearchParams) -> Scattered {
+        let (slices, options) = (&self.state.current.slices, &self.options);
+        let parts = partition(&batch, probes.as_ref(), params, slices, &self.table.segment_by_list);
+        let rows = |slice: &Slice| slice.rows.max(1);
+        let calls = slices.iter().zip(parts).filter(|(_, part)| !part.query_rows.is_empty()).map(|(slice, part)| {
+            let (queries, mut request) = (part.query_rows, part.request);
+            let (pin, ready_nodes) = self.index.pin(&self.state, slice, options.allow_stale);
+            request.pin = pin;
+            request.filter = options.filter.as_ref().map(ToString::to_string).unwrap_or_default();
+            request.background = self.is_audit;
+            // An audit (the server's background measurement of recall) is slow on purpose, so it is not hedged.
+            let work = (!self.is_audit).then_some(request.cost * queries.len() as f64);
+            let (index, state, asked) = (self.index.clone(), self.state.clone(), slice.clone());
+            let call = async move {
+                let send = |mut stub: ShardClient<_>, request| async move { stub.scan(request).await };
+                let answer = index.peers.call_any(ready_nodes, request, work, send);
+                let answer = answer.await.map_err(|error| index.slice_error(&state, &asked, error))?;
+                // About 16 bytes a hit. A large answer is decoded on a blocking thread.
+                offload(answer.ids.len() * 16, move || {
+                    Ok(ShardHits { hits: hits_from_wire(&answer, queries.len())?, queries })
+                })
+                .await
+            };
+            (rows(slice), call.boxed())
+        });
+        Scattered {
+            calls: calls.collect(),
+            total_rows: slices.iter().map(rows).sum(),
+            allow_partial: options.allow_partial,
+            may_repeat_ids: options.allow_stale,
+        }
+    }
+}

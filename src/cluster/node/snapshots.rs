@@ -1,0 +1,36 @@
+//! Uploads a snapshot to the object store as a new generation, and reads a generation's snapshot metadata: its
+//! manifest, and which segments hold each list.
+
+use super::cluster::Cluster;
+use crate::cluster::metadata::records::{Generation, Position};
+use crate::cluster::objects::{Prefix, decode_object, encode_object};
+use crate::error::Result;
+use crate::rpc::unique_id;
+use crate::runtime::blocking;
+use crate::store::{FileRef, Snapshot, SnapshotMetadata};
+
+impl Cluster {
+    /// Uploads the metadata of `snapshot`, and its files except the `existing` ones. `merged` is the position in the
+    /// log up to which it includes the writes. No node uses the generation until the caller commits it to etcd.
+    pub(crate) async fn upload(
+        &self,
+        uid: &str,
+        snapshot: &Snapshot,
+        existing: &[FileRef],
+        merged: Position,
+    ) -> Result<Generation> {
+        for (file, bytes) in snapshot.contents().filter(|(file, _)| !existing.contains(file)) {
+            self.objects.upload(uid, file, bytes).await?;
+        }
+        let number = snapshot.manifest.generation;
+        let manifest = format!("{number}-{}", unique_id());
+        self.objects.put(uid, Prefix::Manifests, &manifest, encode_object(&snapshot.metadata())).await?;
+        Ok(Generation { number, manifest, merged })
+    }
+
+    pub(crate) async fn snapshot_metadata(&self, uid: &str, generation: &Generation) -> Result<SnapshotMetadata> {
+        let (bytes, name) =
+            (self.objects.get(uid, Prefix::Manifests, &generation.manifest).await?, generation.manifest.clone());
+        blocking(move || decode_object(&bytes, &name)).await
+    }
+}

@@ -1,0 +1,207 @@
+//! The client of the object store. An object's path is `UID/PREFIX/NAME`, where the uid is an index's unique id and
+//! [`Prefix`] is the kind of object.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::prefix::PrefixStore;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::AsyncWriteExt;
+
+use crate::error::{At, Code, Error, Result, refuse};
+use crate::store::{FileName, FileRef};
+
+/// The size of each part of a multipart upload or a ranged download.
+const PART_BYTES: usize = 16 << 20;
+
+/// The kinds of object. Names start with a number and a hyphen, from which garbage collection tells their age.
+#[derive(Clone, Copy)]
+pub(crate) enum Prefix {
+    /// Segments, models and tuning queries. The number is that of the generation (snapshot) that wrote the file.
+    Files,
+    /// The snapshot metadata of each generation. The number is the generation's.
+    Manifests,
+    /// The data of each write. The number is the log's last sequence number as known when the batch was stored.
+    Batches,
+    /// The checkpoints that back up an index's state in etcd, and the unnumbered marker of a dropped index.
+    Journal,
+}
+
+impl Prefix {
+    pub(crate) const ALL: [Self; 4] = [Self::Files, Self::Manifests, Self::Batches, Self::Journal];
+
+    fn folder(self, uid: &str) -> Path {
+        Path::from_iter([uid, ["files", "manifests", "batches", "journal"][self as usize]])
+    }
+
+    fn path(self, uid: &str, name: &str) -> Path {
+        self.folder(uid).join(name)
+    }
+}
+
+pub(crate) fn is_uid(name: &str) -> bool {
+    name.len() == 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// The name of a file's object, `GENERATION-NAME-CRC`. The checksum keeps two compactors that both believe they are
+/// elected from overwriting each other's files.
+pub(crate) fn object_name(file: &FileRef) -> String {
+    format!("{}-{}-{:08x}", FileName::generation_in(&file.name).unwrap_or(0), file.name, file.crc)
+}
+
+pub(crate) struct ObjectInfo {
+    pub(crate) name: String,
+    /// The Unix time at which it was written.
+    pub(crate) modified: u64,
+}
+
+impl From<ObjectMeta> for ObjectInfo {
+    fn from(found: ObjectMeta) -> Self {
+        let name = found.location.filename().unwrap_or_default().to_owned();
+        Self { name, modified: found.last_modified.timestamp().max(0) as u64 }
+    }
+}
+
+pub(crate) struct Objects(Arc<dyn ObjectStore>);
+
+fn store_error(error: object_store::Error) -> Error {
+    let code = match error {
+        object_store::Error::PermissionDenied { .. } | object_store::Error::Unauthenticated { .. } => Code::Storage,
+        _ => Code::Unavailable,
+    };
+    let message: String = error.to_string().chars().take(400).collect();
+    Error::Service { code, message: format!("the object store failed: {}", crate::error::printable(message.as_ref())) }
+}
+
+/// Encodes `value` as MessagePack with field names, followed by its CRC-32C.
+pub(crate) fn encode_object(value: &impl Serialize) -> Bytes {
+    let mut bytes = rmp_serde::to_vec_named(value).expect("plain data always encodes");
+    bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
+    bytes.into()
+}
+
+/// Verifies and decodes the output of [`encode_object`]. `name` is for error messages.
+pub(crate) fn decode_object<T: DeserializeOwned>(bytes: &[u8], name: &str) -> Result<T> {
+    let verified = bytes.split_last_chunk().filter(|(body, crc)| crc32c::crc32c(body) == u32::from_le_bytes(**crc));
+    let (body, _) = verified.ok_or_else(|| Error::damaged(name.as_ref(), "this object fails its checksum"))?;
+    rmp_serde::from_slice(body).map_err(|error| Error::damaged(name.as_ref(), error))
+}
+
+/// The folder that a store's URL names, if it is a `file://` URL or a plain path.
+fn local_folder(url: &str) -> Option<&std::path::Path> {
+    url.strip_prefix("file://").or((!url.contains("://")).then_some(url)).map(std::path::Path::new)
+}
+
+impl Objects {
+    /// Opens the store, and makes it first if it is a folder that does not exist.
+    pub(crate) fn open(url: &str) -> Result<Self> {
+        if let Some(folder) = local_folder(url) {
+            std::fs::create_dir_all(folder).at(folder)?;
+        }
+        Self::open_existing(url)
+    }
+
+    pub(crate) fn open_existing(url: &str) -> Result<Self> {
+        if let Some(folder) = local_folder(url) {
+            std::fs::metadata(folder).at(folder)?;
+            return Ok(Self(Arc::new(LocalFileSystem::new_with_prefix(folder).map_err(store_error)?.with_fsync(true))));
+        }
+        let Some(rest) = url.strip_prefix("s3://") else { refuse!("the store must be s3://BUCKET/PREFIX or a folder") };
+        let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+        Ok(Self(Arc::new(PrefixStore::new(super::s3::connect(bucket)?, prefix))))
+    }
+
+    pub(crate) async fn put(&self, uid: &str, prefix: Prefix, name: &str, bytes: Bytes) -> Result<()> {
+        self.0.put(&prefix.path(uid, name), bytes.into()).await.map(drop).map_err(store_error)
+    }
+
+    /// Stores `bytes` unless the object exists, atomically. Returns the object's contents in either case.
+    pub(crate) async fn put_if_absent(&self, uid: &str, prefix: Prefix, name: &str, bytes: Bytes) -> Result<Bytes> {
+        match self.0.put_opts(&prefix.path(uid, name), bytes.clone().into(), PutMode::Create.into()).await {
+            Err(object_store::Error::AlreadyExists { .. }) => self.get(uid, prefix, name).await,
+            outcome => outcome.map(|_| bytes).map_err(store_error),
+        }
+    }
+
+    pub(crate) async fn get(&self, uid: &str, prefix: Prefix, name: &str) -> Result<Bytes> {
+        self.read(&prefix.path(uid, name)).await.map_err(store_error)
+    }
+
+    pub(crate) async fn get_optional(&self, uid: &str, prefix: Prefix, name: &str) -> Result<Option<Bytes>> {
+        match self.read(&prefix.path(uid, name)).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            outcome => outcome.map(Some).map_err(store_error),
+        }
+    }
+
+    async fn read(&self, path: &Path) -> object_store::Result<Bytes> {
+        self.0.get(path).await?.bytes().await
+    }
+
+    /// Stores an index file, in parts if it is large.
+    pub(crate) async fn upload(&self, uid: &str, file: &FileRef, bytes: &[u8]) -> Result<()> {
+        if bytes.len() <= PART_BYTES {
+            return self.put(uid, Prefix::Files, &object_name(file), Bytes::copy_from_slice(bytes)).await;
+        }
+        let upload = self.0.put_multipart(&Prefix::Files.path(uid, &object_name(file))).await.map_err(store_error)?;
+        let mut writer = WriteMultipart::new_with_chunk_size(upload, PART_BYTES);
+        // Copy 1 MiB at a time and yield, so that other tasks on this thread are not starved.
+        for step in bytes.chunks(1 << 20) {
+            // Waiting limits the parts in flight to 4.
+            if let Err(error) = writer.wait_for_capacity(4).await {
+                return writer.abort().await.and(Err(error)).map_err(store_error);
+            }
+            writer.write(step);
+            tokio::task::yield_now().await;
+        }
+        writer.finish().await.map(drop).map_err(store_error)
+    }
+
+    pub(crate) async fn download(&self, uid: &str, file: &FileRef, to: &std::path::Path) -> Result<()> {
+        let (object, mut out) =
+            (Prefix::Files.path(uid, &object_name(file)), tokio::fs::File::create(to).await.at(to)?);
+        let ranges = (0..file.bytes).step_by(PART_BYTES).map(|first| first..file.bytes.min(first + PART_BYTES as u64));
+        let mut parts = futures_util::stream::iter(ranges).map(|range| self.0.get_range(&object, range)).buffered(4);
+        while let Some(part) = parts.try_next().await.map_err(store_error)? {
+            out.write_all(&part).await.at(to)?;
+        }
+        out.flush().await.at(to)
+    }
+
+    pub(crate) async fn list(&self, uid: &str, prefix: Prefix) -> Result<Vec<ObjectInfo>> {
+        self.0.list(Some(&prefix.folder(uid))).map_ok(ObjectInfo::from).try_collect().await.map_err(store_error)
+    }
+
+    pub(crate) async fn names(&self, uid: &str, prefix: Prefix) -> Result<Vec<String>> {
+        Ok(self.list(uid, prefix).await?.into_iter().map(|object| object.name).collect())
+    }
+
+    /// The names that sort after `start`. S3 skips the others on the server.
+    pub(crate) async fn names_after(&self, uid: &str, prefix: Prefix, start: &str) -> Result<Vec<String>> {
+        let found = self.0.list_with_offset(Some(&prefix.folder(uid)), &prefix.path(uid, start));
+        found.map_ok(|found| ObjectInfo::from(found).name).try_collect().await.map_err(store_error)
+    }
+
+    /// The unique id of each index that has any object, whichever cluster it belongs to.
+    pub(crate) async fn uids(&self) -> Result<Vec<String>> {
+        let folders = self.0.list_with_delimiter(None).await.map_err(store_error)?.common_prefixes;
+        Ok(folders.iter().filter_map(Path::filename).filter(|name| is_uid(name)).map(str::to_owned).collect())
+    }
+
+    /// Deletes the objects. One that is already gone is no error.
+    pub(crate) async fn remove(&self, uid: &str, prefix: Prefix, names: Vec<String>) -> Result<()> {
+        let paths: Vec<_> = names.iter().map(|name| Ok(prefix.path(uid, name))).collect();
+        let mut outcomes = self.0.delete_stream(futures_util::stream::iter(paths).boxed());
+        while let Some(outcome) = outcomes.next().await {
+            outcome.map(drop).or_else(|error| {
+                if matches!(error, object_store::Error::NotFound { .. }) { Ok(()) } else { Err(store_error(error)) }
+            })?;
+        }
+        Ok(())
+    }
+}

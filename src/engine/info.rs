@@ -1,0 +1,101 @@
+//! The statistics that `info` reports about an index.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::actors::Workers;
+use crate::attributes::describe_schema;
+use crate::quantize::{Codes, ListId};
+use crate::simd::kernels;
+use crate::store::Version;
+use crate::vectors::{Dtype, Metric};
+
+/// What an index holds, and how it is laid out.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Info {
+    /// Live vectors.
+    pub count: u64,
+    /// Elements in each vector.
+    pub dim: usize,
+    /// The type of the elements.
+    pub dtype: Dtype,
+    /// How distance is measured.
+    pub metric: Metric,
+    /// Each attribute, with which of `boolean`, `number` and `string` it holds.
+    pub attributes: BTreeMap<String, Vec<String>>,
+    /// IVF lists.
+    pub lists: usize,
+    /// The fewest vectors that have one list as their primary (nearest) list.
+    pub smallest_list: u64,
+    /// The most vectors that have one list as their primary (nearest) list.
+    pub largest_list: u64,
+    /// The lists that hold a code of a vector, on average.
+    pub lists_per_vector: f64,
+    /// The kind of codes.
+    pub codes: Codes,
+    /// Bytes in each code.
+    pub code_bytes: usize,
+    /// Segment files.
+    pub segments: usize,
+    /// Bytes on disk.
+    pub bytes: u64,
+    /// Rows written since the last compaction.
+    pub delta: u64,
+    /// Rows deleted or replaced since the last compaction.
+    pub tombstones: u64,
+    /// Rises by one with every compaction.
+    pub generation: u64,
+    /// The version of the file format.
+    pub format: u32,
+    /// The queries that the recall target was calibrated on. With none, every search is exact.
+    pub calibration_queries: usize,
+    /// Whether those were the user's own queries.
+    pub tuned: bool,
+    /// On a server, the recall of recent searches, from a sample of them that it ran again exactly.
+    pub observed_recall: Option<f64>,
+    /// The queries in that sample.
+    pub observed_queries: usize,
+    /// Threads that search.
+    pub threads: usize,
+    /// The name of the GPU, or `cpu` if there is none or it has failed.
+    pub device: String,
+    /// The SIMD instruction set in use.
+    pub simd: String,
+}
+
+impl Info {
+    pub(crate) fn of(version: &Version, workers: &Workers) -> Self {
+        let (space, shape, calibration) = (version.space(), version.model().code_shape(), version.calibration());
+        let manifest = &version.snapshot.manifest;
+        let size = |list: usize| version.vectors.list_size(ListId(list as u32)).primary_rows;
+        Self {
+            count: version.rows,
+            dim: space.dim,
+            dtype: space.dtype,
+            metric: space.metric,
+            attributes: describe_schema(version.attributes.schema()),
+            lists: version.lists(),
+            smallest_list: (0..version.lists()).map(size).min().unwrap_or(0),
+            largest_list: (0..version.lists()).map(size).max().unwrap_or(0),
+            lists_per_vector: version.entries().max(1) as f64 / version.rows.max(1) as f64,
+            codes: version.snapshot.codes(),
+            code_bytes: shape.map_or(0, |shape| shape.bytes),
+            segments: manifest.segments.len(),
+            bytes: version.stored_bytes(),
+            delta: version.backlog.added,
+            tombstones: version.backlog.dead,
+            generation: manifest.generation,
+            format: manifest.format(),
+            calibration_queries: calibration.queries,
+            tuned: calibration.tuned,
+            observed_recall: None,
+            observed_queries: 0,
+            threads: workers.threads(),
+            device: workers.device(),
+            simd: kernels().name.to_owned(),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! The [`Engine`] of an index in a folder of this machine.
+
+mod live;
+mod options;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+
+use self::live::Live;
+pub use self::options::OpenOptions;
+use super::info::Info;
+use super::interface::{Caller, Engine, Fields, Records};
+use super::search::Search;
+use crate::actors::{Searchable, Trigger, Workers};
+use crate::attributes::Filter;
+use crate::error::{Code, Error, Result};
+use crate::monitor::Interrupt;
+use crate::quantize::Space;
+use crate::request::{Neighbors, Operation, Query, Write, check_ids};
+use crate::runtime::{block_on, blocking, cancellable, offload};
+use crate::store::{Follower, RowAddress, Version};
+
+pub(crate) struct LocalEngine {
+    pub(crate) live: Live,
+}
+
+/// The addresses of the live rows with these ids, or [`Error::Absent`] for the first that has none.
+fn find_all(version: &Version, ids: &[u64]) -> Result<Vec<RowAddress>> {
+    ids.iter().map(|&id| version.ids.find(id).ok_or(Error::Absent(id))).collect()
+}
+
+impl LocalEngine {
+    /// Opens the index that `read` reads.
+    pub(crate) fn open(
+        read: impl FnOnce() -> Result<Follower> + Send,
+        workers: Arc<Workers>,
+        options: &OpenOptions,
+    ) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self { live: Live::open(read, workers, options)? }))
+    }
+
+    /// Searches the latest version. The future blocks the thread that polls it.
+    async fn search_here(&self, query: &Query<'_>, interrupt: Option<&Interrupt>) -> Result<Neighbors> {
+        let mut version = self.live.version()?;
+        query.check(version.space())?;
+        if let Some(filter) = &query.options.filter {
+            version = Arc::new(version.filtered(filter)?);
+        }
+        let search = Search {
+            workers: &self.live.workers,
+            query,
+            version,
+            params: query.options.params(),
+            remote: None,
+            interrupt,
+        };
+        let mut found = search.run().await?;
+        if query.options.with_attributes {
+            found.attributes = search.version.attributes.gather(find_all(&search.version, &found.ids)?.into_iter())?;
+        }
+        Ok(found)
+    }
+
+    /// Applies `write`, and blocks until it is durable. The write lock is taken only for a write that passes its checks.
+    fn write_here(&self, write: Write, interrupt: Option<&Interrupt>) -> Result<u64> {
+        let version = self.live.writable_version()?;
+        if let Operation::DeleteMatching(filter) = &write.operation {
+            filter.check(version.attributes.schema())?;
+        }
+        let write = write.normalized(version.space())?;
+        drop(version);
+        self.live.using(&*self.live.writer()?, |writer| writer.write(&write, interrupt))
+    }
+
+    /// Runs blocking `work` on the caller's own thread if it has one, and otherwise on a blocking thread.
+    async fn run_blocking<T: Send + 'static>(
+        self: Arc<Self>,
+        caller: Caller,
+        work: impl FnOnce(&Live) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        match caller {
+            Caller::Thread => work(&self.live),
+            Caller::Task(_) => blocking(move || work(&self.live)).await,
+        }
+    }
+}
+
+impl Searchable for LocalEngine {
+    fn cost(&self, query: &Query) -> Result<f64> {
+        Ok(query.options.params().plan(&self.live.last_seen(), query.depth()?, query.vectors.len())?.cost)
+    }
+
+    fn run(self: Arc<Self>, query: Query<'static>) -> BoxFuture<'static, Result<Neighbors>> {
+        Box::pin(cancellable(move |interrupt| block_on(self.search_here(&query, Some(interrupt)), Some(interrupt))))
+    }
+}
+
+#[async_trait]
+impl Engine for LocalEngine {
+    fn space(&self) -> Space {
+        self.live.last_seen().space()
+    }
+
+    async fn search(self: Arc<Self>, query: Query<'_>, caller: Caller) -> Result<Neighbors> {
+        let Caller::Task(deadline) = caller else { return self.search_here(&query, self.live.interrupt()).await };
+        let (query, space) = (query.into_owned(), self.space());
+        let query = offload(query.vectors.bytes().len(), move || query.check(space).map(|()| query)).await?;
+        self.live.workers.enqueue(self.clone(), query, deadline).await
+    }
+
+    async fn write(self: Arc<Self>, write: Write<'_>, caller: Caller) -> Result<u64> {
+        if let Caller::Task(_) = caller {
+            let write = write.into_owned();
+            let apply = move |interrupt: &Interrupt| match self.write_here(write, Some(interrupt)) {
+                // The server's next request opens the index that has taken this one's place.
+                Err(Error::Invalid(_)) if !self.live.is_original() => Err(Error::Service {
+                    code: Code::Unavailable,
+                    message: "the index was replaced during the write, which was not applied; send it again".into(),
+                }),
+                outcome => outcome,
+            };
+            return cancellable(apply).await;
+        }
+        let is_upsert = matches!(write.operation, Operation::Upsert { .. });
+        let deleted = self.write_here(write, self.live.interrupt())?;
+        // After a load much larger than the index, the caller's next search should not be a scan of all of it.
+        if let Some(writer) = self.live.kept_writer().filter(|_| is_upsert)
+            && let Err(error) = writer.compact_if(Trigger::WriteStall, self.live.interrupt())
+        {
+            tracing::warn!("the write is stored, but the compaction after it was not finished: {error}");
+        }
+        Ok(deleted)
+    }
+
+    async fn get(self: Arc<Self>, ids: Vec<u64>, fields: Fields, caller: Caller) -> Result<Records> {
+        let get = move |live: &Live| {
+            let version = live.version()?;
+            check_ids(&ids, if fields.vectors { version.space().row_bytes() } else { 0 })?;
+            let rows = find_all(&version, &ids)?;
+            let rows_if = |wanted: bool| rows.iter().copied().filter(move |_| wanted);
+            let attributes = version.attributes.gather(rows_if(fields.attributes))?;
+            Ok(Records { vectors: version.vectors.gather(rows_if(fields.vectors)).0, attributes })
+        };
+        self.run_blocking(caller, get).await
+    }
+
+    async fn count(self: Arc<Self>, filter: Option<Filter>, caller: Caller) -> Result<u64> {
+        let count = |live: &Live| match filter {
+            Some(filter) => Ok(live.version()?.filtered(&filter)?.matching_rows()),
+            None => Ok(live.version()?.rows),
+        };
+        self.run_blocking(caller, count).await
+    }
+
+    async fn compact(self: Arc<Self>, caller: Caller) -> Result<()> {
+        let compact = |live: &Live| {
+            live.using(&*live.borrow_writer()?, |writer| writer.compact_if(Trigger::AnyWrite, live.interrupt()))
+        };
+        self.run_blocking(caller, compact).await
+    }
+
+    async fn info(self: Arc<Self>, caller: Caller) -> Result<Info> {
+        self.run_blocking(caller, |live| Ok(Info::of(&*live.version()?, &live.workers))).await
+    }
+}

@@ -1,0 +1,40 @@
+//! The options for opening an index in a folder.
+
+use std::sync::Arc;
+
+use crate::gpu::Device;
+use crate::monitor::{Interrupt, Progress};
+
+/// How to open an index.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct OpenOptions {
+    pub(crate) threads: Option<usize>,
+    pub(crate) read_only: bool,
+    pub(crate) device: Device,
+    pub(crate) interrupt: Option<Interrupt>,
+    pub(crate) progress: Option<Progress>,
+}
+
+impl OpenOptions {
+    /// Threads to search with. The default is all that the process may use. Indexes that are opened with the same
+    /// number share their threads.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads: Some(threads), ..self }
+    }
+
+    /// Where to route and prune.
+    pub fn device(self, device: Device) -> Self {
+        Self { device, ..self }
+    }
+
+    /// Whether to refuse writes, and touch nothing in the folder. Any handle may search beside a writer.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Polled about 20 times a second on the calling thread during any long call. Returning true cancels the call.
+    pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { interrupt: Some(Arc::new(interrupt)), ..self }
+    }
+}

@@ -1,0 +1,52 @@
+//! The traits that a file format implements to supply vectors, ids or attributes.
+
+use super::cells::Cells;
+use crate::error::Result;
+use crate::vectors::Dtype;
+
+/// The properties of a file of vectors that are known as soon as it is open.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub dim: usize,
+    pub dtype: Dtype,
+    pub has_ids: bool,
+    /// `None` if the count is unknown, or the file should be read only once.
+    pub rows: Option<u64>,
+}
+
+/// Rows as read, before their values are checked.
+#[derive(Default)]
+pub(crate) struct Batch {
+    /// The vectors as little-endian elements, in row-major order.
+    pub bytes: Vec<u8>,
+    /// One id per row, or empty if the file has no ids.
+    pub ids: Vec<u64>,
+    /// The line number where each row starts. Empty for a binary file.
+    pub lines: Vec<u64>,
+    /// Each row's columns other than the vector and the id. Empty if attributes are not read.
+    pub cells: Vec<Cells>,
+}
+
+/// An open file of vectors.
+pub(crate) trait VectorSource: Send {
+    fn shape(&self) -> Shape;
+
+    /// Whether attributes were requested and the file may contain some.
+    fn has_attributes(&self) -> bool {
+        false
+    }
+
+    /// Reads the next `max` rows. Returns fewer only at the end of the file.
+    fn read(&mut self, max: usize) -> Result<Batch>;
+}
+
+/// An open file of ids.
+pub(crate) trait IdSource: Send {
+    /// Reads the next `max` ids. Returns fewer only at the end of the file.
+    fn read_ids(&mut self, max: usize) -> Result<Vec<u64>>;
+}
+
+/// An open file of attributes.
+pub(crate) trait CellSource: Send {
+    fn next_cells(&mut self) -> Result<Option<Cells>>;
+}

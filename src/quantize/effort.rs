@@ -1,0 +1,40 @@
+//! The build effort levels, and the training and assignment parameters of each.
+
+use crate::named::named_enum;
+
+named_enum!(
+    /// The trade-off between build time and how accurately vectors are assigned to their nearest centroids.
+    #[derive(Default)]
+    Effort, "effort", {
+        /// Compare every vector with every centroid. The slow, exact reference.
+        Full = "full",
+        /// Train on a subset, and find near centroids through a graph over them.
+        #[default]
+        Fast = "fast",
+        /// Like `Fast`, with fewer k-means iterations and a smaller graph.
+        UltraFast = "ultra-fast",
+    }
+);
+
+/// The parameters of an [`Effort`]. Raising any of them spends build time on recall. The values are heuristics with no
+/// separate measurements; `docs/performance.md` compares `Fast` with `Full` as a whole.
+pub(super) struct EffortParams {
+    /// k-means iterations within each coarse cell of the hierarchical k-means that gives the initial centroids.
+    pub(super) init_iterations: usize,
+    /// Lloyd iterations over all centroids.
+    pub(super) iterations: u64,
+    /// Neighbors of each centroid in the graph that assignment searches. `Full` uses no graph.
+    pub(super) graph_degree: usize,
+    /// Graph searches start in enough clusters of centroids to hold this fraction of points' two nearest centroids.
+    pub(super) group_recall: f64,
+}
+
+impl Effort {
+    pub(super) fn params(self) -> EffortParams {
+        match self {
+            Self::Full => EffortParams { init_iterations: 4, iterations: 3, graph_degree: 16, group_recall: 0.7 },
+            Self::Fast => EffortParams { init_iterations: 2, iterations: 3, graph_degree: 32, group_recall: 0.92 },
+            Self::UltraFast => EffortParams { init_iterations: 2, iterations: 1, graph_degree: 16, group_recall: 0.7 },
+        }
+    }
+}

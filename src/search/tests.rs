@@ -1,0 +1,154 @@
+//! Tests of planning and of each search stage, against sorting and brute force.
+
+use std::collections::BTreeSet;
+
+use super::interpolate::interpolate;
+use super::top_k::{TopK, keep_best};
+use super::{Batch, Hit, Mode, Scratch, SearchParams};
+use crate::build::BuildOptions;
+use crate::build::fixture::{Fixture, rows_of, vectors};
+use crate::quantize::Codes;
+use crate::store::{Curve, RECALL_TARGETS, RowAddress, SearchSetting, Version};
+
+const K: usize = 10;
+
+fn params(mode: Mode, probes: Option<usize>, rerank: Option<usize>) -> SearchParams {
+    SearchParams { mode, probes, rerank, ..SearchParams::default() }
+}
+
+/// `version` under a predicate that selects the ids below `end`.
+fn ids_below(version: &Version, end: u64) -> Version {
+    version.filtered(&format!(r#"{{"$id": {{"$lt": {end}}}}}"#).parse().unwrap()).unwrap()
+}
+
+/// 50 queries that are not rows of the index.
+fn batch(version: &Version, params: SearchParams, k: usize) -> Batch {
+    let queries = vectors(&Vec::from_iter(1_000_000..1_000_050));
+    Batch::new(version.clone().into(), queries, params.plan(version, k, 50).unwrap())
+}
+
+/// Each query's distances and ids by the batch stages. It also checks that the single-query path gives the same.
+fn search(batch: &Batch) -> Vec<Vec<(f32, u64)>> {
+    let hits = match batch.route().unwrap() {
+        Some(probes) if batch.plan.keep.is_some() => batch.verify(&probes, &batch.pq_filter(&probes).unwrap()),
+        probes => batch.scan(probes.as_ref()),
+    };
+    let (hits, mut single) = (hits.unwrap(), Vec::new());
+    for (query, hits) in hits.rows().enumerate() {
+        Scratch::with(|scratch| batch.search_one(query, scratch, &mut single)).unwrap();
+        assert_eq!(single, hits, "query {query} of {:?}", batch.plan);
+    }
+    hits.rows().map(|hits| hits.iter().map(|hit| (hit.distance, hit.id)).collect()).collect()
+}
+
+fn brute_force(batch: &Batch) -> Vec<Vec<(f32, u64)>> {
+    let rows = rows_of(&batch.version);
+    let squared = |a: &[u8], b: &[u8]| a.iter().zip(b).map(|(&a, &b)| u32::from(a.abs_diff(b)).pow(2)).sum::<u32>();
+    let nearest = |query| {
+        let all: BTreeSet<_> = rows.iter().map(|(id, row)| (squared(row, batch.queries.row(query)), *id)).collect();
+        all.into_iter().take(batch.plan.k).map(|(distance, id)| (distance as f32, id)).collect()
+    };
+    (0..batch.queries.len()).map(nearest).collect()
+}
+
+#[test]
+fn top_k_agrees_with_sorting_and_breaks_ties_by_id() {
+    let pairs: Vec<(u64, u64)> = (0..300).map(|at| (at * 7 % 23, at * 101 % 300)).collect();
+    let hit = |&(distance, id): &(u64, u64)| Hit { distance: distance as f32, id, address: RowAddress::default() };
+    for k in [1, 20, 200, 300, 301] {
+        let expected: Vec<_> = BTreeSet::from_iter(pairs.iter().copied()).into_iter().take(k).collect();
+        let mut top = TopK::default();
+        let bounds: Vec<_> = pairs.iter().map(|pair| top.offer(hit(pair), k)).collect();
+        assert!(bounds[..k - 1].iter().all(Option::is_none));
+        assert_eq!(bounds[299], expected.get(k - 1).map(|worst| worst.0 as f32));
+        for mut hits in [top.hits().to_vec(), pairs.iter().map(hit).collect()] {
+            keep_best(&mut hits, k);
+            assert!(hits.iter().map(|hit| (hit.distance as u64, hit.id)).eq(expected.iter().copied()), "k = {k}");
+        }
+    }
+}
+
+#[test]
+fn interpolation_reproduces_a_power_law() {
+    let budget = |k: usize, recall: f64| (k as f64 / (1.0 - recall)) as f32;
+    let mut curves = [1, 10, 100].map(|k| {
+        let settings =
+            RECALL_TARGETS.map(|recall| SearchSetting { probe_budget: budget(k, recall), groups: 4.0, keep: 2.0 });
+        Curve { flat: settings.to_vec(), pq: Vec::new() }
+    });
+    for k in [1, 3, 10, 42, 100, 400] {
+        for recall in [0.1f64, 0.3, 0.55, 0.95, 0.975, 0.999] {
+            let found = interpolate(&curves, |curve| &curve.flat, k, recall).unwrap();
+            assert!((found.probe_budget / budget(k, recall.max(0.3)) - 1.0).abs() < 1e-4, "k = {k}, recall {recall}");
+        }
+    }
+    assert!(interpolate(&curves, |curve| &curve.flat, 10, 0.9995).is_none());
+    assert!(interpolate(&curves, |curve| &curve.pq, 10, 0.5).is_none());
+
+    // A curve that stops short of the target falls back on that of the next k, and keeps as many candidates.
+    curves[1].flat.truncate(3);
+    let found = interpolate(&curves, |curve| &curve.flat, 10, RECALL_TARGETS[3]).unwrap();
+    assert!((found.probe_budget / budget(100, RECALL_TARGETS[3]) - 1.0).abs() < 1e-4 && found.keep == 20.0);
+}
+
+#[test]
+fn the_planner_obeys_overrides_and_widens_under_a_predicate() {
+    let version = &Fixture::new(4000, BuildOptions::default()).version;
+    let plan = |params: SearchParams, version: &Version| params.plan(version, K, 1).unwrap();
+    let fixed = plan(params(Mode::Auto, Some(7), Some(3)), version);
+    assert_eq!((fixed.probes, fixed.entry_budget, fixed.min_share, fixed.rerank), (7, u64::MAX, 1.0, K));
+    assert!(fixed.keep >= Some(K) && plan(params(Mode::Flat, Some(7), Some(3)), version).keep.is_none());
+    assert!(plan(params(Mode::Auto, Some(usize::MAX), None), version).is_exact(version));
+    assert!(plan(SearchParams { recall: 1.0, ..SearchParams::default() }, version).is_exact(version));
+
+    let [auto, flat, pq] = [Mode::Auto, Mode::Flat, Mode::Pq].map(|mode| plan(params(mode, None, None), version));
+    assert!(flat.keep.is_none() && !flat.is_exact(version) && pq.keep.is_some());
+    assert_eq!(auto.cost, flat.cost.min(pq.cost));
+
+    let (few, half) = (&ids_below(version, 20), &ids_below(version, 2000));
+    assert!(plan(SearchParams::default(), few).is_exact(few));
+    let wider = plan(params(Mode::Pq, None, None), half);
+    assert!(wider.entry_budget > pq.entry_budget && wider.budget_factor.is_some());
+    assert!(plan(params(Mode::Pq, Some(7), None), half).budget_factor.is_none());
+
+    let without_codes = Fixture::new(400, BuildOptions::default().codes(Codes::None));
+    assert!(params(Mode::Pq, None, None).plan(&without_codes.version, K, 1).is_err());
+}
+
+#[test]
+fn one_probe_widens_until_it_covers_k_live_rows() {
+    let fixture = Fixture::new(3000, BuildOptions::default());
+    for version in [fixture.after(60..3000, 0..0), fixture.after(4..3000, 0..0), ids_below(&fixture.version, 60)] {
+        for mode in [Mode::Flat, Mode::Pq] {
+            let batch = batch(&version, params(mode, Some(1), None), K);
+            let needed = K.min(version.matching_rows() as usize);
+            for probes in batch.route().unwrap().unwrap().rows() {
+                let runs = probes.iter().flat_map(|probe| version.vectors.runs(probe.list));
+                let rows = runs.flat_map(|run| run.rows().map(move |row| RowAddress { segment: run.segment, row }));
+                assert!(rows.filter(|&address| version.ids.is_live(address)).count() >= needed);
+                assert!(probes.is_sorted_by_key(|probe| probe.score));
+            }
+            assert!(search(&batch).iter().all(|hits| hits.len() == needed), "{mode:?}");
+        }
+    }
+}
+
+#[test]
+fn flat_and_pq_agree_with_brute_force() {
+    for codes in [Codes::Pq4, Codes::Pq8] {
+        let fixture = Fixture::new(3000, BuildOptions::default().codes(codes));
+        let written = fixture.after((0..3000).step_by(5), 2900..3200);
+        for version in [&fixture.version, &written, &ids_below(&written, 1500)] {
+            let exact = batch(version, SearchParams::EXACT, K);
+            let truth = brute_force(&exact);
+            assert_eq!(search(&exact), truth);
+            // With every list probed, only the codes can lose a neighbor, and a tenth of the rows is ample for them.
+            assert_eq!(search(&batch(version, params(Mode::Pq, Some(usize::MAX), Some(300)), K)), truth);
+            for mode in [Mode::Flat, Mode::Pq] {
+                let found = search(&batch(version, params(mode, None, None), K));
+                let right = found.iter().zip(&truth).flat_map(|(a, b)| a.iter().filter(|hit| b.contains(hit))).count();
+                assert!(right >= 460, "{codes:?}, {mode:?}: {right} of 500 at a target of 0.95");
+            }
+        }
+    }
+}

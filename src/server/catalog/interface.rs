@@ -1,0 +1,26 @@
+//! The [`Catalog`] trait, through which a server lists, opens, creates and removes indexes by name.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::quantize::Space;
+
+/// A collection of named indexes. Callers validate a name before they pass it.
+#[async_trait]
+pub(crate) trait Catalog: Send + Sync {
+    /// All names, sorted.
+    async fn names(&self) -> Result<Vec<String>>;
+    /// Opens an index. It returns the same object for a name until that index is dropped or replaced.
+    async fn index(&self, name: &str) -> Result<Arc<dyn Engine>>;
+    /// Creates an empty index with the dimension, element type and metric in `space`. Returns false if the name is
+    /// taken.
+    async fn create(&self, name: &str, space: Space) -> Result<bool>;
+    async fn remove(&self, name: &str) -> Result<()>;
+    /// False until the catalog knows its indexes.
+    fn is_loaded(&self) -> bool;
+    /// Releases locks and leases, before the process ends.
+    async fn close(&self);
+}

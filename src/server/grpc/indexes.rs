@@ -1,0 +1,163 @@
+//! The methods of the gRPC service `insitu.v1.Indexes`. Each converts its message, calls the [`Api`], and converts the answer.
+
+use std::sync::Arc;
+
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::engine::{Fields, Records};
+use crate::error::{Error, Result, refuse};
+use crate::quantize::Space;
+use crate::request::{Deadline, Operation, Query};
+use crate::rpc::listener::Charge;
+use crate::rpc::v1::indexes_server::Indexes;
+use crate::rpc::{STORED_ROWS_KEY, v1};
+use crate::server::api::{Api, parse_attributes};
+use crate::{Attributes, Dtype, Metric, Vectors};
+
+pub(super) struct IndexesService(pub(super) Arc<Api>);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+/// Runs `call` on a request's message and its charge on the memory budget.
+async fn reply<M, A, F: Future<Output = Result<A>>>(
+    request: Request<M>,
+    call: impl FnOnce(M, Arc<Charge>) -> F,
+) -> Reply<A> {
+    let charge = charge_of(&request);
+    call(request.into_inner(), charge).await.map(Response::new).map_err(Error::into_status)
+}
+
+fn charge_of<M>(request: &Request<M>) -> Arc<Charge> {
+    request.extensions().get::<Arc<Charge>>().expect("the middleware charges every request").clone()
+}
+
+impl IndexesService {
+    /// Applies one upsert message, and returns its number of rows.
+    async fn store(&self, request: v1::UpsertRequest, charge: &Charge) -> Result<u64> {
+        let (rows, vectors) = (request.ids.len() as u64, Vectors::from_wire(request.vectors)?);
+        let attributes = parse_attributes(request.attributes, charge).await?.into();
+        let operation = Operation::Upsert { ids: request.ids.into(), vectors, attributes };
+        self.0.write(&request.index, operation, request.write_id, charge).await.map(|_| rows)
+    }
+}
+
+#[tonic::async_trait]
+impl Indexes for IndexesService {
+    async fn create(&self, request: Request<v1::CreateRequest>) -> Reply<v1::CreateResponse> {
+        reply(request, |request, _| async move {
+            let space = Space {
+                dim: request.dim as usize,
+                dtype: Dtype::from_wire(request.dtype)?,
+                metric: Metric::from_wire(request.metric)?,
+            };
+            Ok(v1::CreateResponse { created: self.0.create(&request.index, space).await? })
+        })
+        .await
+    }
+
+    async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
+        reply(request, |_, _| async { Ok(v1::ListResponse { indexes: self.0.catalog.names().await? }) }).await
+    }
+
+    async fn describe(&self, request: Request<v1::DescribeRequest>) -> Reply<v1::DescribeResponse> {
+        reply(request, |request, _| async move {
+            let info = self.0.info(&request.index).await?;
+            Ok(v1::DescribeResponse {
+                count: info.count,
+                dim: info.dim as u32,
+                dtype: info.dtype.to_wire(),
+                metric: info.metric.to_wire(),
+                observed_recall: info.observed_recall,
+                json: serde_json::to_string(&info).expect("plain data always encodes"),
+            })
+        })
+        .await
+    }
+
+    async fn drop(&self, request: Request<v1::DropRequest>) -> Reply<v1::DropResponse> {
+        reply(request, |request, _| async move { self.0.remove(&request.index).await.map(|()| v1::DropResponse {}) })
+            .await
+    }
+
+    async fn search(&self, request: Request<v1::SearchRequest>) -> Reply<v1::SearchResponse> {
+        let deadline = *request.extensions().get::<Deadline>().expect("every gRPC request is given a deadline");
+        reply(request, |request, charge| async move {
+            let (name, query) = Query::from_wire(request)?;
+            Ok(self.0.search(&name, query, deadline, &charge).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn upsert(&self, request: Request<v1::UpsertRequest>) -> Reply<v1::UpsertResponse> {
+        reply(request, |request, charge| async move {
+            Ok(v1::UpsertResponse { upserted: self.store(request, &charge).await? })
+        })
+        .await
+    }
+
+    async fn bulk_upsert(&self, request: Request<Streaming<v1::UpsertRequest>>) -> Reply<v1::UpsertResponse> {
+        let (charge, mut stream, mut upserted) = (charge_of(&request), request.into_inner(), 0);
+        let mut status = loop {
+            match stream.message().await {
+                Ok(None) => return Ok(Response::new(v1::UpsertResponse { upserted })),
+                Ok(Some(batch)) => match self.store(batch, &charge).await {
+                    Ok(rows) => upserted += rows,
+                    Err(error) => break error.into_status(),
+                },
+                Err(status) => break status,
+            }
+            charge.release_to_base();
+        };
+        status.metadata_mut().insert(STORED_ROWS_KEY, upserted.into());
+        Err(status)
+    }
+
+    async fn set_attributes(&self, request: Request<v1::SetAttributesRequest>) -> Reply<v1::SetAttributesResponse> {
+        reply(request, |request, charge| async move {
+            let attributes = parse_attributes(request.attributes, &charge).await?.into();
+            let operation = Operation::SetAttributes { ids: request.ids.into(), attributes };
+            self.0.write(&request.index, operation, request.write_id, &charge).await?;
+            Ok(v1::SetAttributesResponse {})
+        })
+        .await
+    }
+
+    async fn count(&self, request: Request<v1::CountRequest>) -> Reply<v1::CountResponse> {
+        reply(request, |request, _| async move {
+            let filter = request.filter.as_deref().map(str::parse).transpose()?;
+            Ok(v1::CountResponse { count: self.0.count(&request.index, filter).await? })
+        })
+        .await
+    }
+
+    async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
+        reply(request, |request, charge| async move {
+            let operation = match request.filter {
+                None => Operation::Delete(request.ids.into()),
+                Some(filter) if request.ids.is_empty() => Operation::DeleteMatching(filter.parse()?),
+                Some(_) => refuse!("a delete takes ids or a filter, not both; a filter can name ids with $id"),
+            };
+            Ok(v1::DeleteResponse {
+                deleted: self.0.write(&request.index, operation, request.write_id, &charge).await?,
+            })
+        })
+        .await
+    }
+
+    async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
+        reply(request, |request, charge| async move {
+            let fields = Fields { vectors: !request.without_vectors, attributes: request.with_attributes };
+            let Records { vectors, attributes } = self.0.get(&request.index, request.ids, fields, &charge).await?;
+            Ok(v1::GetResponse { vectors: Some(vectors.into_wire()), attributes: Attributes::to_wire(&attributes) })
+        })
+        .await
+    }
+
+    async fn compact(&self, request: Request<v1::CompactRequest>) -> Reply<v1::CompactResponse> {
+        reply(
+            request,
+            |request, _| async move { self.0.compact(&request.index).await.map(|()| v1::CompactResponse {}) },
+        )
+        .await
+    }
+}

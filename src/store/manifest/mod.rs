@@ -1,0 +1,174 @@
+//! The manifest: the file that lists the files of an index's current snapshot. Renaming a new manifest into place
+//! atomically commits a build or a compaction. `Error::damaged` and `require` put the file's path before their message.
+
+mod calibration;
+mod file_name;
+mod model;
+mod training;
+
+use std::collections::{BTreeMap, HashSet};
+use std::io::ErrorKind;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::calibration::{AdaptiveProbing, CALIBRATED_KS, Calibration, Curve, RECALL_TARGETS, SearchSetting};
+pub(crate) use self::file_name::FileName;
+pub(crate) use self::model::Model;
+pub(super) use self::training::read_queries;
+pub(crate) use self::training::{AssignmentParams, BuildParams, Training, write_queries};
+use crate::attributes::Schema;
+use crate::error::{At, Error, Result, printable};
+use crate::quantize::{MAX_ENTRIES, Space};
+use crate::store::file::{FORMAT, FileRef, FileWriter, MappedFile, is_index_file};
+use crate::store::folder::{Directory, Stamp};
+use crate::vectors::MAX_DIM;
+
+pub(super) const MANIFEST: &str = "manifest";
+/// The name that a new manifest has until it is committed.
+pub(super) const NEXT_MANIFEST: &str = "manifest-next";
+
+/// The files and metadata of one snapshot. Fields marked `serde(default)` are absent from format 1.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub(crate) space: Space,
+    /// The snapshot's sequence number. It is part of the name of each file written for the snapshot.
+    pub(crate) generation: u64,
+    /// The maximum number of IVF lists in which one vector has a code.
+    #[serde(rename = "most_entries")]
+    pub(crate) max_entries: usize,
+    pub(crate) model: FileRef,
+    pub(crate) segments: Vec<FileRef>,
+    pub(crate) calibration: Calibration,
+    /// Whether this generation has a write-ahead log. False only in format 1.
+    #[serde(default, rename = "logged")]
+    pub(crate) has_log: bool,
+    /// Tells this index from another built at the same path. A build derives it from its files, and compactions keep
+    /// it.
+    #[serde(default)]
+    pub(crate) lineage: u64,
+    #[serde(default)]
+    pub(crate) training: Training,
+    /// The user's queries that the index was tuned on, if any.
+    #[serde(default)]
+    pub(crate) queries: Option<FileRef>,
+    /// The attribute index file of each segment that has attributes, by the segment's file name.
+    #[serde(default)]
+    pub(crate) attributes: BTreeMap<String, FileRef>,
+    /// The attribute names and kinds of the whole index, even in a shard's manifest, which lists only some segments.
+    #[serde(default)]
+    pub(crate) schema: Schema,
+}
+
+impl Manifest {
+    pub(crate) fn format(&self) -> u32 {
+        if self.has_log { FORMAT } else { 1 }
+    }
+
+    /// The snapshot's immutable files: segments, model, tuning queries and attribute indexes, in that order.
+    pub(crate) fn files(&self) -> impl Iterator<Item = &FileRef> {
+        let attributes = self.segments.iter().filter_map(|segment| self.attributes.get(&segment.name));
+        self.segments.iter().chain([&self.model]).chain(&self.queries).chain(attributes)
+    }
+
+    /// The names of the immutable files and of the log.
+    pub(super) fn file_names(&self) -> impl Iterator<Item = String> {
+        self.files().map(|file| file.name.clone()).chain(self.has_log.then(|| FileName::Log.of(self.generation)))
+    }
+
+    /// Whether both manifests belong to the same index, at any generation.
+    pub(super) fn is_same_index(&self, other: &Self) -> bool {
+        (self.lineage, self.space) == (other.lineage, other.space)
+    }
+
+    pub(super) fn read(directory: &Directory) -> Result<(Self, ManifestId)> {
+        let (file, id) = map_manifest(directory, MANIFEST)?;
+        file.verify()?;
+        let manifest: Self = file.value(MANIFEST)?;
+        file.require((1..=MAX_DIM).contains(&manifest.space.dim), "its dimension is out of range")?;
+        file.require((1..=MAX_ENTRIES).contains(&manifest.max_entries), "its lists per vector are out of range")?;
+        Ok((manifest, id))
+    }
+
+    /// Syncs the immutable files that this manifest names.
+    pub(crate) fn sync_files(&self, directory: &Directory) -> Result<()> {
+        self.files().try_for_each(|file| directory.sync_file(&file.name))
+    }
+
+    /// Writes this manifest as [`NEXT_MANIFEST`], and syncs it, its files and the directory. The caller commits it by
+    /// renaming it.
+    pub(super) fn stage(&self, directory: &Directory) -> Result<ManifestId> {
+        if directory.stamp(NEXT_MANIFEST)?.is_some() {
+            directory.remove(NEXT_MANIFEST)?;
+        }
+        let mut file = FileWriter::create(directory, NEXT_MANIFEST)?;
+        file.value(MANIFEST, self)?;
+        file.finish()?;
+        self.file_names().chain([NEXT_MANIFEST.to_owned()]).try_for_each(|name| directory.sync_file(&name))?;
+        directory.sync()?;
+        Ok(map_manifest(directory, NEXT_MANIFEST)?.1)
+    }
+
+    /// Atomically replaces the manifest of `directory`. The caller must sync the directory to make that durable.
+    pub(super) fn commit(&self, directory: &Directory) -> Result<()> {
+        self.stage(directory).and_then(|_| directory.rename(NEXT_MANIFEST, directory, MANIFEST))
+    }
+
+    /// The index files in `directory` that this manifest does not name: those of earlier snapshots, and those of an
+    /// unfinished build or compaction.
+    pub(super) fn garbage(&self, directory: &Directory) -> Result<Vec<String>> {
+        let named: HashSet<String> = self.file_names().collect();
+        let is_garbage = |name: &String| {
+            // A file of the next generation may have been cut short by a crash, so it need not start with the magic.
+            let is_ours =
+                |generation: u64| generation == self.generation.wrapping_add(1) || is_index_file(directory, name);
+            name == NEXT_MANIFEST || (!named.contains(name) && FileName::generation_in(name).is_some_and(is_ours))
+        };
+        Ok(directory.names()?.into_iter().filter_map(|name| name.into_string().ok()).filter(is_garbage).collect())
+    }
+
+    /// Removes unreferenced files. This must be the current manifest of `directory`, and the caller must hold the write
+    /// lock.
+    pub(crate) fn collect_garbage(&self, directory: &Directory) -> Result<()> {
+        let garbage = self.garbage(directory)?;
+        if !garbage.is_empty() {
+            // Make this manifest durable first, or a crash could bring back the one that names these files.
+            directory.sync()?;
+        }
+        garbage.iter().try_for_each(|name| directory.remove(name))
+    }
+}
+
+/// Identifies a manifest file. Comparing stamps (`stat` results) is cheap. If they differ, the checksum tells whether
+/// the contents do.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct ManifestId {
+    pub(super) stamp: Stamp,
+    pub(super) checksum: u32,
+}
+
+impl ManifestId {
+    pub(super) fn read(directory: &Directory) -> Result<Self> {
+        Ok(map_manifest(directory, MANIFEST)?.1)
+    }
+}
+
+fn map_manifest(directory: &Directory, name: &str) -> Result<(MappedFile, ManifestId)> {
+    let path = directory.path_of(name);
+    directory.drop_cached_attributes(name);
+    let file = match directory.open_file(name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Err(not_an_index(directory.path())),
+        opened => opened.at(&path)?,
+    };
+    let stamp = Stamp::of(&file).at(&path)?.ok_or_else(|| not_an_index(directory.path()))?;
+    let mapped = MappedFile::new(&file, &path)?;
+    let checksum = mapped.checksum();
+    Ok((mapped, ManifestId { stamp, checksum }))
+}
+
+pub(super) fn not_an_index(folder: &Path) -> Error {
+    Error::Invalid(format!(
+        "{}: this is not an index, which is a folder with a manifest; make one with `insitu build`",
+        printable(folder)
+    ))
+}

@@ -1,0 +1,53 @@
+//! Locations of rows and IVF lists. Rows are stored in segment files, or in the delta: in-memory chunks of rows written
+//! since the snapshot. Chunks take the segment numbers after the last segment's.
+
+use std::ops::Range;
+
+use super::reader::StoredRun;
+use crate::quantize::ListId;
+use crate::simd::BLOCK;
+
+/// A segment or delta chunk, and a row within it. It is valid until a compaction replaces the snapshot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub(crate) struct RowAddress {
+    pub(crate) segment: u32,
+    pub(crate) row: u32,
+}
+
+/// The part of one list that is in one segment or delta chunk.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Run {
+    pub(crate) segment: u32,
+    pub(crate) first_row: u32,
+    /// Rows whose primary (nearest) list this is. Their vectors are stored here, from `first_row` on.
+    pub(crate) primary_rows: u32,
+    /// Codes in the run. In a segment, the primary rows' come first, in row order. The rest are spilled entries, which
+    /// encode rows of other primary lists.
+    pub(crate) entries: u32,
+    /// The index of the run's first spilled entry among all spilled entries of the segment.
+    pub(in crate::store) first_spilled: u32,
+    /// The index of the run's first block of codes in the segment. A block holds `BLOCK` entries.
+    pub(crate) first_block: u32,
+}
+
+impl Run {
+    pub(crate) fn blocks(&self) -> usize {
+        (self.entries as usize).div_ceil(BLOCK)
+    }
+
+    pub(crate) fn rows(&self) -> Range<u32> {
+        self.first_row..self.first_row + self.primary_rows
+    }
+}
+
+/// Expands the stored runs of segment `number`, in list order, computing their start positions by prefix sums.
+pub(in crate::store) fn runs_in(stored: &[StoredRun], number: u32) -> impl Iterator<Item = (ListId, Run)> + Clone {
+    stored.iter().scan(Run { segment: number, ..Run::default() }, |run, stored| {
+        run.first_row += run.primary_rows;
+        run.first_spilled += run.entries - run.primary_rows;
+        run.first_block += run.blocks() as u32;
+        (run.primary_rows, run.entries) = (stored.primary_rows, stored.primary_rows + stored.spilled_entries);
+        Some((ListId(stored.list), *run))
+    })
+}

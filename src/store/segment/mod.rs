@@ -1,0 +1,21 @@
+//! Segments, the immutable files that hold rows: their vectors, ids and codes, and their attribute indexes.
+
+mod address;
+mod attribute_index;
+mod attribute_writer;
+mod id_order;
+mod posting_sorter;
+mod reader;
+mod record;
+mod row_set;
+mod writer;
+
+pub(super) use self::address::runs_in;
+pub(crate) use self::address::{RowAddress, Run};
+pub(super) use self::attribute_index::AttributeIndex;
+pub(crate) use self::attribute_writer::write_attribute_index;
+pub(super) use self::id_order::rows_by_id;
+pub(super) use self::reader::{Segment, StoredRun};
+pub(crate) use self::record::RecordShape;
+pub(super) use self::row_set::{RowSet, RowSetBuilder};
+pub(crate) use self::writer::write_segment;

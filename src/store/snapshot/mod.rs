@@ -1,0 +1,275 @@
+//! A snapshot: the immutable files that one manifest names, opened and memory-mapped.
+//!
+//! Rows are stored in segments. A row's vector is in its primary (nearest) IVF list. It has an entry, which is a PQ
+//! code, in that list, and may have spilled entries in others. A run is the part of one list in one segment.
+
+mod metadata;
+mod numbering;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use roaring::RoaringBitmap;
+
+pub(crate) use self::metadata::SnapshotMetadata;
+pub(super) use self::numbering::RowNumbering;
+use crate::attributes::Schema;
+use crate::error::Result;
+use crate::quantize::{Codes, ListId, Random, sample_indices};
+use crate::ragged::Ragged;
+use crate::simd::prefetch_line;
+use crate::store::file::{FileRef, MappedFile};
+use crate::store::folder::Directory;
+use crate::store::manifest::{Manifest, Model, read_queries};
+use crate::store::segment::{AttributeIndex, RecordShape, RowAddress, Run, Segment, StoredRun, runs_in};
+use crate::vectors::Vectors;
+
+/// Clones share the mapped files.
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    pub(crate) manifest: Manifest,
+    /// The centroids and PQ codebooks.
+    pub(crate) model: Arc<Model>,
+    pub(crate) segments: Arc<[Arc<Segment>]>,
+    /// By segment, `None` for one without attributes.
+    pub(super) attribute_indexes: Arc<[Option<Arc<AttributeIndex>>]>,
+    /// Kept mapped, like all the files, so that a backup can copy it even after a compaction has unlinked it.
+    model_file: Arc<MappedFile>,
+    queries_file: Option<Arc<MappedFile>>,
+    /// By list, its runs in segment order.
+    pub(super) runs: Arc<Ragged<Run>>,
+    pub(crate) numbering: RowNumbering,
+    pub(crate) rows: u64,
+    /// Primary and spilled entries.
+    pub(crate) entries: u64,
+}
+
+impl Snapshot {
+    /// [`Snapshot::open`] by path. Use it only for a folder that no other process can replace.
+    pub(crate) fn load(folder: &Path, manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+        Self::open(&Directory::open(folder)?, manifest, earlier)
+    }
+
+    /// Opens the files that `manifest` names. Files that a snapshot in `earlier` has open are shared, not opened again.
+    pub(crate) fn open(directory: &Directory, manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+        let mut snapshot = Self::open_model(directory, manifest, earlier)?;
+        let Self { manifest, model, .. } = &snapshot;
+        let open = |name: &FileRef| {
+            let mut known = earlier.iter().flat_map(|earlier| earlier.manifest.segments.iter().zip(&*earlier.segments));
+            match known.find(|(other, _)| *other == name) {
+                Some((_, segment)) => Ok(segment.clone()),
+                None => Segment::open(directory, name, manifest.space, model.centroids.len(), model.code_shape())
+                    .map(Arc::new),
+            }
+        };
+        let segments: Vec<_> = manifest.segments.par_iter().map(open).collect::<Result<_>>()?;
+        let open = |(name, segment): (&FileRef, &Arc<Segment>)| {
+            let Some(file) = manifest.attributes.get(&name.name) else { return Ok(None) };
+            let mut known = earlier.iter().flat_map(|earlier| earlier.attribute_indexes.iter().flatten());
+            match known.find(|index| index.name == *file) {
+                Some(index) => Ok(Some(index.clone())),
+                None => {
+                    AttributeIndex::open(directory, file, segment.rows() as usize).map(|index| Some(Arc::new(index)))
+                }
+            }
+        };
+        let attribute_indexes = manifest.segments.iter().zip(&segments).map(open).collect::<Result<_>>()?;
+        if let Some(name) = &manifest.queries {
+            let known = earlier
+                .iter()
+                .filter(|earlier| earlier.manifest.queries == manifest.queries)
+                .find_map(|earlier| earlier.queries_file.clone());
+            snapshot.queries_file =
+                Some(known.map_or_else(|| MappedFile::open_named(directory, name).map(Arc::new), Ok)?);
+        }
+        snapshot.numbering = RowNumbering::new(&segments);
+        snapshot.set_runs(&segments.iter().map(|segment| segment.runs()).collect::<Vec<_>>());
+        (snapshot.segments, snapshot.attribute_indexes) = (segments.into(), attribute_indexes);
+        if !snapshot.manifest.has_log {
+            snapshot.infer_training();
+        }
+        Ok(snapshot)
+    }
+
+    /// A snapshot that has the model and the list sizes but no segments. It can plan and route, but not read rows.
+    pub(crate) fn from_metadata(folder: &Path, metadata: &SnapshotMetadata, earlier: Option<&Self>) -> Result<Self> {
+        let mut snapshot = Self::open_model(&Directory::open(folder)?, metadata.manifest.clone(), earlier.as_slice())?;
+        let runs = metadata.runs();
+        let lists = snapshot.model.centroids.len();
+        snapshot
+            .model_file
+            .require(runs.iter().flatten().all(|run| (run.list as usize) < lists), "it has too few lists")?;
+        snapshot.set_runs(&runs.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        Ok(snapshot)
+    }
+
+    /// A snapshot with only its model loaded, and no rows.
+    fn open_model(directory: &Directory, manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+        let (model_file, model) = match earlier
+            .iter()
+            .find(|earlier| (&earlier.manifest.model, earlier.manifest.space) == (&manifest.model, manifest.space))
+        {
+            Some(earlier) => (earlier.model_file.clone(), earlier.model.clone()),
+            None => {
+                let file = MappedFile::open_named(directory, &manifest.model)?;
+                let model = Model::read(&file, manifest.space)?;
+                (Arc::new(file), Arc::new(model))
+            }
+        };
+        let (segments, attribute_indexes, queries_file, runs) = Default::default();
+        Ok(Self {
+            manifest,
+            model,
+            segments,
+            attribute_indexes,
+            model_file,
+            queries_file,
+            runs,
+            numbering: RowNumbering::new(&[]),
+            rows: 0,
+            entries: 0,
+        })
+    }
+
+    /// Groups the runs of all segments by list, and totals their rows and entries.
+    fn set_runs(&mut self, segments: &[&[StoredRun]]) {
+        let runs = segments.iter().zip(0..).flat_map(|(runs, number)| runs_in(runs, number));
+        self.rows = runs.clone().map(|(_, run)| u64::from(run.primary_rows)).sum();
+        self.entries = runs.clone().map(|(_, run)| u64::from(run.entries)).sum();
+        self.runs =
+            Arc::new(Ragged::group_by_row(self.model.centroids.len(), runs.map(|(list, run)| (list.index(), run))));
+    }
+
+    /// Infers the build parameters of a format 1 index, which did not store them, from its model and entry counts.
+    fn infer_training(&mut self) {
+        let (codes, mean_entries) = (self.codes(), self.entries as f64 / self.rows.max(1) as f64);
+        let (trained, training) = (self.manifest.calibration.queries > 0, &mut self.manifest.training);
+        (training.rows, training.build_params.codes) = (self.rows, codes);
+        if let Some(shape) = self.model.code_shape().filter(|_| trained) {
+            training.build_params.code_bytes = Some(shape.bytes);
+            // A mean within 0.02 of a whole number is taken to have been requested.
+            training.build_params.lists_per_vector =
+                ((mean_entries - mean_entries.round()).abs() < 0.02).then_some(mean_entries.round() as usize);
+        }
+    }
+
+    pub(crate) fn codes(&self) -> Codes {
+        self.model.code_shape().map_or(Codes::None, |shape| if shape.nibbles { Codes::Pq4 } else { Codes::Pq8 })
+    }
+
+    pub(crate) fn record_shape(&self) -> RecordShape {
+        let Manifest { space, max_entries, .. } = self.manifest;
+        RecordShape { row_bytes: space.row_bytes(), codes: self.model.code_shape(), entries: max_entries }
+    }
+
+    /// Whether a row address with this segment number lies in the delta (rows written since), not in a segment.
+    pub(crate) fn is_delta(&self, segment: u32) -> bool {
+        segment as usize >= self.segments.len()
+    }
+
+    pub(crate) fn lists(&self) -> usize {
+        self.runs.len()
+    }
+
+    #[inline]
+    pub(crate) fn runs(&self, list: ListId) -> &[Run] {
+        self.runs.row(list.index())
+    }
+
+    /// Prefetches what [`Snapshot::runs`] will read for `lists`.
+    #[inline]
+    pub(crate) fn prefetch_runs(&self, lists: impl Iterator<Item = ListId>) {
+        lists.for_each(|list| prefetch_line(self.runs(list).as_ptr()));
+    }
+
+    /// The queries that the index was tuned on, if it keeps them.
+    pub(crate) fn queries(&self) -> Result<Option<Vectors<'_>>> {
+        self.queries_file.as_ref().map(|file| read_queries(file, self.manifest.space.dim)).transpose()
+    }
+
+    /// The mapped files, in the order of [`Manifest::files`].
+    pub(super) fn files(&self) -> impl Iterator<Item = &MappedFile> {
+        let others = [Some(&self.model_file), self.queries_file.as_ref()].into_iter().flatten();
+        let attributes = self.attribute_indexes.iter().flatten().map(|index| &index.file);
+        self.segments.iter().map(|segment| &segment.file).chain(others.map(|file| &**file)).chain(attributes)
+    }
+
+    /// The attribute names and kinds that occur in this snapshot's own segments.
+    pub(crate) fn stored_schema(&self) -> Schema {
+        let mut schema = Schema::new();
+        for (name, kinds) in self.attribute_indexes.iter().flatten().flat_map(|index| index.kinds()) {
+            kinds.add_to(&mut schema, name);
+        }
+        schema
+    }
+
+    /// Verifies the checksums of a segment's attribute index, if it has one.
+    pub(crate) fn verify_attributes(&self, segment: usize) -> Result<()> {
+        self.attribute_indexes[segment].iter().try_for_each(|index| index.file.verify())
+    }
+
+    /// Each file's manifest reference and bytes.
+    pub(crate) fn contents(&self) -> impl Iterator<Item = (&FileRef, &[u8])> {
+        self.manifest.files().zip(self.files().map(MappedFile::bytes))
+    }
+
+    /// The target number of rows per segment, given three quarters of the build's memory budget.
+    pub(crate) fn planned_rows(&self) -> usize {
+        self.record_shape().planned_rows(self.manifest.training.build_params.memory as usize / 4 * 3)
+    }
+
+    /// By list, the segment that a compaction puts its new rows in: the last segment with primary rows of that list. A
+    /// list without primary rows goes with the list before it.
+    pub(crate) fn segment_by_list(&self) -> Vec<u32> {
+        let owner = |last: &mut u32, runs: &[Run]| {
+            *last = runs.iter().rfind(|run| run.primary_rows > 0).map_or(*last, |run| run.segment);
+            Some(*last)
+        };
+        self.runs.rows().scan(0, owner).collect()
+    }
+
+    /// One segment's runs, in storage order.
+    pub(crate) fn runs_of(&self, segment: u32) -> impl Iterator<Item = Run> {
+        runs_in(self.segments[segment as usize].runs(), segment).map(|(_, run)| run)
+    }
+
+    /// Up to `count` distinct rows, chosen uniformly at random, in address order.
+    pub(crate) fn sample(&self, count: usize, random: &mut Random) -> Vec<RowAddress> {
+        let (mut segment, mut first) = (0, 0);
+        let address = |row: u64| {
+            while let end = first + u64::from(self.segments[segment].rows())
+                && row >= end
+            {
+                (segment, first) = (segment + 1, end);
+            }
+            RowAddress { segment: segment as u32, row: (row - first) as u32 }
+        };
+        sample_indices(random, self.rows, count.min(self.rows as usize)).into_iter().map(address).collect()
+    }
+
+    /// For each of `addresses`, which must be sorted, the lists in which the row has an entry, primary list first. This
+    /// scans all spilled entries of the snapshot.
+    pub(crate) fn lists_of(&self, addresses: &[RowAddress]) -> Ragged<ListId> {
+        let search = |number: usize| {
+            let segment = &self.segments[number];
+            let at = |row| addresses.partition_point(|address| *address < RowAddress { segment: number as u32, row });
+            let wanted: RoaringBitmap = addresses[at(0)..at(u32::MAX)].iter().map(|address| address.row).collect();
+            let (mut primary, mut spilled) = (Vec::new(), Vec::new());
+            for (list, run) in runs_in(segment.runs(), number as u32) {
+                primary.extend((at(run.rows().start)..at(run.rows().end)).map(|at| (at, list)));
+                let rows = (0..run.entries - run.primary_rows)
+                    .filter_map(|spilled| segment.spilled_row(run.first_spilled + spilled));
+                spilled.extend(rows.filter(|&row| wanted.contains(row)).map(|row| (at(row), list)));
+            }
+            [primary, spilled].concat()
+        };
+        let found: Vec<_> = (0..self.segments.len()).into_par_iter().flat_map_iter(search).collect();
+        Ragged::group_by_row(addresses.len(), found.into_iter())
+    }
+
+    pub(crate) fn metadata(&self) -> SnapshotMetadata {
+        let runs = self.segments.iter().map(|segment| segment.runs());
+        SnapshotMetadata::new(self.manifest.clone(), self.planned_rows(), runs)
+    }
+}

@@ -1,0 +1,225 @@
+//! A version: the state of an index at one moment, which a batch of queries holds for a consistent view (MVCC).
+//!
+//! It is a snapshot (immutable segment files), the delta (rows written since, in memory) and tombstones (a bit for each
+//! deleted row). A row is live if it has no tombstone. A write clones the version and applies a change to the clone.
+//!
+//! The id tracker, the attribute store and the vector store each overlay their part of the snapshot with their part of
+//! the later writes. None of them knows of [`Version`], which applies each change to all three.
+
+mod attribute_store;
+mod id_tracker;
+mod match_bitmap;
+mod match_cache;
+mod match_set;
+mod records;
+mod row_mask;
+mod vector_store;
+
+use std::sync::Arc;
+
+use self::attribute_store::AttributeStore;
+use self::id_tracker::IdTracker;
+pub(crate) use self::id_tracker::Tombstones;
+use self::match_bitmap::MatchBitmap;
+use self::match_cache::MatchCache;
+pub(crate) use self::match_set::{GatheredRows, MatchCounts, MatchSet};
+pub(crate) use self::records::{delta_records, segment_records};
+use self::vector_store::VectorStore;
+use crate::attributes::Filter;
+use crate::error::Result;
+use crate::quantize::Space;
+use crate::store::log::{AppliedWrite, AppliedWrites, Change};
+use crate::store::manifest::{Calibration, Model};
+use crate::store::segment::{RecordShape, RowAddress};
+use crate::store::snapshot::Snapshot;
+
+/// Counts of the writes since the snapshot, which decide when to compact.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Backlog {
+    /// Rows added to the delta, including those deleted since.
+    pub(crate) added: u64,
+    /// Rows deleted or overwritten, in the snapshot or in the delta.
+    pub(crate) dead: u64,
+    /// Rows whose primary list was [oversized](VectorStore::is_oversized) once they had been added.
+    pub(crate) oversized: u64,
+    /// Times that a row's attributes were set.
+    pub(crate) attribute_writes: u64,
+    /// The sum of [`Change::bytes`] over the writes.
+    pub(crate) bytes: u64,
+}
+
+/// Cloning is cheap, and changing a clone takes time proportional to the change.
+#[derive(Clone)]
+pub(crate) struct Version {
+    pub(crate) ids: IdTracker,
+    pub(crate) attributes: AttributeStore,
+    pub(crate) vectors: VectorStore,
+    /// Live rows, whether or not they are in `match_set`.
+    pub(crate) rows: u64,
+    pub(crate) backlog: Backlog,
+    pub(crate) applied_writes: AppliedWrites,
+    /// In a [filtered](Version::filtered) version, the rows that match the predicate.
+    pub(crate) match_set: Option<Arc<MatchSet>>,
+    match_cache: MatchCache,
+    /// Declared last so that it is dropped after the other fields, which share its segments. The holder of the last
+    /// reference to the snapshot is then the one that unmaps the files.
+    pub(crate) snapshot: Arc<Snapshot>,
+}
+
+impl From<Snapshot> for Version {
+    fn from(snapshot: Snapshot) -> Self {
+        Arc::new(snapshot).into()
+    }
+}
+
+impl From<Arc<Snapshot>> for Version {
+    fn from(snapshot: Arc<Snapshot>) -> Self {
+        Self {
+            ids: IdTracker::new(&snapshot),
+            attributes: AttributeStore::new(&snapshot),
+            vectors: VectorStore::new(&snapshot),
+            rows: snapshot.rows,
+            backlog: Backlog::default(),
+            applied_writes: AppliedWrites::default(),
+            match_set: None,
+            match_cache: MatchCache::default(),
+            snapshot,
+        }
+    }
+}
+
+impl Version {
+    pub(crate) fn space(&self) -> Space {
+        self.snapshot.manifest.space
+    }
+
+    pub(crate) fn model(&self) -> &Model {
+        &self.snapshot.model
+    }
+
+    pub(crate) fn calibration(&self) -> &Calibration {
+        &self.snapshot.manifest.calibration
+    }
+
+    /// The size of the snapshot's files and of the writes since.
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.snapshot.manifest.files().map(|file| file.bytes).sum::<u64>() + self.backlog.bytes
+    }
+
+    pub(crate) fn lists(&self) -> usize {
+        self.snapshot.lists()
+    }
+
+    /// The fraction of the stored rows that is live.
+    pub(crate) fn live_share(&self) -> f64 {
+        self.rows.max(1) as f64 / (self.rows + self.backlog.dead).max(1) as f64
+    }
+
+    /// An estimate of the live rows' entries, with one entry for each list that a row is in.
+    pub(crate) fn entries(&self) -> u64 {
+        ((self.snapshot.entries + self.vectors.delta.entries) as f64 * self.live_share()) as u64
+    }
+
+    /// The live rows of the segments and delta chunks whose segment numbers satisfy `wanted`.
+    pub(crate) fn live_rows(&self, wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = RowAddress> {
+        let extents = self.vectors.extents().filter(move |extent| wanted(extent.0));
+        let all = extents.flat_map(|(segment, rows)| rows.map(move |row| RowAddress { segment, row }));
+        all.filter(|&address| self.ids.is_live(address))
+    }
+
+    /// Applies a change, and returns how many rows its `deletes` removed.
+    pub(crate) fn apply(&mut self, change: &Change) -> u64 {
+        let delete = |&&id: &&u64| {
+            change.condition.as_ref().is_none_or(|filter| self.row_matches(id, filter)) && self.delete(id)
+        };
+        let deleted = change.deletes.iter().filter(delete).count();
+        let shape = self.snapshot.record_shape();
+        let mut records: Vec<&[u8]> = change.records.chunks(shape.size()).collect();
+        records.sort_by_cached_key(|record| shape.primary_list(record));
+        for (record, address) in records.iter().zip(self.vectors.delta.add(shape, &records)) {
+            self.delete(RecordShape::id(record));
+            self.ids.insert(RecordShape::id(record), address);
+            self.rows += 1;
+            self.backlog.oversized += u64::from(self.vectors.is_oversized(shape.primary_list(record)));
+        }
+        change.attributes.iter().for_each(|(id, attributes)| self.attributes.set(*id, self.ids.find(*id), attributes));
+        self.backlog.attribute_writes = self.attributes.writes.len() as u64;
+        self.backlog.added = self.vectors.delta.rows;
+        self.backlog.bytes += change.bytes();
+        change.earlier_writes.iter().chain(&change.applied_write).for_each(|write| self.applied_writes.push(write));
+        deleted as u64
+    }
+
+    /// Applies a change that has not been logged yet. If there is a `write_id`, this records it with the result, both
+    /// here and in `change`, so that they are logged together.
+    pub(crate) fn apply_new(&mut self, change: &mut Change, write_id: Option<&str>) -> u64 {
+        let deleted = self.apply(change);
+        change.applied_write = write_id.map(|id| AppliedWrite(id.to_owned(), deleted));
+        if let Some(applied_write) = &change.applied_write {
+            self.applied_writes.push(applied_write);
+            self.backlog.bytes += applied_write.bytes();
+        }
+        deleted
+    }
+
+    /// All writes since the snapshot as one change. Applying it to the snapshot reproduces this version's contents.
+    pub(crate) fn to_change(&self) -> Result<Change> {
+        let changed = self.attributes.changed(&self.ids);
+        let attributes = changed.map(|(address, attributes)| (self.vectors.id(address), attributes.clone())).collect();
+        let (deletes, records) = (self.ids.deleted_ids(), delta_records(&self.vectors, &self.ids)?);
+        Ok(Change { deletes, records, attributes, earlier_writes: self.applied_writes.to_vec(), ..Change::default() })
+    }
+
+    /// Deletes the row with this id, and returns whether there was one.
+    fn delete(&mut self, id: u64) -> bool {
+        let Some(address) = self.ids.delete(id) else { return false };
+        self.vectors.count_deleted(address);
+        self.rows -= 1;
+        self.backlog.dead += 1;
+        true
+    }
+
+    /// Whether there is a row with this id that matches `filter`. A row whose attributes cannot be read does not.
+    fn row_matches(&self, id: u64, filter: &Filter) -> bool {
+        self.ids
+            .find(id)
+            .is_some_and(|address| self.attributes.get(address).is_ok_and(|found| filter.matches(id, &found)))
+    }
+
+    /// This version as a search under `filter` sees it: the rows that do not match count as deleted.
+    pub(crate) fn filtered(&self, filter: &Filter) -> Result<Self> {
+        filter.check(self.attributes.schema())?;
+        // Every write increases `backlog.bytes`, so it serves as a version number.
+        let match_set = self.match_cache.get(filter, self.backlog.bytes, self.rows, |earlier| {
+            let mut bitmap = earlier.cloned().map_or_else(|| MatchBitmap::new(&self.snapshot, filter), Ok)?;
+            bitmap.catch_up(&self.attributes, filter);
+            let mask = bitmap.live_mask(&self.vectors, &self.ids.tombstones, filter);
+            Ok((bitmap, MatchSet::new(&self.vectors, self.rows, mask)))
+        })?;
+        Ok(self.restricted_to(match_set))
+    }
+
+    /// A filtered version made from only the number of matches in each list. It is for a cluster's coordinator, which
+    /// holds no rows and only plans and routes.
+    pub(crate) fn filtered_by_counts(&self, by_list: Vec<u32>) -> Self {
+        self.restricted_to(Arc::new(MatchSet::from_counts(&self.vectors, self.rows, by_list)))
+    }
+
+    fn restricted_to(&self, match_set: Arc<MatchSet>) -> Self {
+        Self {
+            ids: self.ids.restricted_to(match_set.row_mask.clone()),
+            attributes: self.attributes.clone(),
+            vectors: self.vectors.clone(),
+            applied_writes: self.applied_writes.clone(),
+            match_set: Some(match_set),
+            match_cache: MatchCache::default(),
+            snapshot: self.snapshot.clone(),
+            ..*self
+        }
+    }
+
+    /// The number of live rows that match the predicate, or of all live rows if there is none.
+    pub(crate) fn matching_rows(&self) -> u64 {
+        self.match_set.as_ref().map_or(self.rows, |match_set| match_set.count)
+    }
+}

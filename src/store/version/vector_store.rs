@@ -1,0 +1,237 @@
+//! The vector store: the IVF lists with their PQ codes, vectors and ids, across the snapshot's segment files and the
+//! delta, which holds later rows in small in-memory chunks.
+//!
+//! A row's vector is stored once, in its primary (nearest) list. It has an entry, which is a code, in that list, and
+//! may have spilled entries in others. A run is the part of one list in one segment or chunk. Chunks take the segment
+//! numbers after the last segment's. Deleted rows stay here until a compaction, and the id tracker says which they are.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::quantize::{ListId, Space};
+use crate::ragged::Ragged;
+use crate::simd::{prefetch, prefetch_line};
+use crate::store::delta::Delta;
+use crate::store::segment::{RecordShape, RowAddress, Run, Segment};
+use crate::store::snapshot::{RowNumbering, Snapshot};
+use crate::vectors::Vectors;
+
+/// New rows that a list may gain on top of twice the mean list size, so that tiny lists are not oversized by chance.
+const OVERSIZE_MARGIN_ROWS: u32 = 32;
+
+/// The size of one list, net of deletes.
+#[derive(Clone, Copy)]
+pub(crate) struct ListSize {
+    /// Live rows whose primary list this is.
+    pub(crate) primary_rows: u64,
+    /// Estimated live entries: `all entries * live primary rows / all primary rows`.
+    pub(crate) entries: u64,
+    /// Entries in the snapshot's segments, including those of deleted rows.
+    pub(crate) snapshot_entries: u64,
+    /// Whether more than half of the list's primary rows are deleted.
+    pub(crate) mostly_deleted: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct VectorStore {
+    pub(super) segments: Arc<[Arc<Segment>]>,
+    /// The runs of each list in the segments.
+    runs: Arc<Ragged<Run>>,
+    pub(super) numbering: RowNumbering,
+    pub(crate) delta: Delta,
+    space: Space,
+    pub(super) shape: RecordShape,
+    /// The larger of the snapshot's row count and that at training, since a shard's snapshot has only some of the rows.
+    sized_for_rows: u64,
+}
+
+impl VectorStore {
+    pub(super) fn new(snapshot: &Snapshot) -> Self {
+        Self {
+            segments: snapshot.segments.clone(),
+            runs: snapshot.runs.clone(),
+            numbering: snapshot.numbering.clone(),
+            delta: Delta::new(snapshot.segments.len(), snapshot.lists()),
+            space: snapshot.manifest.space,
+            shape: snapshot.record_shape(),
+            sized_for_rows: snapshot.rows.max(snapshot.manifest.training.rows),
+        }
+    }
+
+    /// Counts a newly deleted row against the size of its primary list.
+    pub(super) fn count_deleted(&mut self, address: RowAddress) {
+        let list = match self.segments.get(address.segment as usize) {
+            Some(segment) => segment.primary_list_of(address.row),
+            None => self.delta.chunk(address.segment).list,
+        };
+        self.delta.count_dead(list);
+    }
+
+    pub(super) fn lists(&self) -> usize {
+        self.runs.len()
+    }
+
+    /// The list's runs in the snapshot, then in the delta.
+    #[inline]
+    pub(crate) fn runs(&self, list: ListId) -> impl Iterator<Item = Run> + Clone {
+        self.runs.row(list.index()).iter().copied().chain(self.delta_runs(list))
+    }
+
+    /// The runs of the list in the delta, each with its code blocks.
+    #[inline]
+    pub(crate) fn delta_codes(&self, list: ListId) -> impl Iterator<Item = (Run, &[u8])> {
+        self.delta.chain(list).map(|(segment, chunk)| (chunk.run(segment), chunk.blocks()))
+    }
+
+    #[inline]
+    pub(crate) fn delta_runs(&self, list: ListId) -> impl Iterator<Item = Run> + Clone {
+        self.delta.chain(list).map(|(segment, chunk)| chunk.run(segment))
+    }
+
+    /// Prefetches what [`Self::delta_runs`] will read.
+    #[inline]
+    pub(crate) fn prefetch_delta_runs(&self, lists: impl Iterator<Item = ListId>) {
+        if self.delta.rows > 0 {
+            lists.for_each(|list| self.delta.prefetch(list));
+        }
+    }
+
+    /// Prefetches what [`Self::list_size`] will read.
+    #[inline]
+    pub(crate) fn prefetch_sizes(&self, lists: impl Iterator<Item = ListId> + Clone) {
+        lists.clone().for_each(|list| prefetch_line(self.runs.row(list.index()).as_ptr()));
+        self.delta.prefetch_growth(lists);
+    }
+
+    #[inline(always)]
+    pub(crate) fn list_size(&self, list: ListId) -> ListSize {
+        let add = |sum: (u64, u64), run: &Run| (sum.0 + u64::from(run.primary_rows), sum.1 + u64::from(run.entries));
+        let (rows, snapshot_entries) = self.runs.row(list.index()).iter().fold((0, 0), add);
+        let growth = self.delta.growth(list);
+        let (rows, entries) = (rows + u64::from(growth.primary_rows), snapshot_entries + u64::from(growth.entries));
+        let dead = u64::from(growth.dead);
+        // The casts go through `i64` because signed integers convert to and from floats in one instruction.
+        let lost = if dead == 0 { 0 } else { (entries as i64 as f32 * dead as f32 / rows as i64 as f32) as i64 as u64 };
+        let entries = entries.saturating_sub(lost);
+        ListSize { primary_rows: rows - dead, entries, snapshot_entries, mostly_deleted: 2 * dead > rows }
+    }
+
+    /// Whether the list has gained over twice the mean list size since the snapshot. Its new rows are then probably
+    /// unlike the data that the codes were trained on.
+    #[inline]
+    pub(crate) fn is_oversized(&self, list: ListId) -> bool {
+        u64::from(self.delta.growth(list).primary_rows.saturating_sub(OVERSIZE_MARGIN_ROWS)) * self.lists() as u64
+            > 2 * self.sized_for_rows
+    }
+
+    /// A run's code blocks.
+    #[inline]
+    pub(crate) fn blocks(&self, run: &Run) -> &[u8] {
+        match self.segments.get(run.segment as usize) {
+            Some(segment) => segment.blocks(run.first_block, run.blocks()),
+            None => self.delta.chunk(run.segment).blocks(),
+        }
+    }
+
+    /// The row, live or deleted, that entry number `entry` of `run` encodes.
+    #[inline(always)]
+    pub(crate) fn address(&self, run: &Run, entry: u32) -> Result<RowAddress> {
+        let Some(segment) = self.segments.get(run.segment as usize) else {
+            let addresses = self.delta.chunk(run.segment).addresses();
+            return Ok(bytemuck::pod_read_unaligned(&addresses[8 * entry as usize..][..8]));
+        };
+        let row = match entry.checked_sub(run.primary_rows) {
+            None => Some(run.first_row + entry),
+            Some(spilled) if entry < run.entries => segment.spilled_row(run.first_spilled + spilled),
+            Some(_) => None,
+        };
+        let damage = || Error::damaged(segment.file.path(), "a code points at no vector");
+        row.map(|row| RowAddress { segment: run.segment, row }).ok_or_else(damage)
+    }
+
+    /// Prefetches what [`Self::address`] will read.
+    #[inline]
+    pub(crate) fn prefetch_address(&self, run: &Run, entry: u32) {
+        match self.segments.get(run.segment as usize) {
+            Some(segment) => segment.prefetch_spilled(run.first_spilled + entry.saturating_sub(run.primary_rows)),
+            None => prefetch_line(self.delta.chunk(run.segment).addresses().as_ptr().wrapping_add(8 * entry as usize)),
+        }
+    }
+
+    /// Partitions `addresses` so that rows in the delta come last, and prefetches those rows' chunk headers.
+    pub(crate) fn move_delta_last(&self, addresses: &mut [RowAddress]) {
+        if self.delta.rows > 0 {
+            let mut stored = 0;
+            for at in 0..addresses.len() {
+                let is_stored = (addresses[at].segment as usize) < self.segments.len();
+                addresses.swap(at, stored);
+                stored += usize::from(is_stored);
+            }
+            addresses[stored..].iter().for_each(|address| prefetch_line(self.delta.chunk(address.segment)));
+        }
+    }
+
+    /// The vectors from `address` to the end of its segment or chunk, followed by padding for SIMD loads.
+    #[inline]
+    pub(crate) fn vectors_from(&self, address: RowAddress) -> &[u8] {
+        match self.segments.get(address.segment as usize) {
+            Some(segment) => segment.vectors_from(address.row),
+            None => &self.delta.chunk(address.segment).vectors()[address.row as usize * self.space.row_bytes()..],
+        }
+    }
+
+    #[inline]
+    pub(crate) fn vector(&self, address: RowAddress) -> &[u8] {
+        &self.vectors_from(address)[..self.space.row_bytes()]
+    }
+
+    #[inline]
+    pub(crate) fn id(&self, address: RowAddress) -> u64 {
+        match self.segments.get(address.segment as usize) {
+            Some(segment) => segment.id(address.row),
+            None => self.delta.chunk(address.segment).id(address.row),
+        }
+    }
+
+    /// Prefetches a row's vector and id.
+    #[inline]
+    pub(crate) fn prefetch_row(&self, address: RowAddress) {
+        prefetch(self.vector(address));
+        match self.segments.get(address.segment as usize) {
+            Some(segment) => segment.prefetch_id(address.row),
+            None => self.delta.chunk(address.segment).prefetch_id(address.row),
+        }
+    }
+
+    /// Copies of the vectors at `addresses`, and their ids.
+    pub(crate) fn gather(&self, addresses: impl Iterator<Item = RowAddress>) -> (Vectors<'static>, Vec<u64>) {
+        let (mut bytes, mut ids) = (Vec::new(), Vec::new());
+        for address in addresses {
+            bytes.extend_from_slice(self.vector(address));
+            ids.push(self.id(address));
+        }
+        (Vectors::from_bytes(bytes, self.space.dtype, self.space.dim).expect("stored rows are whole"), ids)
+    }
+
+    /// The segment number and row range of each segment and non-empty chunk.
+    pub(crate) fn extents(&self) -> impl Iterator<Item = (u32, Range<u32>)> {
+        let segments = self.segments.iter().zip(0..).map(|(segment, number)| (number, 0..segment.rows()));
+        segments.chain(self.delta.chunks().map(|(number, chunk)| (number, 0..u32::from(chunk.primary_rows))))
+    }
+
+    /// An exclusive upper bound on row numbers, which are the rows' positions in bitmaps. It is a multiple of 64.
+    pub(crate) fn row_number_limit(&self) -> usize {
+        64 * self.numbering.first_word(self.segments.len() as u32 + self.delta.count)
+    }
+
+    /// The row with this row number, live or deleted, if there is one.
+    pub(crate) fn address_of(&self, number: usize) -> Option<RowAddress> {
+        let address = self.numbering.address_of(number);
+        let rows = match self.segments.get(address.segment as usize) {
+            Some(segment) => segment.rows(),
+            None => self.delta.rows_in(address.segment)?,
+        };
+        (address.row < rows).then_some(address)
+    }
+}
