@@ -46,6 +46,7 @@ class Index:
         probes: int | None = None,
         rerank: int | None = None,
         radius: float | None = None,
+        offset: int = 0,
         filter: _Filter | None = None,
         with_attributes: Literal[False] = False,
         allow_partial: bool = False,
@@ -63,6 +64,7 @@ class Index:
         probes: int | None = None,
         rerank: int | None = None,
         radius: float | None = None,
+        offset: int = 0,
         filter: _Filter | None = None,
         with_attributes: Literal[True],
         allow_partial: bool = False,
@@ -79,6 +81,7 @@ class Index:
         probes: int | None = None,
         rerank: int | None = None,
         radius: float | None = None,
+        offset: int = 0,
         filter: _Filter | None = None,
         with_attributes: bool = False,
         allow_partial: bool = False,
@@ -89,6 +92,7 @@ class Index:
         A missing hit has id -1 and distance infinity. `recall` is the share of the true neighbors to find, and 1
         is exact search; `mode`, `probes` and `rerank` override what the engine would pick for it. With `radius`,
         only hits at that distance or less are returned: without `k`, up to 16,384, in arrays as wide as they need.
+        `offset` skips that many of the nearest hits, for the next page of results.
 
         `filter`, such as `{"year": {"$gte": 2020}}`, searches only among the vectors that match. `with_attributes`
         adds a third result: for each query, a dict for each of its hits.
@@ -108,6 +112,8 @@ class Index:
             options["rerank"] = as_count("rerank", rerank)
         if radius is not None:
             options["radius"] = radius
+        if offset != 0:
+            options["offset"] = as_count("offset", offset)
         if allow_partial or allow_stale:
             options.update(allow_partial=bool(allow_partial), allow_stale=bool(allow_stale))
         found, coverage, attributes = self._native.search(

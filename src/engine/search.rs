@@ -43,7 +43,17 @@ pub(crate) struct Search<'a> {
 impl Search<'_> {
     /// The hits, without their attributes.
     pub(crate) async fn run(&self) -> Result<Neighbors> {
-        self.hits(&self.query.vectors, self.query.depth()?).await
+        let (vectors, depth, offset) = (&self.query.vectors, self.query.depth()?, self.query.options.offset);
+        if offset == 0 {
+            return self.hits(vectors, depth).await;
+        }
+        // The queries are searched in parts, so that the hits that are skipped never take much memory.
+        let (mut page, size) = (Neighbors::with_capacity(vectors.len()), MAX_HITS / depth);
+        for first in (0..vectors.len()).step_by(size) {
+            let found = self.hits(&vectors.slice(first..vectors.len().min(first + size)), depth).await?;
+            page.extend_from(&found, 0..found.len(), |hits| offset.min(hits.len())..hits.len());
+        }
+        Ok(page)
     }
 
     async fn hits(&self, vectors: &Vectors<'_>, k: usize) -> Result<Neighbors> {

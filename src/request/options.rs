@@ -11,6 +11,7 @@ use crate::error::{Result, refuse};
 #[cfg(feature = "cli")]
 use crate::named::one_of;
 use crate::search::{Mode, SearchParams};
+use crate::vectors::MAX_K;
 
 #[cfg(feature = "cli")]
 const OVERRIDES: &str = "Overriding the recall target";
@@ -25,6 +26,9 @@ pub struct SearchOptions {
     /// The share of the true neighbors to find; 1 is exact search [default: 0.95]
     #[cfg_attr(feature = "cli", arg(long, value_name = "R", value_parser = Self::parse_recall))]
     pub(crate) recall: Option<f64>,
+    /// Skip this many of each query's nearest hits, and return the k after them
+    #[cfg_attr(feature = "cli", arg(long, value_name = "N", default_value_t = 0))]
+    pub(crate) offset: usize,
     /// Return only hits at this distance or less (squared, under l2)
     #[cfg_attr(feature = "cli", arg(long, value_name = "D", allow_negative_numbers = true))]
     pub(crate) radius: Option<f32>,
@@ -60,6 +64,12 @@ impl SearchOptions {
     /// is exact search. The engine picks the mode, probes and re-rank budget from its calibration.
     pub fn recall(self, recall: f64) -> Self {
         Self { recall: Some(recall), ..self }
+    }
+
+    /// Skips each query's nearest `hits`, and returns the k after them, as for the next page of results. It searches for
+    /// `hits` + k neighbors, which must be within the limit on k. Pages of an approximate search can overlap.
+    pub fn offset(self, hits: usize) -> Self {
+        Self { offset: hits, ..self }
     }
 
     /// Overrides the mode.
@@ -133,7 +143,12 @@ impl SearchOptions {
         if self.radius.is_some_and(f32::is_nan) {
             refuse!("the radius is NaN; it must be a distance");
         }
-        Ok(k)
+        // With a radius, the largest k stands for "as many as there are", so it gives way to the offset.
+        let k = if self.radius.is_some() && k == MAX_K { MAX_K.saturating_sub(self.offset).max(1) } else { k };
+        if self.offset > MAX_K - k {
+            refuse!("k is {k} and offset is {}; together they must be at most the limit of {MAX_K}", self.offset);
+        }
+        Ok(k + self.offset)
     }
 
     /// Parses a recall target on the command line.

@@ -111,6 +111,7 @@ impl Query<'_> {
     pub(super) fn to_wire(&self, index: &str, rows: Range<usize>) -> v1::SearchRequest {
         let SearchOptions {
             recall,
+            offset,
             radius,
             ref filter,
             with_attributes,
@@ -125,6 +126,7 @@ impl Query<'_> {
             queries: Some(self.vectors.slice(rows).into_wire()),
             k: Some(self.k as u64),
             recall,
+            offset: offset as u64,
             radius,
             filter: filter.as_ref().map(ToString::to_string),
             with_attributes,
@@ -140,6 +142,7 @@ impl Query<'_> {
     pub(crate) fn from_wire(request: v1::SearchRequest) -> Result<(String, Query<'static>)> {
         let options = SearchOptions {
             recall: request.recall,
+            offset: request.offset as usize,
             radius: request.radius,
             filter: request.filter.as_deref().map(str::parse).transpose()?,
             with_attributes: request.with_attributes,
