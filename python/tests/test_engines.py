@@ -95,6 +95,38 @@ def test_a_radius_finds_all_within_it_also_past_the_first_round(trained):
     assert [set(row) - {-1} for row in ids] == [set(row[mask]) for row, mask in zip(truth, inside, strict=True)]
 
 
+def test_an_offset_gives_the_next_page(trained):
+    truth = nearest(25)[0]
+    ids, _, attributes = trained.search(QUERIES, 10, 1, offset=15, with_attributes=True)
+    assert (ids == truth[:, 15:]).all() and attributes == [[{"group": id % 10} for id in row] for row in ids]
+    assert (trained.search(QUERIES, 2, 1, offset=1, filter={"$id": {"$in": [1, 2]}})[0][:, 1] == -1).all()
+    assert (trained.search(QUERIES, 3, 1, offset=2, radius=0)[0] == -1).all()
+    assert (
+        trained.search(QUERIES[0], recall=1, offset=2, radius=36)[0]
+        == trained.search(QUERIES[0], recall=1, radius=36)[0][:, 2:]
+    ).all()
+
+
+def test_a_deep_offset_for_many_queries_is_searched_in_parts(trained):
+    ids = trained.search(np.tile(QUERIES, (6, 1)), 12_400, 1, offset=3980, filter={"$id": {"$gte": 0}})[0]
+    assert (ids[:, :20] == np.tile(nearest(4000)[0][:, 3980:], (6, 1))).all() and (ids[:, 20:] == -1).all()
+
+
+def test_the_command_and_http_take_the_same_options(trained, host, tmp_path):
+    np.save(tmp_path / "queries.npy", QUERIES)
+    where, expected = (
+        f"{host.url}/trained" if isinstance(host, Node) else host / "trained",
+        nearest(7)[0][:, 4:].tolist(),
+    )
+    lines = run("search", where, tmp_path / "queries.npy", "-k", 3, "--offset", 4, "--recall", 1).splitlines()
+    assert [json.loads(line)["ids"] for line in lines] == expected
+    if isinstance(host, Node):
+        body = {"queries": QUERIES.tolist(), "k": 3, "offset": 4, "recall": 1, "mode": None}
+        assert [
+            hits["ids"] for hits in host.call("POST", "/v1/indexes/trained/search/", body)[1]["results"]
+        ] == expected
+
+
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
@@ -105,6 +137,7 @@ def test_a_radius_finds_all_within_it_also_past_the_first_round(trained):
         (lambda index: index.search(QUERIES, recall="high"), TypeError, "str"),
         (lambda index: index.search(QUERIES, mode="fast"), ValueError, "unknown mode"),
         (lambda index: index.search(QUERIES, radius=np.nan), ValueError, "radius is NaN"),
+        (lambda index: index.search(QUERIES, offset=2**64 - 1), ValueError, "limit of 16384"),
         (lambda index: index.search(QUERIES, filter={"group": "a"}), ValueError, "group"),
         (lambda index: index.upsert([1, 2], ROWS[:1]), ValueError, "2 ids for 1 vectors"),
         (lambda index: index.upsert([1], [[1, 2]]), ValueError, "dimension 2"),
