@@ -36,7 +36,7 @@ PYTHON_TESTS = [
 
 def succeed(words, folder, **more_environment):
     environment = os.environ | {name: str(value) for name, value in more_environment.items()}
-    done = subprocess.run(list(map(str, words)), cwd=folder, env=environment, capture_output=True, text=True)
+    done = subprocess.run(list(map(str, words)), cwd=folder, env=environment, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-6000:]
     return done.stdout
 
