@@ -11,8 +11,9 @@ use super::stage::Executor;
 use crate::error::{Error, Result};
 use crate::gpu::{Device, Gpu};
 use crate::monitor::{Interrupt, locked};
+use crate::quantize::Space;
 use crate::request::{Deadline, Neighbors, Query};
-use crate::runtime::{ActorHandle, PerProcess, Pools, Supervisor, block_on, restarted, thread_count};
+use crate::runtime::{ActorHandle, PerProcess, Pools, Supervisor, block_on, offload, restarted, thread_count};
 use crate::search::{Batch, SearchParams};
 
 /// Dereferences to the part that is shared.
@@ -119,13 +120,16 @@ impl Workers {
         Ok(self.actors.get_or_init(|| actors))
     }
 
-    /// Answers a server's request when the coordinator's queue reaches it. `query` must have been checked.
+    /// Checks a server's request against the index's `space`, and answers it when the coordinator's queue reaches it.
     pub(crate) async fn enqueue(
         &self,
         index: Arc<dyn Searchable>,
-        query: Query<'static>,
+        space: Space,
+        query: Query<'_>,
         deadline: Deadline,
     ) -> Result<Neighbors> {
+        let query = query.into_owned();
+        let query = offload(query.vectors.bytes().len(), move || query.check(space).map(|()| query)).await?;
         if query.execution.is_audit {
             return index.run(query).await;
         }

@@ -21,7 +21,7 @@ use crate::engine::{Caller, Engine, Fields, Info, Records};
 use crate::error::Result;
 use crate::quantize::Space;
 use crate::request::{Neighbors, Query, Write, check_ids};
-use crate::runtime::{blocking, offload};
+use crate::runtime::blocking;
 
 /// These futures need the tokio runtime, whichever [`Caller`] is given.
 #[async_trait]
@@ -31,10 +31,8 @@ impl Engine for ClusterEngine {
     }
 
     async fn search(self: Arc<Self>, query: Query<'_>, caller: Caller) -> Result<Neighbors> {
-        let (query, space) = (query.into_owned(), self.space);
-        let query = offload(query.vectors.bytes().len(), move || query.check(space).map(|()| query)).await?;
         let deadline = if let Caller::Task(deadline) = caller { deadline } else { Default::default() };
-        self.cluster.workers.enqueue(self.clone(), query, deadline).await
+        self.cluster.workers.enqueue(self.clone(), self.space, query, deadline).await
     }
 
     async fn write(self: Arc<Self>, write: Write<'_>, _: Caller) -> Result<u64> {

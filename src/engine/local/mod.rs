@@ -19,7 +19,7 @@ use crate::error::{Code, Error, Result};
 use crate::monitor::Interrupt;
 use crate::quantize::Space;
 use crate::request::{Neighbors, Operation, Query, Write, check_ids};
-use crate::runtime::{block_on, blocking, cancellable, offload};
+use crate::runtime::{block_on, blocking, cancellable};
 use crate::store::{Follower, RowAddress, Version};
 
 pub(crate) struct LocalEngine {
@@ -105,9 +105,7 @@ impl Engine for LocalEngine {
 
     async fn search(self: Arc<Self>, query: Query<'_>, caller: Caller) -> Result<Neighbors> {
         let Caller::Task(deadline) = caller else { return self.search_here(&query, self.live.interrupt()).await };
-        let (query, space) = (query.into_owned(), self.space());
-        let query = offload(query.vectors.bytes().len(), move || query.check(space).map(|()| query)).await?;
-        self.live.workers.enqueue(self.clone(), query, deadline).await
+        self.live.workers.enqueue(self.clone(), self.space(), query, deadline).await
     }
 
     async fn write(self: Arc<Self>, write: Write<'_>, caller: Caller) -> Result<u64> {

@@ -1,12 +1,13 @@
 //! A set of a segment's rows, such as those that match a condition. It is a Roaring bitmap while it is sparse, and a
 //! plain bitmap otherwise.
 //!
-//! Rows arrive in order of attribute value, and Roaring needs them sorted. Past about one row in a thousand, setting
-//! bits in a plain bitmap is quicker than that sort, as measured by `bench/versions.py` with a new filter for each query.
+//! Rows arrive in order of attribute value, and Roaring needs them sorted. For a large set, setting bits in a plain bitmap
+//! is quicker than that sort.
 
 use roaring::RoaringBitmap;
 
-/// A set is sparse while it has at most one in this many rows, plus [`MIN_SPARSE_LIMIT`].
+/// A set is sparse while it has at most one in this many rows, plus [`MIN_SPARSE_LIMIT`]. Both are estimates: only
+/// the speed that results was measured, by `bench/versions.py` with a new filter for each query.
 const SPARSE_RATIO: usize = 1024;
 const MIN_SPARSE_LIMIT: usize = 16;
 
