@@ -49,6 +49,9 @@ class Searching(threading.Thread):
         eventually(lambda: self.outcomes)
 
     def __exit__(self, *exception):
+        # On a quick build, the block can end before a second search has begun.
+        answered = len(self.outcomes)
+        eventually(lambda: len(self.outcomes) > answered or not self.is_alive())
         self.going = False
         self.join()
         assert len(self.outcomes) > 1 and set(self.outcomes) == {True}
