@@ -22,7 +22,7 @@ from workloads import Array, Workload, generate
 
 SAMPLES_PER_REPLAY = 400
 # A real set of queries weighs as much as this many generated ones.
-REAL_WEIGHT = 8
+REAL_WEIGHT = 24
 # Predicted shares of missing neighbors at which stopping is tried.
 THRESHOLDS = (0.15, 0.04, 0.012)
 
@@ -73,7 +73,7 @@ def fit(replays: list[Replay], counts: list[int]) -> Network:
     """Trains three times, each with more weight on the replays that the last network let miss too much."""
     rows, missed = zip(*map(samples, replays, counts), strict=True)
     weights = np.ones(len(replays))
-    for steps in (3000, 3000, 12_000):
+    for steps in (4000, 4000, 4000, 24_000):
         each = np.repeat(weights, [len(part) for part in missed])
         network = train(np.vstack(rows), np.concatenate(missed), each, steps)
         excess = np.array([np.mean(outcomes(one, network)[:2, 0] / THRESHOLDS[:2]) for one in replays])
@@ -85,7 +85,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cache", type=Path, help="a folder that keeps the replays for later runs")
     parser.add_argument(
-        "--seeds", type=int, default=192, help="generated workloads; a quarter as many more are checked"
+        "--seeds", type=int, default=576, help="generated workloads; a quarter as many more are checked"
     )
     parser.add_argument("--fit", type=Path, nargs="*", default=[], metavar="DATA")
     parser.add_argument("--check", type=Path, nargs="*", default=[], metavar="DATA")
@@ -117,7 +117,7 @@ def main() -> None:
         )
 
     # The engine's tests check that it predicts the same for these examples.
-    examples = [{key: float(value[2, 0]) for key, value in one.evidence.items()} for one in synthetic[::101]]
+    examples = [{key: float(value[2, 0]) for key, value in one.evidence.items()} for one in synthetic[::303]]
     shown = [
         {"evidence": e, "missed": float(network.predict(features({k: np.array(v) for k, v in e.items()})))}
         for e in examples

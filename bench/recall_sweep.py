@@ -142,7 +142,7 @@ def deployment(where: str, command: str, folder: Path, running: ExitStack) -> De
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", type=int, help="the first seed; the model was fitted on those below 192")
+    parser.add_argument("first", type=int, help="the first seed; the model was fitted on those below 576")
     parser.add_argument("count", type=int, help="how many seeds; 24 cover every metric and history")
     parser.add_argument("--where", choices=["embedded", "served", "sharded", "cuda"], default="embedded")
     parser.add_argument("--queries", type=int, default=300, help="queries in a set")

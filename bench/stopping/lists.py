@@ -11,7 +11,7 @@ from workloads import Array, distances
 
 NO_LIST = -1
 # The nearest centroids among which a row's further lists are chosen.
-SPILL_CANDIDATES = 16
+SPILL_CANDIDATES = 32
 
 
 @dataclass

@@ -6,7 +6,7 @@ import numpy as np
 
 from workloads import Array
 
-HIDDEN_UNITS = 24
+HIDDEN_UNITS = 32
 BATCH = 1024
 
 

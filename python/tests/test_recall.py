@@ -23,15 +23,14 @@ FOUND_BY_THE_SWEEP = {
     ("pq", 10): [1018, 1060, 1169],
     ("pq", 100): [1145, 1163],
 }
-# Those that still fall short, which `docs/guarantees.md` describes: the arguments of `generate`, the mode and k, and how
-# far the recall may be under its target.
-STILL_SHORT = [
-    (1010, 300, "pq", 1, 0.15),
-    (1013, 300, "pq", 1, 0.2),
-    (1114, 1500, "flat", 10, 0.06),
-    (1171, 1500, "pq", 1, 0.12),
-    (2025, 1500, "flat", 1, 0.07),
-    (2050, 1500, "flat", 100, 0.06),
+# The same for workloads of an exact size: the arguments of `generate`, the mode and k.
+FOUND_WITH_MORE_QUERIES = [
+    (1010, 300, "pq", 1),
+    (1013, 300, "pq", 1),
+    (1114, 1500, "flat", 10),
+    (1171, 1500, "pq", 1),
+    (2025, 1500, "flat", 1),
+    (2050, 1500, "flat", 100),
 ]
 NEAR_COPIES = Shape(copies=20)
 SMALL = Shape(rows=8000, copies=4)
@@ -95,11 +94,16 @@ def test_workloads_that_once_fell_short(tmp_path, seed, mode, k):
     assert cases and not [case for case in cases if case.is_short]
 
 
-@pytest.mark.parametrize(("seed", "queries", "mode", "k", "limit"), STILL_SHORT)
-def test_the_known_shortfalls_get_no_worse(tmp_path, seed, queries, mode, k, limit):
-    workload = generate(seed, queries).with_first_queries(300)
+@pytest.mark.parametrize(("seed", "queries", "mode", "k"), FOUND_WITH_MORE_QUERIES)
+def test_workloads_that_of_an_exact_size_that_once_fell_short(tmp_path, seed, queries, mode, k):
+    assert_promise_holds(generate(seed, queries).with_first_queries(600), tmp_path, ks=(k,), modes=(mode,))
+
+
+def test_the_known_shortfall_gets_no_worse(tmp_path):
+    """Its unrelated queries are almost all the same. `docs/guarantees.md` describes the case."""
+    workload = only(generate(1178, 1500).with_first_queries(300), "unrelated")
     with load(workload, tmp_path / "index", embedded) as index:
-        assert max(case.target - case.recall for case in measure(workload, index, (k,), (mode,))) < limit
+        assert max(case.target - case.recall for case in measure(workload, index, (10,), ("pq",))) < 0.15
 
 
 def test_on_a_server(tmp_path, serve):

@@ -1,5 +1,5 @@
 //! Runs a small batch without the actors: the caller's thread calls the stage functions, and idle search threads take
-//! queries from it. Waking an actor for each stage would take longer than such a search does.
+//! queries from it, or parts of their scans. Waking an actor for each stage would take longer than such a search does.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -17,6 +17,8 @@ const MAX_BATCH_NS: f64 = 4e6;
 const MAX_FLAT_QUERY_NS: f64 = 3e5;
 /// The limit for a Flat batch whose queries probe the same lists. The verifier actor reads such a list once for all.
 const MAX_OVERLAPPING_FLAT_BATCH_NS: f64 = 2e5;
+/// A batch calls a helper beyond its queries' own threads for each so much planned work, in the same unit.
+const NS_PER_HELPER: f64 = 4e4;
 /// How often a thread polls for another's result before it sleeps.
 const SPINS: usize = 4096;
 
@@ -51,6 +53,7 @@ impl Shared {
 
     /// Waits for a query that another thread has taken. That takes microseconds, so it spins before it sleeps.
     fn wait(&self, query: usize) -> &Option<Answer> {
+        self.batch.helpers.iter().for_each(|helpers| helpers.help_until(|| self.found[query].get().is_some()));
         for _ in 0..SPINS {
             match self.found[query].get() {
                 Some(found) => return found,
@@ -61,18 +64,24 @@ impl Shared {
     }
 }
 
-/// Answers `batch` with the help of at most `helpers` threads of `pool`.
-pub(super) fn search(batch: Batch, pool: &ThreadPool, helpers: usize) -> Result<Found> {
+/// Answers `batch` on at most so many `threads`: this one, and others of `pool`.
+pub(super) fn search(batch: Batch, pool: &ThreadPool, threads: usize) -> Result<Found> {
     let (count, mut all) = (batch.queries.len(), Found::default());
-    if count <= 1 || helpers == 0 {
+    if let Some(helpers) = batch.helpers.as_ref().filter(|_| count < threads) {
+        helpers.call((batch.plan.cost * count as f64 / NS_PER_HELPER) as usize);
+    }
+    if count <= 1 || threads == 1 {
         (0..count).try_for_each(|query| search_one(&batch, query).map(|answer| all.push(&answer)))?;
         return Ok(all);
     }
     let shared =
         Arc::new(Shared { batch, next: AtomicUsize::new(0), found: (0..count).map(|_| OnceLock::new()).collect() });
-    for _ in 0..helpers.min(count - 1) {
+    for _ in 1..threads.min(count) {
         let shared = shared.clone();
-        pool.spawn(move || shared.work());
+        pool.spawn(move || {
+            shared.work();
+            shared.batch.helpers.iter().for_each(|helpers| helpers.help_and_leave());
+        });
     }
     shared.work();
     for query in 0..count {

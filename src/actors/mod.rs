@@ -14,6 +14,7 @@
 //! Writes do not pass through these actors. The [`Writer`] commits them on its callers' threads, and has a compactor.
 
 mod auditor;
+mod callers;
 mod committer;
 mod compactor;
 mod coordinator;

@@ -1,11 +1,11 @@
 //! What runs an index's searches: the threads and actors that all open indexes of a process share, and the index's GPU.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use tokio::sync::oneshot;
 
 use super::auditor::{Audited, Auditor, DEFAULT_AUDIT_SHARE};
+use super::callers::{Caller, Callers};
 use super::coordinator::{self, Admission, BatchHits, Job, Message, Request, Searchable, Shards, Stages};
 use super::inline;
 use super::stage::Executor;
@@ -15,7 +15,7 @@ use crate::monitor::{Interrupt, locked};
 use crate::quantize::Space;
 use crate::request::{Deadline, Neighbors, Query};
 use crate::runtime::{ActorHandle, PerProcess, Pools, Supervisor, block_on, offload, restarted, thread_count};
-use crate::search::{Batch, SearchParams};
+use crate::search::{Batch, Found, Helpers, SearchParams};
 
 /// Dereferences to the part that is shared.
 pub(crate) struct Workers {
@@ -32,14 +32,13 @@ pub(crate) struct Shared {
     actors: OnceLock<(ActorHandle<Message>, Arc<Stages>)>,
     /// Started by the first query that may be audited, or with a server.
     auditor: OnceLock<Result<Auditor>>,
-    /// Local searches under way, inline or not.
-    searching: AtomicUsize,
+    callers: Callers,
 }
 
 impl Shared {
     fn new(pools: Pools, admission: Admission) -> Arc<Self> {
-        let (supervisor, actors, auditor, searching) = Default::default();
-        Arc::new(Self { pools, supervisor, admission, actors, auditor, searching })
+        let (supervisor, actors, auditor, callers) = Default::default();
+        Arc::new(Self { pools, supervisor, admission, actors, auditor, callers })
     }
 }
 
@@ -48,15 +47,6 @@ impl std::ops::Deref for Workers {
 
     fn deref(&self) -> &Shared {
         &self.shared
-    }
-}
-
-/// Counts a search as under way until it is dropped.
-struct Searching<'a>(&'a AtomicUsize);
-
-impl Drop for Searching<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
     }
 }
 
@@ -169,11 +159,30 @@ impl Workers {
         Ok(async { answer.await.map_err(|_| restarted("coordinator"))? })
     }
 
+    /// Returns how many threads `caller` may use, and lets `batch` call those that it has no queries for as helpers.
+    fn share_threads(&self, caller: &Caller, batch: &mut Batch) -> usize {
+        // A thread that loses its CPU to another search or a compaction would hold the batch up for milliseconds.
+        let threads = (self.pools.idle_threads() / caller.recent_peak).max(1);
+        if threads > 1 && batch.plan.keep.is_some() {
+            let (pool, spare) = (self.pools.search.clone(), threads.saturating_sub(batch.queries.len()));
+            batch.helpers = Some(Helpers::new(batch.version.clone(), batch.monitor.clone(), pool, spare));
+        }
+        threads
+    }
+
+    /// Answers one batch from the local shard without any actor, whatever its size.
+    pub(crate) fn search_inline(&self, mut batch: Batch) -> Result<Found> {
+        let caller = self.callers.enter();
+        // Between requests the pool's threads fall asleep, so helpers are called only by a scan that is worth waking them.
+        let threads = self.share_threads(&caller, &mut batch).min(batch.queries.len());
+        inline::search(batch, &self.pools.search, threads)
+    }
+
     /// Answers one batch from the local shard, and blocks until then. A small batch runs on this thread while there are
     /// CPUs to spare, and an audit's on the audit's thread. Any other goes to the coordinator.
     pub(crate) fn search_locally(
         &self,
-        batch: Batch,
+        mut batch: Batch,
         is_audit: bool,
         interrupt: Option<&Interrupt>,
     ) -> Result<BatchHits> {
@@ -181,16 +190,14 @@ impl Workers {
         let whole = |found| BatchHits { found, coverage: 1.0 };
         if is_audit {
             let (monitor, pool) = (batch.monitor.clone(), &self.pools.search);
-            let search = || if batch.needs_routing() { inline::search(batch, pool, 0) } else { batch.scan(None) };
+            let search = || if batch.needs_routing() { inline::search(batch, pool, 1) } else { batch.scan(None) };
             return self.pools.run_audit(&monitor, interrupt, search).map(whole);
         }
-        let others = self.searching.fetch_add(1, Relaxed);
-        let _searching = Searching(&self.searching);
+        let caller = self.callers.enter();
+        let threads = self.share_threads(&caller, &mut batch);
         let must_use_gpu = self.gpu().is_some_and(|gpu| gpu.is_required());
-        if inline::is_small(&batch) && !must_use_gpu && others < self.threads() {
-            // A helper that loses its CPU to another search or a compaction would hold the batch up for milliseconds.
-            let helpers = if others == 0 { self.pools.idle_threads() - 1 } else { 0 };
-            return inline::search(batch, &self.pools.search, helpers).map(whole);
+        if inline::is_small(&batch) && !must_use_gpu && caller.others < self.threads() {
+            return inline::search(batch, &self.pools.search, threads).map(whole);
         }
         if interrupt.is_some_and(|interrupt| interrupt()) {
             return Err(Error::Interrupted);

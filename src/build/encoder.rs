@@ -8,12 +8,12 @@ use rayon::prelude::*;
 
 use super::destination::Destination;
 use super::options::BuildOptions;
-use super::sizing::{Sizing, entries_per_row};
+use super::sizing::{Sizing, entries_per_row, may_spill};
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::{
     AssignScratch, Assigner, BATCH_POINTS, Centroids, Codec, CodecScratch, Codes, ListAssignment, ListId, MAX_ENTRIES,
-    Points, Random, SPILL_CANDIDATES, SearchHint, Space, sample_indices, train_centroids,
+    MAX_SPILL_CANDIDATES, Points, Random, SearchHint, Space, sample_indices, train_centroids,
 };
 use crate::simd::Scored;
 use crate::store::{AssignmentParams, BuildParams, RecordShape, Snapshot, Training, Version};
@@ -27,8 +27,10 @@ const HELPER_BATCH_ROWS: usize = 2048;
 const CHUNK_ROWS: usize = 1 << 16;
 /// The most residuals that the PQ codebooks are trained on. Heuristic.
 const MAX_CODEC_TRAINING_ROWS: usize = 12_288;
-/// Stored rows that are sampled to measure [`AssignmentParams`]: [for `groups`, for `loss_limit`]. Heuristic.
-const RESUME_SAMPLE_ROWS: [usize; 2] = [256, 2048];
+/// The rows on which it is measured how widely to search for spilled lists. Heuristic.
+const SPILL_SAMPLE_ROWS: usize = 512;
+/// Stored rows that are sampled to measure [`AssignmentParams`]: [for the search's width, for `loss_limit`]. Heuristic.
+const RESUME_SAMPLE_ROWS: [usize; 2] = [SPILL_SAMPLE_ROWS, 2048];
 
 /// A row is an outlier if its squared residual is over this many times this quantile of the training rows'. Heuristic:
 /// at most about 1% of ordinary rows are, and most rows from another subspace.
@@ -77,7 +79,7 @@ impl Encoder {
     ) -> Result<(Self, f32)> {
         let assist =
             |assigner: &mut Assigner| gpu.filter(|_| sample.len() > 0).map_or(Ok(()), |gpu| gpu.accelerate(assigner));
-        let assigner = train_centroids(
+        let mut assigner = train_centroids(
             sample,
             sizing.lists,
             space.metric == Metric::Cosine,
@@ -86,6 +88,11 @@ impl Encoder {
             monitor,
             assist,
         )?;
+        if may_spill(&options.build_params) {
+            let rows = sample_indices(random, sample.len() as u64, sample.len().min(SPILL_SAMPLE_ROWS));
+            assigner.widen_for_spills(&sample.pick(&rows.into_iter().map(|row| row as u32).collect::<Vec<_>>()));
+            assist(&mut assigner)?;
+        }
         let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
         let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
         // The `f32` residuals may take 1/16 of the memory.
@@ -131,10 +138,15 @@ impl Encoder {
         let mut draw = |count| space.points(&version.vectors.gather(snapshot.sample(count, random).into_iter()).0);
         let [group_sample, loss_sample] = if encoding.is_some() { [0, 0] } else { RESUME_SAMPLE_ROWS }.map(&mut draw);
         let table = snapshot.model.centroids.clone();
-        let assigner = match encoding {
+        let mut assigner = match encoding {
             Some(encoding) => Assigner::with_groups(encoding.groups, table, build_params.effort, random),
             None => Assigner::new(table, &group_sample, build_params.effort, random),
         };
+        match encoding {
+            Some(encoding) => assigner.widen(encoding.spill_candidates.min(MAX_SPILL_CANDIDATES), 0),
+            None if snapshot.manifest.max_entries > 1 => assigner.widen_for_spills(&group_sample),
+            None => {}
+        }
         let loss_limit = encoding.map_or(f32::INFINITY, |encoding| encoding.loss_limit);
         let encoder = Self { space, assigner, coder: None, shape: snapshot.record_shape(), loss_limit };
         let Some(codec) = snapshot.model.codec.clone() else { return encoder };
@@ -144,17 +156,29 @@ impl Encoder {
 
     /// What to store, so that [`Encoder::from_snapshot`] assigns later rows in the same way.
     pub(crate) fn encoding(&self) -> AssignmentParams {
-        AssignmentParams { groups: self.assigner.seed_count(), loss_limit: self.loss_limit }
+        AssignmentParams {
+            groups: self.assigner.seed_count(),
+            spill_candidates: self.assigner.spill_candidates,
+            loss_limit: self.loss_limit,
+        }
     }
 
     /// The primary entry and all possible spilled entries of each of `points`.
     fn all_entries(&self, points: &Points) -> Vec<[ListAssignment; MAX_ENTRIES]> {
-        let entries = |scratch: &mut AssignScratch, point: &[f32]| {
-            let mut entries = [ListAssignment::default(); MAX_ENTRIES];
-            self.assigner.lists(point, SearchHint::Unknown, &mut entries, scratch);
-            entries
+        let of_batch = |scratch: &mut AssignScratch, points: &[f32]| {
+            let rows = points.chunks(self.space.width());
+            let mut seeds = vec![Scored::default(); rows.len() * self.assigner.seed_count()];
+            self.assigner.find_seeds(points, &mut seeds, scratch);
+            let candidates = self.assigner.find_candidates(points, &seeds, self.assigner.spill_candidates, scratch);
+            let of_point = |(point, candidates)| {
+                let mut entries = [ListAssignment::default(); MAX_ENTRIES];
+                self.assigner.lists(point, SearchHint::Candidates(candidates), &mut entries, scratch);
+                entries
+            };
+            rows.zip(candidates.rows()).map(of_point).collect::<Vec<_>>()
         };
-        points.values.par_chunks(points.width).with_min_len(256).map_init(AssignScratch::default, entries).collect()
+        let batches = points.values.par_chunks(BATCH_POINTS * points.width);
+        batches.map_init(AssignScratch::default, of_batch).flatten_iter().collect()
     }
 
     /// Sets the codec. If the wanted mean number of entries is fractional, it also sets `loss_limit` to the quantile of
@@ -256,7 +280,7 @@ impl Encoder {
     /// there is none, or it leaves the work to the CPU.
     fn nearest_from_accelerator(&self, vectors: &Vectors, monitor: &Monitor) -> Result<Option<Vec<Scored>>> {
         let Some(accelerator) = &self.assigner.accelerator else { return Ok(None) };
-        let count = if self.shape.entries > 1 { SPILL_CANDIDATES.min(self.lists()) } else { 1 };
+        let count = if self.shape.entries > 1 { self.assigner.spill_candidates.min(self.lists()) } else { 1 };
         let part = |first: usize| {
             monitor.check()?;
             accelerator.nearest(
@@ -299,7 +323,7 @@ impl Encoder {
         }
         let candidates = (!is_found).then(|| {
             let seeds: Vec<_> = rows.iter().flat_map(|&row| start(row)).copied().collect();
-            let count = if shape.entries > 1 { SPILL_CANDIDATES } else { 1 };
+            let count = if shape.entries > 1 { self.assigner.spill_candidates } else { 1 };
             self.assigner.find_candidates(points, &seeds, count, scratch)
         });
         for (at, (record, point)) in records.chunks_mut(shape.size()).zip(points.chunks(width)).enumerate() {

@@ -90,11 +90,17 @@ pub(super) fn held_out_rows(space: Space, rows: usize, memory: usize) -> usize {
     wanted.min(rows / 3).min(memory / 8 / (space.width() * 16 + 8192))
 }
 
+/// Whether a vector may have entries in several lists.
+pub(super) fn may_spill(build_params: &BuildParams) -> bool {
+    let codes = build_params.codes;
+    codes != Codes::None && build_params.lists_per_vector.map_or(codes != Codes::Pq8, |entries| entries > 1)
+}
+
 /// The mean number of lists that hold a code for each vector. By default it is as many, from 1 to 3, as keep the index
 /// within about 1.8 times the raw vectors for bytes, 1.6 times for `f16` and 1.35 times for `f32`. With 8-bit codes the
 /// default is 1.
 pub(super) fn entries_per_row(space: Space, shape: CodeShape, build_params: &BuildParams) -> f64 {
-    if let Some(entries) = build_params.lists_per_vector.or((build_params.codes == Codes::Pq8).then_some(1)) {
+    if let Some(entries) = build_params.lists_per_vector.or((!may_spill(build_params)).then_some(1)) {
         return entries as f64;
     }
     // The space allowed beyond the raw vectors, as a share of them.

@@ -47,6 +47,9 @@ pub(super) struct Bench {
     /// Concurrent callers, each waiting for its answer before it calls again
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = count(4096))]
     clients: usize,
+    /// Make this many calls a second on a fixed schedule, and count each latency from when the call was due
+    #[arg(long, value_name = "N", value_parser = count(1 << 30))]
+    rate: Option<usize>,
     /// Draw the curves into this SVG file
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
@@ -79,6 +82,7 @@ impl Bench {
             queries: &queries,
             k: self.k,
             clients: self.clients,
+            rate: self.rate,
         };
         // A fixed number of probes overrides the recall target, so one target is enough.
         if self.probes.is_some() {

@@ -62,7 +62,7 @@ impl Demo {
         let truth = as_truth(&index.search(&queries, 10, &SearchOptions::default().recall(1.0))?, 10);
         let exact = with_commas((QUERIES as f64 / start.elapsed().as_secs_f64()) as u64);
         say!("Exact search answers {exact} queries a second. Recall@10 is measured against it:\n\n{HEADER}")?;
-        let workload = Workload { index: index.handle(), queries: &queries, truth, k: 10, clients: 1 };
+        let workload = Workload { index: index.handle(), queries: &queries, truth, k: 10, clients: 1, rate: None };
         for (batch, target) in [(1, 0.95), (8, 0.95), (QUERIES, 0.9), (QUERIES, 0.95), (QUERIES, 0.99)] {
             if interrupt() {
                 return Err(crate::Error::Interrupted);

@@ -1,6 +1,7 @@
 //! Measures recall, throughput and latency at one operating point, for `insitu bench` and `insitu demo`.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
@@ -51,6 +52,8 @@ pub(super) struct Workload<'a> {
     pub(super) k: usize,
     /// The number of threads that search concurrently. Each waits for its answer before it calls again.
     pub(super) clients: usize,
+    /// Calls a second. If it is set, a free client makes the next call when that is due, which is an open loop.
+    pub(super) rate: Option<usize>,
 }
 
 impl Workload<'_> {
@@ -70,7 +73,8 @@ impl Workload<'_> {
         let call_size = if in_flight.is_some() { count } else { batch };
         let search = |first: usize, times| {
             let query = Query::new(self.queries.slice(first..count.min(first + call_size)), self.k, options.clone());
-            let execution = Execution { times, pipeline: in_flight.map(|depth| (batch, depth)), is_audit: false };
+            let execution =
+                Execution { times, pipeline: in_flight.map(|depth| (batch, depth)), ..Execution::default() };
             self.index.query(Query { execution, ..query })
         };
         let times = Arc::new(StageTimes::default());
@@ -80,14 +84,19 @@ impl Workload<'_> {
             (correct, expected) = (correct + scored.0, expected + scored.1);
         }
 
-        let start = Instant::now();
+        let (start, calls) = (Instant::now(), &AtomicU64::new(0));
         let client = |number: usize| {
             let mut latencies = Vec::new();
             // Clients start at evenly spaced points in the queries, and make only full-sized calls.
             for first in
                 (0..=count - call_size).step_by(call_size).cycle().skip(number * (count / call_size) / self.clients)
             {
-                let call = Instant::now();
+                let due = |rate| start + Duration::from_secs_f64(calls.fetch_add(1, Relaxed) as f64 / rate as f64);
+                let call = self.rate.map_or_else(Instant::now, due);
+                if self.rate.is_some() && call > start + duration {
+                    break;
+                }
+                std::thread::sleep(call.saturating_duration_since(Instant::now()));
                 search(first, None)?;
                 latencies.push(call.elapsed());
                 if start.elapsed() >= duration {

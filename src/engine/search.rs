@@ -122,11 +122,16 @@ impl Search<'_> {
             round: None,
             monitor: monitor.0.clone(),
             times: execution.times.clone(),
+            helpers: None,
         });
         let (mut found, explain) = (Neighbors::with_capacity(count), self.query.options.explain);
-        if self.remote.is_none() && (count <= size || execution.is_audit) {
+        if self.remote.is_none() && (count <= size || execution.is_audit || execution.is_inline) {
             for batch in batches {
-                found.extend(&self.workers.search_locally(batch, execution.is_audit, self.interrupt)?.found, explain);
+                let hits = match execution.is_inline {
+                    true => self.workers.search_inline(batch)?,
+                    false => self.workers.search_locally(batch, execution.is_audit, self.interrupt)?.found,
+                };
+                found.extend(&hits, explain);
             }
             return Ok((found, plan));
         }

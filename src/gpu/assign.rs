@@ -11,7 +11,7 @@ use super::handle::Gpu;
 use super::routing::{CentroidTable, MAX_POINTS, MAX_PROBES, Router, centered, check_lists_exist};
 use crate::error::Result;
 use crate::monitor::locked;
-use crate::quantize::{Accelerator, Assigner, Centroids, SPILL_CANDIDATES};
+use crate::quantize::{Accelerator, Assigner, Centroids, MAX_SPILL_CANDIDATES};
 use crate::simd::Scored;
 
 /// An assigner's centroids on the device.
@@ -64,7 +64,7 @@ impl DeviceAssigner {
                 group_starts: router.stream.upload_new(&group_starts)?,
                 neighbors: router.stream.upload_new(neighbors)?,
                 host_neighbors: neighbors.to_vec(),
-                nearest: context.allocate(MAX_POINTS * SPILL_CANDIDATES * 8)?,
+                nearest: context.allocate(MAX_POINTS * MAX_SPILL_CANDIDATES * 8)?,
                 degree,
                 seed_count: assigner.seed_count(),
             })

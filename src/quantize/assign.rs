@@ -1,11 +1,11 @@
-//! Assigns points (padded `f32` vectors) to IVF lists: the primary list, whose centroid is nearest, and optional
-//! further lists, called spilled (SOAR).
+//! Assigns points (padded `f32` vectors) to IVF lists: it finds the nearest centroids, from which `spill.rs`
+//! chooses the lists.
 //!
 //! The nearest centroids are found by brute force, or by greedy search in a k-nearest-neighbor graph over the
 //! centroids. A graph search starts from the best centroids of the nearest *groups*, the clusters of centroids that
 //! [`Centroids`] stores.
 
-use super::centroids::{Centroids, ListId, PanelScratch};
+use super::centroids::{Centroids, ListId};
 use super::effort::Effort;
 use super::graph::Graph;
 use super::kmeans::nearest;
@@ -13,32 +13,15 @@ use super::points::Points;
 use super::random::Random;
 use crate::error::Result;
 use crate::ragged::Ragged;
-use crate::simd::{Matrix, PanelBatch, Scored, Shortlist, kernels};
+use crate::simd::{Matrix, PanelSearch, Scored, Shortlist, kernels};
 
-/// The most lists that one vector is entered in: its primary list and up to three spilled ones.
-pub(crate) const MAX_ENTRIES: usize = 4;
-/// The number of nearest centroids from which spilled lists are chosen. A heuristic: more give SOAR a wider choice, but
-/// slow assignment.
-pub(crate) const SPILL_CANDIDATES: usize = 12;
-/// The dimensionless weight λ in the SOAR loss; see [`Assigner::lists`]. A heuristic: a higher value prefers a residual
-/// orthogonal to the earlier ones over a near centroid.
-const SOAR_LAMBDA: f32 = 2.0;
+/// The fewest nearest centroids from which spilled lists are chosen.
+const MIN_SPILL_CANDIDATES: usize = 12;
 /// Up to this many centroids are always searched by brute force. A heuristic: with so few, a graph saves little.
 const MAX_BRUTE_FORCE_LISTS: usize = 256;
 /// Points whose candidates are best found together. A heuristic: more share each group's centroids, until the points no
 /// longer stay in cache.
 pub(crate) const BATCH_POINTS: usize = 128;
-
-/// A point's assignment to one list.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct ListAssignment {
-    pub(crate) list: ListId,
-    /// The squared distance to the list's centroid.
-    pub(crate) squared: f32,
-    /// The SOAR loss divided by the squared distance to the primary centroid. The higher it is, the less useful the
-    /// entry.
-    pub(crate) loss: f32,
-}
 
 /// What the caller already knows about a point's nearest centroids.
 #[derive(Clone, Copy)]
@@ -75,24 +58,26 @@ pub(crate) struct Assigner {
     /// The centroids of `table`, unpacked to `f32`.
     pub(crate) points: Points,
     method: Method,
+    /// How many nearest centroids spilled lists are chosen from.
+    pub(crate) spill_candidates: usize,
     pub(crate) accelerator: Option<Box<dyn Accelerator>>,
 }
 
 /// One thread's reusable buffers for an [`Assigner`].
 #[derive(Default)]
 pub(crate) struct AssignScratch {
-    panel: PanelScratch,
-    batch: PanelBatch,
+    panel: PanelSearch,
+    batch: Vec<PanelSearch>,
     shortlist: Shortlist,
     /// For each centroid, the `search_id` of the last search that computed its distance. This needs no clearing between
     /// searches.
     visited_by: Vec<u32>,
     search_id: u32,
     /// The centroids whose distances are computed next.
-    frontier: Vec<u32>,
-    distances: Vec<f32>,
+    pub(super) frontier: Vec<u32>,
+    pub(super) distances: Vec<f32>,
     /// The nearest centroids so far, nearest first, each with whether its neighbors have been expanded.
-    best: Vec<(Scored, bool)>,
+    pub(super) best: Vec<(Scored, bool)>,
 }
 
 fn is_exact(table: &Centroids, effort: Effort) -> bool {
@@ -117,7 +102,16 @@ impl Assigner {
             let graph = Graph::new(&table, &points, effort.params().graph_degree, random);
             Method::Graph { graph, groups: groups.clamp(1, table.groups()) }
         };
-        Self { table, points, method, accelerator: None }
+        Self { table, points, method, spill_candidates: MIN_SPILL_CANDIDATES, accelerator: None }
+    }
+
+    /// Raises the spill candidates, and the groups that a search starts from, to these numbers. An accelerator must be
+    /// attached again afterwards.
+    pub(crate) fn widen(&mut self, spill_candidates: usize, min_groups: usize) {
+        self.spill_candidates = self.spill_candidates.max(spill_candidates);
+        if let Method::Graph { groups, .. } = &mut self.method {
+            *groups = min_groups.min(self.table.groups()).max(*groups);
+        }
     }
 
     /// The graph's concatenated adjacency lists and its degree, or `None` if the search is by brute force.
@@ -128,7 +122,7 @@ impl Assigner {
     /// The number of results that [`Assigner::find_seeds`] writes for each point.
     pub(crate) fn seed_count(&self) -> usize {
         match self.method {
-            Method::Exact(_) => SPILL_CANDIDATES.min(self.table.len()),
+            Method::Exact(_) => self.spill_candidates.min(self.table.len()),
             Method::Graph { groups, .. } => groups,
         }
     }
@@ -136,13 +130,16 @@ impl Assigner {
     /// The first step of the search, batched over `points` as one matrix product. Fills `seeds` with each point's
     /// nearest groups, or with its nearest centroids if the search is by brute force.
     pub(crate) fn find_seeds(&self, points: &[f32], seeds: &mut [Scored], scratch: &mut AssignScratch) {
-        let matrix = match &self.method {
-            Method::Exact(matrix) => matrix,
-            Method::Graph { .. } => self.table.anchors(),
-        };
-        scratch.distances.resize(points.len() / self.points.width * matrix.columns(), 0.0);
-        kernels().distances(points, self.points.width, matrix, &mut scratch.distances);
-        for (scores, seeds) in scratch.distances.chunks(matrix.columns()).zip(seeds.chunks_mut(self.seed_count())) {
+        let count = points.len() / self.points.width;
+        match &self.method {
+            Method::Exact(matrix) => {
+                scratch.distances.resize(count * matrix.columns(), 0.0);
+                kernels().distances(points, self.points.width, matrix, &mut scratch.distances);
+            }
+            Method::Graph { .. } => self.table.score_groups(points, false, &mut scratch.distances),
+        }
+        let each = scratch.distances.chunks((scratch.distances.len() / count.max(1)).max(1));
+        for (scores, seeds) in each.zip(seeds.chunks_mut(self.seed_count())) {
             scratch.shortlist.reset(seeds.len());
             kernels().offer_all(scores, &mut scratch.shortlist);
             seeds.copy_from_slice(scratch.shortlist.sorted());
@@ -162,8 +159,13 @@ impl Assigner {
         if let Method::Exact(_) = self.method {
             seeds.chunks(self.seed_count()).for_each(|seeds| candidates.push(seeds.iter().copied()));
         } else {
-            self.table.nearest_in_batch(points, seeds, count.max(2), &mut scratch.batch);
-            scratch.batch.nearest.iter_mut().for_each(|nearest| candidates.push(nearest.sorted().iter().copied()));
+            let (searches, points) = (&mut scratch.batch, points.chunks(self.points.width));
+            searches.resize_with(points.len(), PanelSearch::default);
+            searches.iter_mut().zip(points).for_each(|(search, point)| search.start(point, false, count.max(2)));
+            let groups = seeds.chunks(self.seed_count()).enumerate();
+            let pairs = groups.flat_map(|(at, groups)| groups.iter().map(move |&group| (at, group)));
+            self.table.scan_groups(pairs, searches, |_, _, _| {});
+            searches.iter_mut().for_each(|search| candidates.push(search.lists.sorted().iter().copied()));
         }
         candidates
     }
@@ -217,54 +219,8 @@ impl Assigner {
         ListId(scratch.best[0].0.tag())
     }
 
-    /// Fills `lists` with the primary list and then spilled lists, and returns how many it filled. That is fewer than
-    /// `lists.len()` only if the search finds too few candidates.
-    ///
-    /// A query tends to miss a vector's list when it is parallel to the vector's residual `r`. So each spilled list is
-    /// the candidate whose residual `s` minimizes `|s|^2 + λ Σ (s.r)^2 / |r|^2`, summed over the residuals `r` of the
-    /// lists already chosen (SOAR, arXiv 2404.00774).
-    pub(crate) fn lists(
-        &self,
-        point: &[f32],
-        start: SearchHint,
-        lists: &mut [ListAssignment],
-        scratch: &mut AssignScratch,
-    ) -> usize {
-        self.search(point, start, if lists.len() > 1 { SPILL_CANDIDATES } else { 1 }, scratch);
-        let AssignScratch { best, frontier, distances, .. } = scratch;
-        frontier.clear();
-        frontier.extend(best.iter().map(|(near, _)| near.tag()));
-        let mut losses: [f32; SPILL_CANDIDATES] =
-            std::array::from_fn(|at| best.get(at).map_or(f32::INFINITY, |near| near.0.score()));
-        let (count, mut chosen) = (lists.len().min(best.len()), 0);
-        for (entry, slot) in lists[..count].iter_mut().enumerate() {
-            let (list, squared) = (best[chosen].0.tag(), best[chosen].0.score().max(f32::MIN_POSITIVE));
-            *slot = ListAssignment {
-                list: ListId(list),
-                squared,
-                loss: losses[chosen] / best[0].0.score().max(f32::MIN_POSITIVE),
-            };
-            if entry + 1 == count {
-                break;
-            }
-            distances.clear();
-            kernels().distances_to(self.points.row(list as usize), &self.points.values, frontier, distances);
-            for ((loss, (near, _)), between) in losses.iter_mut().zip(&*best).zip(&*distances) {
-                // The dot product of the two residuals, by the law of cosines.
-                let product = (squared + near.score() - between) / 2.0;
-                *loss += SOAR_LAMBDA * (product / squared) * product;
-            }
-            losses[chosen] = f32::INFINITY;
-            chosen = (0..best.len()).min_by(|&a, &b| losses[a].total_cmp(&losses[b])).unwrap_or(0);
-            if !losses[chosen].is_finite() {
-                return entry + 1;
-            }
-        }
-        count
-    }
-
     /// Leaves up to `count` of the nearest centroids in `scratch.best`, with their exact squared distances.
-    fn search(&self, point: &[f32], start: SearchHint, count: usize, scratch: &mut AssignScratch) {
+    pub(super) fn search(&self, point: &[f32], start: SearchHint, count: usize, scratch: &mut AssignScratch) {
         let (kernels, mut computed) = (kernels(), Vec::new());
         let seeds = match (start, &self.method) {
             (SearchHint::Candidates(seeds) | SearchHint::Nearest(seeds), _) => seeds,
@@ -299,7 +255,10 @@ impl Assigner {
             kernels.distances_to(point, &self.points.values, &scratch.frontier, &mut scratch.distances);
             for (&list, &distance) in scratch.frontier.iter().zip(&scratch.distances) {
                 let found = Scored::new(distance, list);
-                if scratch.best.get(count - 1).is_none_or(|worst| found < worst.0) {
+                // Candidates mostly come in order.
+                if scratch.best.len() < count && scratch.best.last().is_none_or(|last| last.0 < found) {
+                    scratch.best.push((found, false));
+                } else if scratch.best.get(count - 1).is_none_or(|worst| found < worst.0) {
                     scratch.best.truncate(count - 1);
                     scratch.best.insert(scratch.best.partition_point(|near| near.0 < found), (found, false));
                 }

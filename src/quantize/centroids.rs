@@ -9,13 +9,14 @@ use std::sync::OnceLock;
 
 use rayon::prelude::*;
 
+use super::group_bias::group_biases;
 use super::grouping::group;
 use super::points::Points;
 use super::random::Random;
 use crate::ragged::Ragged;
 use crate::simd::{
-    BLOCK, CacheLine, Matrix, PanelBatch, PanelQuery, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes,
-    panel_radius, unpack_centroid,
+    BLOCK, CacheLine, Matrix, Panel, PanelSearch, Scored, Shortlist, kernels, pack_centroid, panel_block_bytes,
+    panel_radius, shifted_norms, unpack_centroid,
 };
 
 /// In [`Centroids::groups_needed`], the `i`-th of `n` nearest lists has weight `1 / (i + n * RANK_SMOOTHING)`. A
@@ -47,6 +48,11 @@ pub(crate) struct Centroids {
     starts: Vec<(u32, u32)>,
     /// The quantized offsets in blocks of 16 centroids, in the layout of `simd/panel.rs`.
     blocks: Vec<CacheLine>,
+    /// What is added to the squared distance to each anchor when groups are ranked. See `group_bias.rs`.
+    biases: Vec<f32>,
+    /// The mean of the anchors, and [`Panel::shifted_norms`] for every block.
+    origin: Vec<f32>,
+    shifted_norms: Vec<f32>,
     spacing: OnceLock<f32>,
     radii: OnceLock<Vec<f32>>,
 }
@@ -54,18 +60,11 @@ pub(crate) struct Centroids {
 /// Reusable buffers for [`Centroids::nearest`].
 #[derive(Default)]
 pub(crate) struct RouteScratch {
-    scores: Vec<f32>,
+    pub(super) scores: Vec<f32>,
     pub(super) groups: Shortlist,
     /// The groups that are scanned next.
     pub(super) chosen: Vec<Scored>,
-    pub(super) panel: PanelScratch,
-}
-
-/// Reusable buffers for [`Centroids::nearest_in`].
-#[derive(Default)]
-pub(super) struct PanelScratch {
-    pub(super) query: PanelQuery,
-    pub(super) lists: Shortlist,
+    pub(super) panel: PanelSearch,
 }
 
 impl RouteScratch {
@@ -100,7 +99,9 @@ impl Centroids {
             .collect();
         let sizes: Vec<_> = groups.iter().map(|members| members.len() as u32).collect();
         let table = Self::from_parts(anchors, &sizes, &blocks.concat()).expect("the parts were made to fit");
-        (table, groups.concat())
+        let origins = groups.concat();
+        let biases = group_biases(&table, &points.pick(&origins));
+        (Self { biases, ..table }, origins)
     }
 
     /// Rebuilds a table from the output of [`Centroids::parts`]. Returns `None` if the sizes are inconsistent.
@@ -114,14 +115,23 @@ impl Centroids {
             && !sizes.contains(&0)
             && anchors.values.len() == sizes.len() * anchors.width
             && blocks.len() == starts[sizes.len()].1 as usize * panel_block_bytes(anchors.width);
-        fits.then(|| Self {
+        if !fits {
+            return None;
+        }
+        let mut table = Self {
             matrix: anchors.matrix(),
+            origin: anchors.mean(&anchors.all_rows()),
+            shifted_norms: Vec::new(),
+            biases: vec![0.0; sizes.len()],
             anchors,
             starts,
             blocks: bytemuck::pod_collect_to_vec(blocks),
             spacing: OnceLock::new(),
             radii: OnceLock::new(),
-        })
+        };
+        let of_group = |group| shifted_norms(table.blocks_of(group), table.anchors.row(group), &table.origin);
+        table.shifted_norms = (0..table.groups()).flat_map(of_group).collect();
+        Some(table)
     }
 
     /// The stored form: the anchors, the number of centroids in each group, and the blocks.
@@ -130,12 +140,22 @@ impl Centroids {
         (&self.anchors.values, sizes, bytemuck::cast_slice(&self.blocks))
     }
 
+    pub(crate) fn biases(&self) -> &[f32] {
+        &self.biases
+    }
+
+    /// This table with stored [`Centroids::biases`], unless they do not fit it.
+    pub(crate) fn with_biases(self, biases: &[f32]) -> Option<Self> {
+        (biases.len() == self.groups() && biases.iter().all(|bias| bias.is_finite()))
+            .then(|| Self { biases: biases.to_vec(), ..self })
+    }
+
     /// A table with the lists of `self` followed by those of `more`.
     pub(crate) fn concat(&self, more: &Self) -> Self {
         let (first, second) = (self.parts(), more.parts());
         let anchors = Points { values: [first.0, second.0].concat(), width: self.anchors.width };
-        Self::from_parts(anchors, &[first.1, second.1].concat(), &[first.2, second.2].concat())
-            .expect("whole tables fit together")
+        let table = Self::from_parts(anchors, &[first.1, second.1].concat(), &[first.2, second.2].concat());
+        Self { biases: [self.biases(), more.biases()].concat(), ..table.expect("whole tables fit together") }
     }
 
     /// The table without the lists for which `keep` is false. The rest keep their values and order.
@@ -160,7 +180,8 @@ impl Centroids {
             sizes.push(kept.len() as u32);
             blocks.extend(packed);
         }
-        Self::from_parts(self.anchors.pick(&groups), &sizes, &blocks).expect("at least one list is kept")
+        let table = Self::from_parts(self.anchors.pick(&groups), &sizes, &blocks).expect("at least one list is kept");
+        Self { biases: groups.iter().map(|&group| self.biases[group as usize]).collect(), ..table }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -206,16 +227,15 @@ impl Centroids {
         (&self.anchors, self.starts.iter().map(|start| start.0).collect())
     }
 
-    pub(super) fn anchors(&self) -> &Matrix {
-        &self.matrix
-    }
-
-    /// For each of the concatenated `points`, the score of each group's anchor, padded with infinity to whole blocks.
+    /// For each of the concatenated `points`, the score of each group's anchor with its bias, padded with infinity to whole blocks.
     pub(crate) fn score_groups(&self, points: &[f32], inner_product: bool, scores: &mut Vec<f32>) {
         let (width, columns) = (self.anchors.width, self.matrix.columns());
         scores.resize(points.len() / width * columns, 0.0);
         if !inner_product {
-            return kernels().distances(points, width, &self.matrix, scores);
+            kernels().distances(points, width, &self.matrix, scores);
+            let each = scores.chunks_mut(columns);
+            return each
+                .for_each(|scores| scores.iter_mut().zip(&self.biases).for_each(|(score, bias)| *score += bias));
         }
         kernels().products(points, width, &self.matrix, scores, columns);
         for scores in scores.chunks_mut(columns) {
@@ -249,13 +269,23 @@ impl Centroids {
         }
     }
 
-    /// Offers the centroids of `group`, which carries its anchor's score, to `scratch.lists`. Returns their lowest score.
-    /// The `next` group is prefetched.
-    pub(super) fn scan_group(&self, group: Scored, next: Option<&Scored>, scratch: &mut PanelScratch) -> f32 {
-        let number = group.tag() as usize;
-        let (anchor, blocks, first) = (self.anchors.row(number), self.blocks_of(number), self.starts[number].0);
+    fn panel(&self, group: usize) -> Panel<'_> {
+        let [start, end] = [group, group + 1].map(|at| self.starts[at].1 as usize * BLOCK);
+        Panel {
+            anchor: self.anchors.row(group),
+            blocks: self.blocks_of(group),
+            first: self.starts[group].0,
+            bias: self.biases[group],
+            origin: &self.origin,
+            shifted_norms: &self.shifted_norms[start..end],
+        }
+    }
+
+    /// Offers the centroids of `group`, which carries its anchor's score, to `search`. Returns their lowest score. The
+    /// `next` group is prefetched.
+    pub(super) fn scan_group(&self, group: Scored, next: Option<&Scored>, search: &mut PanelSearch) -> f32 {
         let next = next.map_or(&[][..], |next| self.blocks_of(next.tag() as usize));
-        kernels().scan_panel(&mut scratch.query, anchor, group.score(), [blocks, next], first, &mut scratch.lists)
+        kernels().scan_panel(search, &self.panel(group.tag() as usize), group.score(), next)
     }
 
     /// For each group, the distance from its anchor to its farthest centroid.
@@ -287,31 +317,34 @@ impl Centroids {
         inner_product: bool,
         groups: &[Scored],
         count: usize,
-        scratch: &'s mut PanelScratch,
+        search: &'s mut PanelSearch,
     ) -> &'s [Scored] {
-        scratch.query.set(point, inner_product);
-        scratch.lists.reset(count);
-        (0..groups.len()).for_each(|at| _ = self.scan_group(groups[at], groups.get(at + 1), scratch));
-        scratch.lists.sorted()
+        search.start(point, inner_product, count);
+        (0..groups.len()).for_each(|at| _ = self.scan_group(groups[at], groups.get(at + 1), search));
+        search.lists.sorted()
     }
 
-    /// [`Centroids::nearest_in`] for the concatenated `points`, by squared distance. `groups` has as many for each point.
-    /// The results are left in `batch`. Each group is scanned once, for all the points that name it.
-    pub(super) fn nearest_in_batch(&self, points: &[f32], groups: &[Scored], count: usize, batch: &mut PanelBatch) {
-        let rows = points.len() / self.anchors.width;
-        let each = groups.len() / rows.max(1);
-        let pick =
-            |(at, group): (usize, &Scored)| (group.tag() as usize, Scored::new(group.score(), (at / each) as u32));
-        let picks = Ragged::group_by_row(self.groups(), groups.iter().enumerate().map(pick));
+    /// [`Centroids::scan_group`] for each pair of a position in `searches` and a group. Each group is read once, for all the
+    /// searches that name it. `scanned` is called with each pair and its lowest score.
+    pub(super) fn scan_groups(
+        &self,
+        pairs: impl Iterator<Item = (usize, Scored)> + Clone,
+        searches: &mut [PanelSearch],
+        mut scanned: impl FnMut(usize, Scored, f32),
+    ) {
+        let picks = pairs.map(|(search, group)| (group.tag() as usize, Scored::new(group.score(), search as u32)));
+        let (picks, mut lowest) = (Ragged::group_by_row(self.groups(), picks), Vec::new());
         // Near groups come first, so that fewer of the later scores are kept.
         let mean_score = |picks: &[Scored]| picks.iter().map(|pick| pick.score()).sum::<f32>() / picks.len() as f32;
         let named = picks.rows().zip(0..).filter(|(picks, _)| !picks.is_empty());
         let mut order: Vec<_> = named.map(|(picks, group)| Scored::new(mean_score(picks), group)).collect();
         order.sort_unstable();
-        batch.start(rows, count);
-        for group in order.iter().map(|group| group.tag() as usize) {
-            let (anchor, blocks) = (self.anchors.row(group), self.blocks_of(group));
-            kernels().scan_panel_batch(points, picks.row(group), anchor, blocks, self.starts[group].0, batch);
+        for group in order.iter().map(|group| group.tag()) {
+            let picks = picks.row(group as usize);
+            kernels().scan_panel_batch(searches, &self.panel(group as usize), picks, &mut lowest);
+            for (pick, &lowest) in picks.iter().zip(&lowest) {
+                scanned(pick.tag() as usize, Scored::new(pick.score(), group), lowest);
+            }
         }
     }
 

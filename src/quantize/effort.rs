@@ -36,7 +36,7 @@ impl Effort {
     pub(super) fn params(self) -> EffortParams {
         let (init_iterations, iterations, graph_degree, group_recall) = match self {
             Self::Full => (4, 3, 16, 0.7),
-            Self::Fast => (2, 3, 32, 0.97),
+            Self::Fast => (2, 3, 32, 0.9),
             Self::UltraFast => (2, 1, 16, 0.7),
         };
         EffortParams { init_iterations, iterations, graph_degree, group_recall, starts_afresh: self == Self::Fast }

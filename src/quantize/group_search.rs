@@ -4,8 +4,10 @@
 //! so far, its best centroid could be among the lists that matter. When a query goes on to more lists, the search is
 //! widened without scanning any group again.
 
+use std::cell::Cell;
+
 use super::centroids::{Centroids, RouteScratch};
-use crate::simd::{Scored, kernels};
+use crate::simd::{PanelSearch, Scored, Shortlist, kernels};
 
 /// A standard deviation that is measured on few gains may be much too low. After n groups, it is multiplied by
 /// 1 + this / n. Heuristic.
@@ -14,6 +16,8 @@ const FEW_GROUPS: f32 = 8.0;
 /// for outliers. Its gain may be larger than theirs, by the second number times the share that it is wider. Heuristic.
 const WIDE_GROUP_RATIO: f32 = 1.2;
 const WIDE_GROUP_GAIN: f32 = 4.0;
+/// The most bytes of buffers that a thread keeps between batches.
+const MAX_RETAINED_BYTES: usize = 1 << 20;
 
 /// How far a [`GroupSearch`] goes.
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +35,9 @@ pub(crate) struct GroupRule {
 pub(crate) struct GroupSearch {
     /// The [score](Centroids::score_groups) of each group, or infinity once it has been searched.
     scores: Vec<f32>,
+    /// The groups that were searched, and the lists in them.
     searched: usize,
+    lists: usize,
     /// The sums of the gains and of their squares.
     gains: f64,
     squares: f64,
@@ -54,24 +60,68 @@ impl GroupSearch {
         count: usize,
         scratch: &'s mut RouteScratch,
     ) -> &'s [Scored] {
-        scratch.panel.query.set(point, inner_product);
-        scratch.panel.lists.reset(count);
-        let (mut limit, mut lists) = (f32::INFINITY, 0);
+        scratch.panel.start(point, inner_product, count);
         loop {
-            // Each step at most doubles the groups, since the limit falls as nearer lists are found.
-            scratch.groups.reset(self.searched.max(rule.min_groups).min(centroids.groups()));
-            scratch.groups.ignore_above(limit);
-            kernels().offer_all(&self.scores, &mut scratch.groups);
-            scratch.groups.sorted().clone_into(&mut scratch.chosen);
+            let RouteScratch { groups, chosen, panel, .. } = scratch;
+            self.next_groups(centroids, (rule, count), &mut panel.lists, groups).clone_into(chosen);
             if scratch.chosen.is_empty() {
                 return scratch.panel.lists.sorted();
             }
-            lists += scratch.chosen.iter().map(|group| centroids.lists_of(group.tag() as usize).len()).sum::<usize>();
             self.scan_chosen(centroids, scratch);
-            if lists >= count {
-                limit = scratch.panel.lists.score_at(rule.rank.min(count - 1)) + self.gain(rule);
-            }
         }
+    }
+
+    /// The same for many `points`, which are concatenated. Nearby points share most of their groups, and each is read
+    /// once for all of them. `take` is called with each point's position, its search and its lists, in order.
+    pub(crate) fn nearest_for_batch<E>(
+        centroids: &Centroids,
+        (points, inner_product): (&[f32], bool),
+        mut searches: Vec<Self>,
+        (rule, count): (GroupRule, usize),
+        mut take: impl FnMut(usize, Self, &[Scored]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        thread_local!(static PANELS: Cell<Vec<PanelSearch>> = Cell::default());
+        let mut panels = PANELS.take();
+        panels.resize_with(searches.len(), PanelSearch::default);
+        let each = panels.iter_mut().zip(points.chunks(points.len() / searches.len()));
+        each.for_each(|(panel, point)| panel.start(point, inner_product, count));
+        let (mut open, mut groups, mut pairs) =
+            ((0..searches.len()).collect::<Vec<_>>(), Shortlist::default(), Vec::new());
+        while !open.is_empty() {
+            pairs.clear();
+            open.retain(|&at| {
+                let next = searches[at].next_groups(centroids, (rule, count), &mut panels[at].lists, &mut groups);
+                pairs.extend(next.iter().map(|&group| (at, group)));
+                !next.is_empty()
+            });
+            let record = |at: usize, group, lowest| searches[at].record(centroids, group, lowest);
+            centroids.scan_groups(pairs.iter().copied(), &mut panels, record);
+        }
+        let mut each = searches.into_iter().zip(&mut panels).enumerate();
+        let outcome = each.try_for_each(|(at, (search, panel))| take(at, search, panel.lists.sorted()));
+        if panels.iter().map(PanelSearch::capacity_bytes).sum::<usize>() <= MAX_RETAINED_BYTES {
+            PANELS.set(panels);
+        }
+        outcome
+    }
+
+    /// The groups to search next for `count` lists, given the `lists` that were found so far.
+    fn next_groups<'g>(
+        &self,
+        centroids: &Centroids,
+        (rule, count): (GroupRule, usize),
+        lists: &mut Shortlist,
+        groups: &'g mut Shortlist,
+    ) -> &'g [Scored] {
+        // Each step at most doubles the groups, since the limit falls as nearer lists are found.
+        groups.reset(self.searched.max(rule.min_groups).min(centroids.groups()));
+        if self.lists >= count
+            && let Some(last) = lists.sorted().get(rule.rank.min(count - 1))
+        {
+            groups.ignore_above(last.score() + self.gain(rule));
+        }
+        kernels().offer_all(&self.scores, groups);
+        groups.sorted()
     }
 
     /// Searches the further groups that could have a list of at most the score `needed`. Returns their best `count` lists
@@ -86,16 +136,19 @@ impl GroupSearch {
     ) -> &'s [Scored] {
         let (gain, usual_radius) = (self.gain(rule), WIDE_GROUP_RATIO * self.radii / self.searched.max(1) as f32);
         let per_radius = WIDE_GROUP_GAIN * gain.abs() / usual_radius.max(f32::MIN_POSITIVE);
-        let limit = |radius: f32| (needed + gain + per_radius * (radius - usual_radius).max(0.0)).min(f32::MAX);
-        let groups = self.scores.iter().zip(centroids.radii()).zip(0..);
-        let open = groups.filter(|&((&score, &radius), _)| score <= limit(radius));
+        // A wide group may be wide for other reasons than the rest, so its bias is not trusted.
+        let more_gain = |group: usize| match centroids.radii()[group] - usual_radius {
+            wider if wider > 0.0 => per_radius * wider + if inner_product { 0.0 } else { centroids.biases()[group] },
+            _ => 0.0,
+        };
+        let groups = self.scores[..self.scores.len().min(centroids.groups())].iter().zip(0..);
+        let open = groups.filter(|&(&score, group)| score <= (needed + gain + more_gain(group as usize)).min(f32::MAX));
         scratch.chosen.clear();
-        scratch.chosen.extend(open.map(|((&score, _), group)| Scored::new(score, group)));
+        scratch.chosen.extend(open.map(|(&score, group)| Scored::new(score, group)));
         if scratch.chosen.is_empty() {
             return &[];
         }
-        scratch.panel.query.set(point, inner_product);
-        scratch.panel.lists.reset(count);
+        scratch.panel.start(point, inner_product, count);
         scratch.panel.lists.ignore_above(ceiling);
         self.scan_chosen(centroids, scratch);
         scratch.panel.lists.sorted()
@@ -103,12 +156,17 @@ impl GroupSearch {
 
     fn scan_chosen(&mut self, centroids: &Centroids, RouteScratch { chosen, panel, .. }: &mut RouteScratch) {
         for (at, &group) in chosen.iter().enumerate() {
-            let gain = f64::from(group.score() - centroids.scan_group(group, chosen.get(at + 1), panel));
-            (self.gains, self.squares) = (self.gains + gain, self.squares + gain * gain);
-            self.scores[group.tag() as usize] = f32::INFINITY;
-            self.radii += centroids.radii()[group.tag() as usize];
+            self.record(centroids, group, centroids.scan_group(group, chosen.get(at + 1), panel));
         }
-        self.searched += chosen.len();
+    }
+
+    /// Notes that `group` was searched, and that its best list had the score `lowest`.
+    fn record(&mut self, centroids: &Centroids, group: Scored, lowest: f32) {
+        let (number, gain) = (group.tag() as usize, f64::from(group.score() - lowest));
+        (self.gains, self.squares) = (self.gains + gain, self.squares + gain * gain);
+        self.scores[number] = f32::INFINITY;
+        self.radii += centroids.radii()[number];
+        (self.searched, self.lists) = (self.searched + 1, self.lists + centroids.lists_of(number).len());
     }
 
     /// The largest gain that a further group is expected to have.

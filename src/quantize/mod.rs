@@ -10,19 +10,19 @@ mod codec;
 mod effort;
 mod error_level;
 mod graph;
+mod group_bias;
 mod group_search;
 mod grouping;
 mod kmeans;
 mod points;
 mod random;
 mod spectrum;
+mod spill;
 #[cfg(test)]
 mod tests;
 mod train;
 
-pub(crate) use assign::{
-    Accelerator, AssignScratch, Assigner, BATCH_POINTS, ListAssignment, MAX_ENTRIES, SPILL_CANDIDATES, SearchHint,
-};
+pub(crate) use assign::{Accelerator, AssignScratch, Assigner, BATCH_POINTS, SearchHint};
 pub(crate) use centroids::{Centroids, ListId, RouteScratch};
 pub use codec::Codes;
 pub(crate) use codec::{Codec, CodecScratch};
@@ -30,4 +30,5 @@ pub use effort::Effort;
 pub(crate) use group_search::{GroupRule, GroupSearch};
 pub(crate) use points::{Points, Space};
 pub(crate) use random::{Random, sample_indices};
+pub(crate) use spill::{ListAssignment, MAX_ENTRIES, MAX_SPILL_CANDIDATES};
 pub(crate) use train::train_centroids;

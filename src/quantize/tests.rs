@@ -2,7 +2,7 @@
 
 use rand::{RngExt, SeedableRng};
 
-use super::assign::{AssignScratch, Assigner, ListAssignment, SPILL_CANDIDATES, SearchHint};
+use super::assign::{AssignScratch, Assigner, SearchHint};
 use super::centroids::{Centroids, RouteScratch};
 use super::codec::{Codec, CodecScratch};
 use super::effort::Effort;
@@ -10,6 +10,7 @@ use super::kmeans::{bisect, cluster};
 use super::points::{Points, Space};
 use super::random::Random;
 use super::spectrum::Spectrum;
+use super::spill::ListAssignment;
 use super::train::train_centroids;
 use crate::monitor::Monitor;
 use crate::simd::{BLOCK, CodeRun, Shortlist, Table, kernels};
@@ -147,7 +148,7 @@ fn spilled_lists_minimize_the_soar_loss() {
         let mut entries = [ListAssignment::default(); 3];
         assert_eq!(assigner.lists(point, SearchHint::Unknown, &mut entries, &mut AssignScratch::default()), 3);
         let residual = |list: u32| point.iter().zip(assigner.points.row(list as usize)).map(|(p, c)| p - c).collect();
-        let mut candidates = brute_force(point, &assigner.points, false)[..SPILL_CANDIDATES].to_vec();
+        let mut candidates = brute_force(point, &assigner.points, false)[..assigner.spill_candidates].to_vec();
         let mut chosen: Vec<Vec<f32>> = Vec::new();
         for entry in entries {
             let loss = |list: u32| {
@@ -214,4 +215,33 @@ fn code_estimates_are_close_to_true_distances() {
         let ratio = error / error_without_codes;
         assert!(ratio < 0.015, "{metric}, rank {rank}, {shape:?}: {ratio}");
     }
+}
+
+#[test]
+fn spilled_lists_are_sought_more_widely_in_many_dimensions() {
+    let widths = [3, 64].map(|dim| {
+        let random = &mut Random::seed_from_u64(9);
+        let table = Centroids::pack(&uniform(2000, dim, random), random).0;
+        let mut assigner = Assigner::with_groups(1, table, Effort::Fast, random);
+        assigner.widen_for_spills(&uniform(200, dim, random));
+        (assigner.spill_candidates, assigner.seed_count())
+    });
+    assert!(widths[0].0 < 24 && widths[0].1 < 8 && widths[1].0 > 24 && widths[1].1 > 16, "{widths:?}");
+}
+
+#[test]
+fn group_biases_change_no_score_and_stay_with_their_groups() {
+    let random = &mut Random::seed_from_u64(10);
+    let plain = Centroids::pack(&uniform(500, 20, random), random).0;
+    let biases: Vec<_> = (0..plain.groups()).map(|group| group as f32).collect();
+    assert!(plain.clone().with_biases(&biases[1..]).is_none());
+    let biased = plain.clone().with_biases(&biases).unwrap();
+    for (query, inner_product) in uniform(10, 20, random).rows().zip([false, true].into_iter().cycle()) {
+        let [a, b] = [&plain, &biased].map(|table| {
+            table.nearest(query, inner_product, table.groups(), 10, &mut RouteScratch::default()).to_vec()
+        });
+        assert!(a.iter().zip(&b).all(|(a, b)| a.tag() == b.tag() && (a.score() - b.score()).abs() < 1e-4));
+    }
+    let keep: Vec<_> = (0..plain.len()).map(|list| !plain.lists_of(1).contains(&list)).collect();
+    assert_eq!(biased.retain(&keep).concat(&biased).biases(), [&biases[..1], &biases[2..], &biases].concat());
 }

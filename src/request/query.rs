@@ -41,6 +41,8 @@ pub(crate) struct Query<'a> {
 pub(crate) struct Execution {
     /// Whether the query is the recall audit's. It then skips the queue, and scans on the audit's own thread.
     pub(crate) is_audit: bool,
+    /// Whether the query must run on the thread that asks, which is an async one and cannot wait for an actor.
+    pub(crate) is_inline: bool,
     /// Collects the time spent in each stage.
     pub(crate) times: Option<Arc<StageTimes>>,
     /// For benchmarks: forces the number of queries in a batch, and the number of batches in flight.

@@ -10,6 +10,7 @@ use rayon::prelude::*;
 
 use super::bounded::Candidate;
 use super::flat;
+use super::helpers::Helpers;
 use super::outliers::measure_outliers;
 use super::plan::Plan;
 use super::probe::Probe;
@@ -24,6 +25,7 @@ use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::{CodecScratch, ListId};
 use crate::ragged::Ragged;
+use crate::simd::prefetch;
 use crate::store::{RowAddress, Version};
 use crate::vectors::Vectors;
 
@@ -44,12 +46,14 @@ pub(crate) struct Batch {
     /// Checked between queries, so that the batch can be cancelled.
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) times: Option<Arc<StageTimes>>,
+    /// Idle threads that may take parts of its long scans.
+    pub(crate) helpers: Option<Arc<Helpers>>,
 }
 
 impl Batch {
     /// A batch that is not yet routed, cannot be cancelled and is not timed.
     pub(crate) fn new(version: Arc<Version>, queries: Vectors<'static>, plan: Plan) -> Self {
-        Self { version, queries, plan, round: None, monitor: Arc::default(), times: None }
+        Self { version, queries, plan, round: None, monitor: Arc::default(), times: None, helpers: None }
     }
 
     /// Runs `work`, and adds its duration to the time of `stage`.
@@ -66,7 +70,7 @@ impl Batch {
     pub(crate) fn search_one(&self, query: usize) -> Result<Answer> {
         Single::with(self, query, self.times.as_deref(), |single| {
             if self.needs_routing() {
-                let mut progress = single.route(None, |router| Progress::start(router, None));
+                let mut progress = single.route(|router| Progress::start(router, None));
                 return single.finish(&mut progress).map(|()| progress.answer);
             }
             let (Some(round), mut answer) = (&self.round, Answer::default()) else { return Ok(single.scan_all()) };
@@ -75,10 +79,11 @@ impl Batch {
     }
 
     /// The `queries` in the space of the centroids, concatenated.
-    pub(super) fn points(&self, queries: impl ExactSizeIterator<Item = usize>) -> Vec<f32> {
+    pub(super) fn points(&self, queries: impl ExactSizeIterator<Item = usize> + Clone) -> Vec<f32> {
         let space = self.version.space();
         let mut points = vec![0.0; queries.len() * space.width()];
-        let each = points.chunks_mut(space.width()).zip(queries);
+        let each = points.chunks_mut(space.width()).zip(queries.clone());
+        queries.take(MAX_TASK_QUERIES).for_each(|query| prefetch(self.queries.row(query)));
         each.for_each(|(point, query)| space.embed(self.queries.row(query), self.queries.dtype(), point));
         points
     }
@@ -162,7 +167,7 @@ impl Batch {
     pub(crate) fn route(&self) -> Result<Option<Ragged<Probe>>> {
         let route_one = |query, probes: &mut Vec<Probe>| {
             Single::with(self, query, None, |single| {
-                single.route(None, |router| route(router.version, router.plan, router.point, router.scratch, probes));
+                single.route(|router| route(router.version, router.plan, router.point, router.scratch, probes));
                 Ok(())
             })
         };

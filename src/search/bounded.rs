@@ -30,7 +30,7 @@ const PRIOR: [f32; 2] = [4.0, 0.5];
 const CROWDING: [f32; 3] = [3.0, 0.12, 1.45];
 pub(super) const MAX_ERROR_SCALE: f32 = 1000.0;
 /// Routing rounds the query to bytes. The error of a score is about this, times two lengths, over the root of the dimension.
-const SCORE_ROUNDING: f32 = 0.015;
+const SCORE_ROUNDING: f32 = 0.02;
 
 /// An entry that the PQ filter kept. The numbers are in the unit of the lists' scores.
 #[derive(Clone, Copy, Debug, Default)]
@@ -99,6 +99,8 @@ pub(super) struct BoundedScratch {
     positions: HashMap<u64, u32, BuildHasherDefault<WordHasher>>,
     /// The k lowest distances of the round, with the highest on top.
     nearest: BinaryHeap<Scored>,
+    /// The next candidates whose rows are known, and those that are being measured.
+    located: Vec<Candidate>,
     chunk: Vec<Candidate>,
     addresses: Vec<RowAddress>,
 }
@@ -112,7 +114,10 @@ impl BoundedScratch {
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        let buffers = capacity_bytes(&self.measured) + capacity_bytes(&self.chunk) + capacity_bytes(&self.addresses);
+        let buffers = capacity_bytes(&self.measured)
+            + capacity_bytes(&self.located)
+            + capacity_bytes(&self.chunk)
+            + capacity_bytes(&self.addresses);
         buffers + 17 * self.positions.capacity() + 8 * self.nearest.capacity()
     }
 }
@@ -193,23 +198,29 @@ impl<'a> Verification<'a> {
     /// Verifies those of `candidates` that need it. Their scan subtracted `margin` standard deviations. Returns whether
     /// some were left whose bounds are too high, which means that no entry beyond the candidates matters either.
     pub(super) fn run(&mut self, candidates: &(impl Candidates + ?Sized), margin: f32) -> Result<bool> {
-        let mut next = 0;
+        let (mut next, size) = (0, MIN_CHUNK.max(self.k / 2));
+        self.scratch.located.clear();
         while next < candidates.count() {
             let (limit, widening) = (self.limit(), self.margin() - margin);
             let usual_deviation = (self.squared_deviations / self.verified().max(1) as f64).sqrt() as f32;
             let missing = if self.ceiling.is_finite() { 0 } else { self.k - self.scratch.nearest.len() };
-            let chunk = next..candidates.count().min(next + MIN_CHUNK.max(self.k / 2).max(2 * missing));
+            let chunk_end = next + size.max(2 * missing);
             let is_near = |&at: &usize| candidates.lower_bound(at) <= limit + widening * usual_deviation;
-            let end = next + chunk.take_while(is_near).count();
-            if end == next {
+            let near_end = next + (next..candidates.count().min(chunk_end + MIN_CHUNK)).take_while(is_near).count();
+            if near_end == next {
                 return Ok(true);
             }
-            self.scratch.chunk.clear();
-            candidates.append(next..end, &mut self.scratch.chunk)?;
-            self.scratch.chunk.retain(|candidate| candidate.lower_bound - widening * candidate.deviation <= limit);
+            // `located` starts at `next`. The rows of the following chunk are fetched while this one is measured.
+            let BoundedScratch { located, chunk, .. } = &mut *self.scratch;
+            let known = located.len();
+            candidates.append(next + known..near_end.max(next + known), located)?;
+            located[known..].iter().for_each(|candidate| self.version.vectors.prefetch_row_ends(candidate.address));
+            let taken = located.drain(..near_end.min(chunk_end) - next);
+            next += taken.len();
+            chunk.clear();
+            chunk.extend(taken.filter(|candidate| candidate.lower_bound - widening * candidate.deviation <= limit));
             self.measure_chunk(margin);
             self.update_error_scale();
-            next = end;
         }
         Ok(false)
     }
@@ -227,7 +238,7 @@ impl<'a> Verification<'a> {
 
     /// Measures the live rows of `scratch.chunk` that have not been measured yet.
     fn measure_chunk(&mut self, margin: f32) {
-        let BoundedScratch { measured, positions, nearest, chunk, addresses } = &mut *self.scratch;
+        let BoundedScratch { measured, positions, nearest, chunk, addresses, .. } = &mut *self.scratch;
         let (version, first) = (self.version, measured.len());
         addresses.clear();
         let may_be_dead = version.backlog.dead > 0;

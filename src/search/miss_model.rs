@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use serde::Deserialize;
 
 const INPUTS: usize = 17;
-const HIDDEN_UNITS: usize = 24;
+const HIDDEN_UNITS: usize = 32;
 const WEIGHTS: &str = include_str!("miss_model.json");
 
 /// What a query knows after a round. A *score* is the query's squared distance to a centroid, or their negated inner

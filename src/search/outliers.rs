@@ -26,6 +26,10 @@ pub(super) fn measure_outliers(version: &Version, query: &Query, k: usize, bound
     let limit = match space.metric {
         // No shorter row has so large a product with the query.
         Metric::Ip => ceiling / (query.squared_norm().sqrt() as f32).max(f32::MIN_POSITIVE),
+        // Where the query is itself an outlier, only the triangle inequality holds.
+        _ if bounds.first_score > version.snapshot.outlier_rule().limit => {
+            (bounds.first_score.sqrt() + (space.score_per_distance() * ceiling).sqrt()).powi(2)
+        }
         // A neighbor is about this far from the query's nearest centroid, since the two offsets are nearly orthogonal.
         _ => bounds.first_score + bounds.last_score.min(space.score_per_distance() * ceiling),
     };

@@ -6,8 +6,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use super::batch::Batch;
 use super::bounded::{Candidate, Candidates, Verification};
-use super::plan::Plan;
 use super::probe::Probe;
 use super::scan_list::ScanList;
 use super::timing::{Stage, StageTimes, timed};
@@ -65,13 +65,14 @@ impl PqFilter {
     /// and is repeated if those are too few. Returns how many entries the lists have.
     pub(super) fn scan_and_verify(
         &mut self,
-        version: &Version,
+        batch: &Batch,
         point: &[f32],
         probes: &[Probe],
         keep: usize,
         verification: &mut Verification,
         times: Option<&StageTimes>,
     ) -> Result<u64> {
+        let version = &*batch.version;
         timed(times, Stage::PqFilter, || self.prepare(version, point, probes))?;
         let (Self { table, best, scan_list, .. }, mut keep) = (self, with_room_for_deleted(version, keep));
         scan_list.with_runs(version, probes, |scan_list, runs| {
@@ -79,9 +80,7 @@ impl PqFilter {
                 let (margin, limit) = (verification.margin(), verification.limit());
                 table.error.deviations = margin;
                 let entries = timed(times, Stage::PqFilter, || {
-                    best.reset(keep.min(scan_list.len()));
-                    best.ignore_above(limit);
-                    kernels().scan_codes(runs, table, best);
+                    scan(batch, (scan_list, runs), table, (keep, limit), best);
                     best.sorted()
                 });
                 let kept = Kept { version, scan_list, runs, table, entries };
@@ -101,19 +100,19 @@ impl PqFilter {
     /// of them will be verified. Returns how many entries the lists have.
     pub(super) fn select(
         &mut self,
-        version: &Version,
+        batch: &Batch,
         point: &[f32],
         probes: &[Probe],
-        (plan, ranked): (&Plan, bool),
+        ranked: bool,
         candidates: &mut Vec<RowAddress>,
     ) -> Result<u64> {
+        let (version, plan) = (&*batch.version, &batch.plan);
         self.prepare(version, point, probes)?;
         let (Self { table, best, scan_list, .. }, keep) = (self, plan.keep.unwrap_or(plan.k));
         let (mut requested, all_live) = (with_room_for_deleted(version, keep), scans_only_live(version));
         scan_list.with_runs(version, probes, |scan_list, code_runs| {
             loop {
-                best.reset(requested.min(scan_list.len()));
-                kernels().scan_codes(code_runs, table, best);
+                scan(batch, (scan_list, code_runs), table, (requested, f32::INFINITY), best);
                 let entries = if ranked || !all_live || plan.rerank < keep { best.sorted() } else { best.unordered() };
                 scan_list.addresses(version, entries, candidates)?;
                 if all_live {
@@ -129,6 +128,23 @@ impl PqFilter {
                 requested = requested.saturating_mul((2 * keep / candidates.len().max(1)).min(MAX_RESCAN_GROWTH));
             }
         })
+    }
+}
+
+/// Leaves in `best` the `keep` entries with the lowest bounds, of those at most `limit`.
+fn scan(
+    batch: &Batch,
+    (scan_list, runs): (&ScanList, &[CodeRun]),
+    table: &Table,
+    (keep, limit): (usize, f32),
+    best: &mut Shortlist,
+) {
+    let keep = keep.min(scan_list.len());
+    best.reset(keep);
+    best.ignore_above(limit);
+    match batch.helpers.as_ref().and_then(|helpers| helpers.share((scan_list, runs), table, (keep, limit))) {
+        Some(split) => split.finish(runs, table, best),
+        None => kernels().scan_codes(runs, table, best),
     }
 }
 

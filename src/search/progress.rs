@@ -26,8 +26,6 @@ pub(super) struct Router<'a> {
     pub(super) plan: &'a Plan,
     /// The query in the space of the centroids.
     pub(super) point: &'a [f32],
-    /// Its scores of the groups of centroids, if they were computed for the batch.
-    pub(super) group_scores: Option<&'a [f32]>,
     pub(super) scratch: &'a mut RouteScratch,
 }
 
@@ -47,9 +45,12 @@ pub(super) struct Progress {
 }
 
 impl Progress {
-    /// Chooses a query's first round. `nearest` are its nearest lists, if a GPU has ranked them.
-    pub(super) fn start(router: &mut Router, nearest: Option<&[Scored]>) -> Self {
-        let (version, plan, mut progress) = (router.version, router.plan, Self::default());
+    /// Chooses a query's first round. If its lists were ranked with its batch, `ranking` has the nearest, and the search
+    /// that can find more.
+    pub(super) fn start(router: &mut Router, ranking: Option<(&[Scored], GroupSearch)>) -> Self {
+        let (nearest, groups) = ranking.unzip();
+        let (version, plan) = (router.version, router.plan);
+        let mut progress = Self { groups: groups.unwrap_or_default(), ..Self::default() };
         let Some(rules) = &plan.stopping else {
             let queue = &mut progress.queue;
             if nearest.is_none_or(|nearest| select_probes(version, plan, (nearest, nearest.len()), queue).is_err()) {
@@ -113,10 +114,8 @@ impl Progress {
     /// Searches the groups of centroids anew, for the nearest `self.ranked` lists.
     fn rank<'r>(&mut self, router: &'r mut Router, rules: &Stopping) -> &'r [Scored] {
         let (centroids, is_ip) = (&router.version.model().centroids, router.version.space().metric == Metric::Ip);
-        let mut scores = router.group_scores.map(<[f32]>::to_vec).unwrap_or_default();
-        if scores.is_empty() {
-            centroids.score_groups(router.point, is_ip, &mut scores);
-        }
+        let mut scores = Vec::new();
+        centroids.score_groups(router.point, is_ip, &mut scores);
         self.groups = GroupSearch::new(scores);
         let rule = rules.group_rule(router.plan, self.wanted, self.ranked);
         self.groups.nearest(centroids, (router.point, is_ip), rule, self.ranked, router.scratch)
@@ -199,7 +198,8 @@ impl Progress {
             }
             Some(rules) => {
                 let outliers = answer.hits.iter().filter(|hit| hit.list_score == f32::NEG_INFINITY).count();
-                match rules.next_probes(&self.evidence(version, plan, &rules), outliers as f32 / plan.k as f32) {
+                let shares = (outliers as f32 / plan.k as f32, version.live_share() as f32);
+                match rules.next_probes(&self.evidence(version, plan, &rules), shares) {
                     Some(wanted) => return self.wanted = wanted,
                     None => StopReason::Target,
                 }

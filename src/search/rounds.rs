@@ -6,12 +6,17 @@ use super::batch::{Batch, MAX_TASK_QUERIES};
 use super::progress::Progress;
 use super::round::{Found, Round};
 use super::single::Single;
+use super::stopping::Stopping;
 use crate::error::Result;
+use crate::quantize::GroupSearch;
 use crate::simd::{Scored, kernels, padded};
 use crate::vectors::Metric;
 
 /// The most probes in a round after the first, which bounds its memory. Further queries wait for a later round.
 const MAX_ROUND_PROBES: usize = 1 << 20;
+/// The most queries whose lists are ranked together, and the most lists that are ranked for all of them. Their buffers
+/// then stay in cache.
+const MAX_RANKED_TOGETHER: [usize; 2] = [128, 1 << 15];
 
 pub(crate) struct Rounds {
     /// One for each query of the batch.
@@ -23,26 +28,17 @@ pub(crate) struct Rounds {
 impl Rounds {
     /// Routes the first round of `batch` on all threads. If a GPU has ranked the lists, `nearest` has as many for each query.
     pub(crate) fn start(batch: &Batch, nearest: Option<&[Scored]>) -> Result<Self> {
-        let (count, size) = (batch.queries.len(), batch.task_queries());
-        let (centroids, is_ip) = (&batch.version.model().centroids, batch.version.space().metric == Metric::Ip);
-        let score_task = |first: usize| {
-            let mut scores = Vec::new();
-            centroids.score_groups(&batch.points(first..count.min(first + size)), is_ip, &mut scores);
-            scores
-        };
-        let tasks = if nearest.is_none() && batch.plan.stopping.is_some() { 0..count } else { 0..0 };
-        let scored: Vec<Vec<f32>> = tasks.into_par_iter().step_by(size).map(score_task).collect();
-        let mut group_scores = scored.iter().flat_map(|scores| scores.chunks(padded(centroids.groups())));
-        // Queries with the same nearest group search mostly the same groups, which then stay in cache.
+        let count = batch.queries.len();
         let mut progress: Vec<_> = (0..count).map(|_| Progress::default()).collect();
-        let mut order: Vec<_> =
-            progress.iter_mut().enumerate().map(|(query, progress)| (query, group_scores.next(), progress)).collect();
-        order.sort_by_cached_key(|(_, scores, _)| scores.map(|scores| kernels().least(scores)));
-        order.into_par_iter().with_max_len(size).try_for_each(|(query, group_scores, progress)| {
-            let nearest = nearest.map(|all| &all[query * all.len() / count..][..all.len() / count]);
-            let start = |single: &mut Single| Ok(single.route(group_scores, |router| Progress::start(router, nearest)));
-            Single::with(batch, query, None, start).map(|started| *progress = started)
-        })?;
+        match (nearest, &batch.plan.stopping) {
+            (None, Some(rules)) => start_together(batch, rules, &mut progress)?,
+            _ => progress.par_iter_mut().enumerate().with_max_len(batch.task_queries()).try_for_each(
+                |(query, slot)| {
+                    let nearest = nearest.map(|all| &all[query * all.len() / count..][..all.len() / count]);
+                    start_one(batch, query, nearest.map(|nearest| (nearest, GroupSearch::default())), slot)
+                },
+            )?,
+        }
         Ok(Self { progress, active: (0..count).collect() })
     }
 
@@ -73,6 +69,7 @@ impl Rounds {
             round: Some(round),
             monitor: batch.monitor.clone(),
             times: batch.times.clone(),
+            helpers: batch.helpers.clone(),
         }
     }
 
@@ -96,7 +93,7 @@ impl Rounds {
         let open = self.progress[..end].par_iter_mut().enumerate().with_max_len(MAX_TASK_QUERIES);
         open.filter(|(_, progress)| !progress.is_done).try_for_each(|(query, progress)| {
             Single::with(batch, query, None, |single| {
-                single.route(None, |router| progress.prepare_round(router));
+                single.route(|router| progress.prepare_round(router));
                 Ok(())
             })
         })
@@ -105,4 +102,41 @@ impl Rounds {
     fn found(&self) -> Found {
         self.progress.iter().map(|progress| &progress.answer).collect()
     }
+}
+
+fn start_one(
+    batch: &Batch,
+    query: usize,
+    ranking: Option<(&[Scored], GroupSearch)>,
+    slot: &mut Progress,
+) -> Result<()> {
+    *slot = Single::with(batch, query, None, |single| Ok(single.route(|router| Progress::start(router, ranking))))?;
+    Ok(())
+}
+
+/// Starts the `progress` of every query. Those with the same nearest group of centroids search mostly the same groups, so
+/// their lists are ranked together.
+fn start_together(batch: &Batch, rules: &Stopping, progress: &mut [Progress]) -> Result<()> {
+    let (count, size, plan) = (progress.len(), batch.task_queries(), &batch.plan);
+    let (centroids, is_ip) = (&batch.version.model().centroids, batch.version.space().metric == Metric::Ip);
+    let score_task = |first: usize| {
+        let mut scores = Vec::new();
+        centroids.score_groups(&batch.points(first..count.min(first + size)), is_ip, &mut scores);
+        scores
+    };
+    let scored: Vec<Vec<f32>> = (0..count).into_par_iter().step_by(size).map(score_task).collect();
+    let scores = scored.iter().flat_map(|scores| scores.chunks(padded(centroids.groups())));
+    let mut order: Vec<_> = scores.zip(progress).enumerate().collect();
+    order.sort_by_cached_key(|(_, (scores, _))| kernels().least(scores));
+    let ranked = plan.lists_to_rank().min(batch.version.lists());
+    let size = count.div_ceil(2 * rayon::current_num_threads()).min(MAX_RANKED_TOGETHER[1] / ranked);
+    order.par_chunks_mut(size.clamp(1, MAX_RANKED_TOGETHER[0])).with_max_len(1).try_for_each(|task| {
+        let points = batch.points(task.iter().map(|item| item.0));
+        let searches = task.iter().map(|(_, (scores, _))| GroupSearch::new(scores.to_vec())).collect();
+        let rule = (rules.group_rule(plan, 0, ranked), ranked);
+        GroupSearch::nearest_for_batch(centroids, (&points, is_ip), searches, rule, |at, groups, nearest| {
+            let (query, (_, slot)) = &mut task[at];
+            start_one(batch, *query, Some((nearest, groups)), slot)
+        })
+    })
 }

@@ -114,6 +114,11 @@ impl ScanList {
         self.runs.iter().map(|(_, run)| u64::from(run.entries)).sum()
     }
 
+    /// Each run with the position of its first entry, and the masks of all blocks.
+    pub(super) fn layout(&self) -> (&[(u32, Run)], &[u16]) {
+        (&self.runs, &self.masks)
+    }
+
     /// For the entry at `position`: the number of its run, that run, and the entry's number in it.
     #[inline]
     pub(super) fn locate(&self, position: u32) -> (usize, &Run, u32) {

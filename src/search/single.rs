@@ -20,7 +20,7 @@ use crate::store::RowAddress;
 
 /// The most bytes of scratch that a thread keeps between queries. Heuristic: it is enough to re-rank about 30,000
 /// candidates, and a query that needs more runs for much longer than it takes to allocate them.
-const MAX_RETAINED_SCRATCH_BYTES: usize = 4 << 20;
+pub(super) const MAX_RETAINED_SCRATCH_BYTES: usize = 4 << 20;
 
 /// One thread's buffers, reused from query to query.
 #[derive(Default)]
@@ -89,10 +89,10 @@ impl Single<'_> {
         timed(self.times, Stage::PqFilter, || self.scratch.pq_filter.set_table(codec, &self.scratch.point, values));
     }
 
-    /// Lends `work` what routing needs. `group_scores` are the query's scores of the groups of centroids, if known.
-    pub(super) fn route<T>(&mut self, group_scores: Option<&[f32]>, work: impl FnOnce(&mut Router) -> T) -> T {
+    /// Lends `work` what routing needs.
+    pub(super) fn route<T>(&mut self, work: impl FnOnce(&mut Router) -> T) -> T {
         let (Batch { version, plan, .. }, Scratch { point, route, .. }) = (self.batch, &mut *self.scratch);
-        timed(self.times, Stage::Route, || work(&mut Router { version, plan, point, group_scores, scratch: route }))
+        timed(self.times, Stage::Route, || work(&mut Router { version, plan, point, scratch: route }))
     }
 
     /// Prepares the query for exact distances, at first use.
@@ -119,7 +119,7 @@ impl Single<'_> {
                 return Ok(());
             }
             monitor.check()?;
-            self.route(None, |router| progress.prepare_round(router));
+            self.route(|router| progress.prepare_round(router));
         }
     }
 
@@ -139,8 +139,8 @@ impl Single<'_> {
 
     /// The row addresses of the best entries in `probes`, in order of estimated distance.
     pub(super) fn rank_entries(&mut self, probes: &[Probe], ranked: &mut Vec<RowAddress>) -> Result<()> {
-        let (Batch { version, plan, .. }, Scratch { point, pq_filter, .. }) = (self.batch, &mut *self.scratch);
-        pq_filter.select(version, point, probes, (plan, true), ranked).map(drop)
+        let Scratch { point, pq_filter, .. } = &mut *self.scratch;
+        pq_filter.select(self.batch, point, probes, true, ranked).map(drop)
     }
 
     /// Replaces `answer` with the k nearest rows in `probes`. `kept` are the candidates there, if a GPU has found them.
@@ -152,7 +152,7 @@ impl Single<'_> {
         answer: &mut Answer,
     ) -> Result<()> {
         self.prepare_scan();
-        let (Batch { version, plan, .. }, times) = (self.batch, self.times);
+        let (batch @ Batch { version, plan, .. }, times) = (self.batch, self.times);
         let Scratch { point, pq_filter, verify: buffers, bounded, candidates, scan, scanner, .. } = &mut *self.scratch;
         let scan = scan.as_ref().expect("it was just prepared");
         answer.hits.clear();
@@ -175,7 +175,7 @@ impl Single<'_> {
                     candidates.clear();
                     candidates.extend(kept.iter().map(|candidate| candidate.address));
                 } else {
-                    let select = || pq_filter.select(version, point, probes, (plan, false), candidates);
+                    let select = || pq_filter.select(batch, point, probes, false, candidates);
                     work.entries_scanned = timed(times, Stage::PqFilter, select)?;
                 }
                 let measure = || verify(version, plan, scan.query(0), (probes, candidates), buffers, &mut answer.hits);
@@ -193,7 +193,7 @@ impl Single<'_> {
                 }
                 if !is_complete {
                     work.entries_scanned +=
-                        pq_filter.scan_and_verify(version, point, probes, keep, &mut verification, times)?;
+                        pq_filter.scan_and_verify(batch, point, probes, keep, &mut verification, times)?;
                 }
                 if version.snapshot.needs_upgrade() {
                     // Without error levels, the bounds do not cover new rows that are unlike the old.

@@ -17,8 +17,9 @@ const MIN_LIMIT_SHARE: f32 = 4.0;
 /// A query whose hits are all outliers is taken to miss 1 + this times what the model says. Rows like them, but too near
 /// their centroids to be listed, may be in any list.
 const OUTLIER_CAUTION: f32 = 5.0;
-/// The first round takes this many times the calibrated probe budget, or the second value if rounds are round trips.
-const FIRST_ROUND: [f32; 2] = [0.65, 1.0];
+/// With a lower share of live rows than this, a query misses more than the model says, since lists that deletes have
+/// emptied count as probes that found nothing. A compaction is due by then.
+const USUAL_LIVE_SHARE: f32 = 0.8;
 /// The probes that a query needs grow about as the share that it misses, to the minus this power.
 const PROBES_EXPONENT: f32 = 0.75;
 /// A round multiplies the lists probed by at least the first of these, and at most by the second.
@@ -58,7 +59,7 @@ impl Stopping {
 
     /// The entries that the first round scans for the hardest queries.
     pub(super) fn first_entries(&self, plan: &Plan) -> f32 {
-        plan.entry_budget as f32 * self.budget_scale * if self.is_remote { FIRST_ROUND[1] } else { FIRST_ROUND[0] }
+        plan.entry_budget as f32 * self.budget_scale
     }
 
     /// How many nearest lists routing ranks at first.
@@ -67,13 +68,14 @@ impl Stopping {
     }
 
     /// How many lists a query with this `evidence` should have probed after its next round. `None` if it may stop.
-    /// `outlier_share` is the share of its hits that are outliers.
-    pub(super) fn next_probes(&self, evidence: &Evidence, outlier_share: f32) -> Option<usize> {
+    /// `outlier_share` is the share of its hits that are outliers, and `live_share` that of the rows that are not deleted.
+    pub(super) fn next_probes(&self, evidence: &Evidence, (outlier_share, live_share): (f32, f32)) -> Option<usize> {
         // The model is least sure once most lists have been probed, and by then the rest cost little in comparison.
         let left = 1.0 - evidence.probes / evidence.lists;
         let share = (left * left).max(MIN_LIMIT_SHARE * self.allowance).min(1.0);
         let limit = (MAX_MISSED[0] * self.allowance + MAX_MISSED[1]).min(self.allowance) * share;
-        let excess = evidence.missed() * (1.0 + OUTLIER_CAUTION * outlier_share) / limit;
+        let caution = (1.0 + OUTLIER_CAUTION * outlier_share) * (USUAL_LIVE_SHARE / live_share).max(1.0);
+        let excess = evidence.missed() * caution / limit;
         if excess <= 1.0 {
             return None;
         }

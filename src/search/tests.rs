@@ -1,13 +1,17 @@
 //! Tests of planning and of each search stage, against sorting and brute force.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::interpolate::interpolate;
+use super::scan_list::ScanList;
+use super::split_scan::SplitScan;
 use super::top_k::{TopK, keep_best};
-use super::{Batch, Found, Hit, Mode, Rounds, SearchParams, StopReason};
+use super::{Batch, Found, Helpers, Hit, Mode, Rounds, SearchParams, StopReason};
 use crate::build::BuildOptions;
 use crate::build::fixture::{Fixture, rows_of, vectors};
-use crate::quantize::Codes;
+use crate::quantize::{CodecScratch, Codes};
+use crate::simd::{CodeRun, Shortlist, Table, kernels};
 use crate::store::{Curve, RECALL_TARGETS, RowAddress, SearchSetting, Version};
 
 const K: usize = 10;
@@ -201,4 +205,52 @@ fn hits_without_evidence_from_a_shard_of_an_earlier_release_end_the_search() {
     first.hits.rows().for_each(|hits| bare.push(hits.iter().map(|hit| Hit::new(hit.id, hit.distance))));
     let found = rounds.finish_round(&batch, &Found { hits: bare, reports: first.reports.clone() }).unwrap();
     assert_eq!(distances_and_ids(&found), distances_and_ids(&first));
+}
+
+#[test]
+fn a_scan_in_parts_keeps_the_same_entries_whoever_scans_them() {
+    let whole = &Fixture::new(4000, BuildOptions::default()).version;
+    for (version, limit) in
+        [(whole.clone(), f32::INFINITY), (ids_below(whole, 1500), f32::INFINITY), (whole.clone(), 0.0)]
+    {
+        let batch = batch(&version, params(Mode::Pq, Some(30), None), K);
+        let (probes, mut table) = (batch.route().unwrap().unwrap(), Table::default());
+        let codec = version.model().codec.as_ref().unwrap();
+        codec.table(&batch.points(0..1), &mut table, &mut CodecScratch::default());
+        let compare = |scan_list: &ScanList, runs: &[CodeRun]| {
+            let best_of = |scan: &dyn Fn(&mut Shortlist)| {
+                let mut best = Shortlist::default();
+                best.reset(70);
+                best.ignore_above(limit);
+                scan(&mut best);
+                best.sorted().to_vec()
+            };
+            let expected = best_of(&|best| kernels().scan_codes(runs, &table, best));
+            assert_eq!(expected.len() == 70, limit.is_infinite());
+            for (parts, is_helped) in [(2, true), (5, true), (5, false), (100, true)] {
+                let split =
+                    SplitScan::new(batch.version.clone(), (scan_list, runs), &table, (70, limit), (1 << 20, parts));
+                std::thread::scope(|scope| drop(is_helped.then(|| scope.spawn(|| split.take_parts()))));
+                assert_eq!(best_of(&|best| split.finish(runs, &table, best)), expected, "{parts} parts");
+            }
+            Ok(())
+        };
+        ScanList::default().with_runs(&version, probes.row(0), compare).unwrap();
+    }
+}
+
+#[test]
+fn helpers_do_not_change_the_answers() {
+    // A scan of all its codes is long enough to wake a helper.
+    let version = &Fixture::new(50_000, BuildOptions::default().lists_per_vector(4).code_bytes(8)).version;
+    let pool = Arc::new(rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap());
+    for rerank in [None, Some(40)] {
+        let mut batch = batch(version, params(Mode::Pq, Some(version.lists()), rerank), K);
+        let answers = |batch: &Batch| (0..10).map(|query| batch.search_one(query).unwrap().hits).collect::<Vec<_>>();
+        let (alone, helpers) =
+            (answers(&batch), Helpers::new(batch.version.clone(), batch.monitor.clone(), pool.clone(), 3));
+        batch.helpers = Some(helpers.clone());
+        assert_eq!(answers(&batch), alone);
+        assert!(helpers.shared_scans() > 0);
+    }
 }

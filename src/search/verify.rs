@@ -71,8 +71,8 @@ pub(super) fn for_each_distance(
 ) {
     let (kernels, ahead) = (kernels(), PREFETCH_BYTES.div_ceil(version.space().row_bytes()).min(MAX_PREFETCH_ROWS));
     let vector = |address: &RowAddress| version.vectors.vector(*address);
-    // The first line of each row is fetched early, which also has its page's address translated.
-    let touch = |address: &RowAddress| version.vectors.prefetch_row_start(*address);
+    // The ends of each row are fetched early, which also has its pages' addresses translated.
+    let touch = |address: &RowAddress| version.vectors.prefetch_row_ends(*address);
     rows.iter().take(2 * MAX_PREFETCH_ROWS).for_each(touch);
     rows.iter().take(ahead).for_each(|address| prefetch(vector(address)));
     for (at, address) in rows.iter().enumerate() {

@@ -4,8 +4,9 @@
 use std::arch::x86_64::*;
 
 use super::block::BLOCK;
-use super::exact::Query;
+use super::exact::{Doubles, Query};
 use super::lanes::{Lanes, TILE_QUERIES, inlined};
+use super::memory::Upcoming;
 use super::tile::{ByteDots, MultiplyAdd, Rows, Tile};
 use super::transposed::{self, Transpose};
 
@@ -111,10 +112,11 @@ impl Lanes for Avx2 {
             _mm_cvtss_f32(_mm_max_ss(two, _mm_movehdup_ps(two)))
         }
 
-        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
+        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8, upcoming: Upcoming) -> [f32; BLOCK] {
             let nibble = _mm256_set1_epi8(15);
             let (mut all, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
             for four in 0..lines / 4 {
+                upcoming.prefetch(four);
                 for at in [four * 64, four * 64 + 32] {
                     let code = loadu(codes.add(at));
                     let first = _mm256_shuffle_epi8(loadu(low.add(at)), _mm256_and_si256(code, nibble));
@@ -181,7 +183,7 @@ impl Lanes for Avx2 {
             bytemuck::cast([_mm256_cvtepi32_ps(totals[0]), _mm256_cvtepi32_ps(totals[1])])
         }
 
-        fn nibble_tile(block: *const u8, lines: usize, queries: *const i8) -> [[f32; BLOCK]; TILE_QUERIES] {
+        fn nibble_tile(block: *const u8, lines: usize, queries: [*const i8; TILE_QUERIES]) -> [[f32; BLOCK]; TILE_QUERIES] {
             let (nibble, zero) = (_mm256_set1_epi8(15), _mm256_setzero_si256());
             let mut totals = [[zero; 2]; TILE_QUERIES];
             // Four queries at a time take 8 of the 16 registers for their 16-bit sums, which hold four lines.
@@ -194,7 +196,7 @@ impl Lanes for Avx2 {
                         for (part, codes) in [codes, shifted].into_iter().enumerate() {
                             let codes = [_mm256_and_si256(codes[0], nibble), _mm256_and_si256(codes[1], nibble)];
                             for (query, sums) in sums.iter_mut().enumerate() {
-                                let weights = queries.add(((4 * four + query) * lines + line) * 8).cast::<i32>();
+                                let weights = queries[4 * four + query].add(line * 8).cast::<i32>();
                                 let weights = _mm256_set1_epi32(weights.add(part).read_unaligned());
                                 for (sum, code) in sums.iter_mut().zip(codes) {
                                     *sum = _mm256_add_epi16(*sum, _mm256_maddubs_epi16(code, weights));
@@ -213,6 +215,17 @@ impl Lanes for Avx2 {
             }
             dots
         }
+    }
+}
+
+impl Doubles for Avx2 {
+    type D = [__m256d; 2];
+
+    inlined! {
+        fn widen(value: __m256) -> Self::D { [_mm256_cvtps_pd(_mm256_castps256_ps128(value)), _mm256_cvtps_pd(_mm256_extractf128_ps::<1>(value))] }
+        fn add_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm256_add_pd(a[0], b[0]), _mm256_add_pd(a[1], b[1])] }
+        fn sub_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm256_sub_pd(a[0], b[0]), _mm256_sub_pd(a[1], b[1])] }
+        fn mul_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm256_mul_pd(a[0], b[0]), _mm256_mul_pd(a[1], b[1])] }
     }
 }
 

@@ -5,8 +5,9 @@ use std::arch::x86_64::*;
 
 use super::avx2::{Avx2, column_sums, integer_sums};
 use super::block::BLOCK;
-use super::exact::Query;
+use super::exact::{Doubles, Query};
 use super::lanes::{Lanes, TILE_QUERIES, byte_of_lane, inlined};
+use super::memory::Upcoming;
 use super::tile::{ByteDots, MultiplyAdd, Rows, Tile};
 use super::transposed::{self, Transpose};
 
@@ -80,21 +81,27 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
             _mm_storeu_si128(to.cast(), _mm_add_epi8(rounded, _mm_set1_epi8(offset as i8)));
         }
 
-        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
+        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8, upcoming: Upcoming) -> [f32; BLOCK] {
             let (mut all, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
-            for at in (0..lines / 4).map(|four| four * 64) {
-                let (first, second) = nibbles(loadu(codes.add(at)));
-                let first = _mm512_shuffle_epi8(loadu(low.add(at)), first);
-                let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(loadu(high.add(at)), second));
+            for four in 0..lines / 4 {
+                upcoming.prefetch(four);
+                let (first, second) = nibbles(loadu(codes.add(four * 64)));
+                let first = _mm512_shuffle_epi8(loadu(low.add(four * 64)), first);
+                let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(loadu(high.add(four * 64)), second));
                 if VNNI && VBMI {
+                    // The two sums take turns, which hides the latency of `vpdpbusd`.
                     let by_entry = _mm512_permutexvar_epi8(bytemuck::cast(BY_ENTRY), both);
-                    all = _mm512_dpbusd_epi32(all, by_entry, _mm512_set1_epi8(1));
+                    (all, odd) = (odd, _mm512_dpbusd_epi32(all, by_entry, _mm512_set1_epi8(1)));
                 } else {
                     all = _mm512_add_epi16(all, both);
                     odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
                 }
             }
-            if VNNI && VBMI { Self::to_array(_mm512_cvtepi32_ps(all)) } else { column_sums(fold16(all), fold16(odd)) }
+            if VNNI && VBMI {
+                Self::to_array(_mm512_cvtepi32_ps(_mm512_add_epi32(all, odd)))
+            } else {
+                column_sums(fold16(all), fold16(odd))
+            }
         }
 
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
@@ -124,26 +131,28 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
                     let weights = query.add(line * 8).cast::<i32>();
                     let low = _mm512_set1_epi32(weights.read_unaligned());
                     let high = _mm512_set1_epi32(weights.add(1).read_unaligned());
-                    let (first, second) = nibbles(loadu(block.add(line * 64)));
+                    let bytes = loadu(block.add(line * 64));
+                    let (first, second) = nibbles(bytes);
                     if VNNI {
+                        // The high nibbles stay in place, and their sums are divided by 16 at the end.
                         sums[slot] = _mm512_dpbusd_epi32(sums[slot], first, low);
-                        sums[slot + 1] = _mm512_dpbusd_epi32(sums[slot + 1], second, high);
+                        sums[slot + 1] = _mm512_dpbusd_epi32(sums[slot + 1], _mm512_xor_si512(bytes, first), high);
                     } else {
                         let both = _mm512_add_epi16(_mm512_maddubs_epi16(first, low), _mm512_maddubs_epi16(second, high));
                         sums[slot] = _mm512_add_epi32(sums[slot], _mm512_madd_epi16(both, _mm512_set1_epi16(1)));
                     }
                 }
             }
-            let total = _mm512_add_epi32(_mm512_add_epi32(sums[0], sums[1]), _mm512_add_epi32(sums[2], sums[3]));
-            Self::to_array(_mm512_cvtepi32_ps(total))
+            let high = _mm512_srai_epi32::<4>(_mm512_add_epi32(sums[1], sums[3]));
+            Self::to_array(_mm512_cvtepi32_ps(_mm512_add_epi32(_mm512_add_epi32(sums[0], sums[2]), high)))
         }
 
-        fn nibble_tile(block: *const u8, lines: usize, queries: *const i8) -> [[f32; BLOCK]; TILE_QUERIES] {
+        fn nibble_tile(block: *const u8, lines: usize, queries: [*const i8; TILE_QUERIES]) -> [[f32; BLOCK]; TILE_QUERIES] {
             let mut sums = [[_mm512_setzero_si512(); 2]; TILE_QUERIES];
             for line in 0..lines {
                 let (first, second) = nibbles(loadu(block.add(line * 64)));
                 for (query, [low_sum, high_sum]) in sums.iter_mut().enumerate() {
-                    let weights = queries.add((query * lines + line) * 8).cast::<i32>();
+                    let weights = queries[query].add(line * 8).cast::<i32>();
                     let low = _mm512_set1_epi32(weights.read_unaligned());
                     let high = _mm512_set1_epi32(weights.add(1).read_unaligned());
                     if VNNI {
@@ -161,6 +170,17 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
             }
             dots
         }
+    }
+}
+
+impl<const VNNI: bool, const VBMI: bool> Doubles for Avx512<VNNI, VBMI> {
+    type D = [__m512d; 2];
+
+    inlined! {
+        fn widen(value: __m512) -> Self::D { [_mm512_cvtps_pd(_mm512_castps512_ps256(value)), _mm512_cvtps_pd(_mm512_extractf32x8_ps::<1>(value))] }
+        fn add_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm512_add_pd(a[0], b[0]), _mm512_add_pd(a[1], b[1])] }
+        fn sub_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm512_sub_pd(a[0], b[0]), _mm512_sub_pd(a[1], b[1])] }
+        fn mul_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm512_mul_pd(a[0], b[0]), _mm512_mul_pd(a[1], b[1])] }
     }
 }
 

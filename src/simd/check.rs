@@ -10,7 +10,7 @@ use super::code_error::{CodeError, MAX_ERROR_LEVEL};
 use super::codes::{CodeRun, CodeShape, Table};
 use super::dense::Matrix;
 use super::exact::Query;
-use super::panel::{PanelBatch, PanelQuery, pack_centroid, panel_block_bytes, unpack_centroid};
+use super::panel::{Panel, PanelSearch, pack_centroid, panel_block_bytes, shifted_norms, unpack_centroid};
 use super::shortlist::{Scored, Shortlist};
 use super::tier::Kernels;
 use super::tile::{Rows, TILE};
@@ -156,7 +156,7 @@ fn check_shortlist(kernels: &Kernels, random: &mut Random, keep: usize) -> Outco
 fn check_panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
     let width = padded(dim);
     let mut blocks = vec![0; 2 * panel_block_bytes(width)];
-    let (anchor, point) = (random_floats(random, width), random_floats(random, width));
+    let (anchor, points) = (random_floats(random, width), random_floats(random, 12 * width));
     let mut centroids = vec![anchor.clone(); 19];
     for (at, block) in blocks.chunks_mut(panel_block_bytes(width)).enumerate() {
         for lane in 0..BLOCK {
@@ -165,27 +165,31 @@ fn check_panel(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
             centroid.into_iter().for_each(|centroid| unpack_centroid(block, lane, centroid));
         }
     }
-    for inner_product in [false, true] {
-        let score = |to: &Vec<f32>| if inner_product { -product(&point, to) } else { distance(&point, to) };
-        let (mut query, mut best) = (PanelQuery::default(), Shortlist::default());
-        query.set(&point, inner_product);
-        best.reset(100);
-        let lowest = kernels.scan_panel(&mut query, &anchor, score(&anchor) as f32, [&blocks, &[]], 0, &mut best);
-        let expected: Vec<_> = centroids.iter().map(score).collect();
-        close("scan_panel", lowest, best.score_at(0).into(), 0.0)?;
-        check_offered("scan_panel", &mut best, &expected, 0.03 * (width as f64).sqrt())?;
-        if inner_product {
-            continue;
+    // From the far origin, points are quantized relative to the anchor. Eleven points are one tile and three single ones.
+    for (inner_product, origin) in [(false, 0.1), (false, 50.0), (true, 0.1)] {
+        let (origin, tolerance) = (vec![origin; width], 0.03 * (width as f64).sqrt());
+        let shifted_norms = shifted_norms(&blocks, &anchor, &origin);
+        let panel = Panel {
+            anchor: &anchor,
+            blocks: &blocks,
+            first: 0,
+            bias: 0.0,
+            origin: &origin,
+            shifted_norms: &shifted_norms,
+        };
+        let score = |point: &[f32], to: &[f32]| if inner_product { -product(point, to) } else { distance(point, to) };
+        let (mut searches, mut picks, mut lowest) = (Vec::new(), Vec::new(), Vec::new());
+        for (point, number) in points.chunks(width).zip(0..) {
+            searches.push(PanelSearch::default());
+            searches[number as usize].start(point, inner_product, 100);
+            picks.push(Scored::new(score(point, &anchor) as f32, number));
         }
-        // Eleven points are one tile and three single ones.
-        let (points, mut batch) = (random_floats(random, 11 * width), PanelBatch::default());
-        let to_anchor = |(point, number)| Scored::new(distance(point, &anchor) as f32, number);
-        let picks: Vec<_> = points.chunks(width).zip(0..).map(to_anchor).collect();
-        batch.start(picks.len(), 100);
-        kernels.scan_panel_batch(&points, &picks, &anchor, &blocks, 0, &mut batch);
-        for (point, best) in points.chunks(width).zip(&mut batch.nearest) {
-            let expected: Vec<_> = centroids.iter().map(|centroid| distance(point, centroid)).collect();
-            check_offered("scan_panel_batch", best, &expected, 0.03 * (width as f64).sqrt())?;
+        kernels.scan_panel_batch(&mut searches, &panel, &picks[..11], &mut lowest);
+        lowest.push(kernels.scan_panel(&mut searches[11], &panel, picks[11].score(), &[]));
+        for ((point, search), lowest) in points.chunks(width).zip(&mut searches).zip(lowest) {
+            let expected: Vec<_> = centroids.iter().map(|centroid| score(point, centroid)).collect();
+            close("scan_panel", lowest, search.lists.sorted()[0].score().into(), 0.0)?;
+            check_offered("scan_panel", &mut search.lists, &expected, tolerance)?;
         }
     }
     Ok(())
@@ -250,7 +254,11 @@ mod tests {
         let names: Vec<_> = tiers.iter().map(|kernels| kernels.name).collect();
         println!("tiers: {names:?}");
         let flags = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        let cpu_flags = [(" avx2", "avx2"), (" avx512bw", "avx512"), (" avx512_vnni", "avx512+vnni")];
+        let cpu_flags: &[_] = if cfg!(target_arch = "aarch64") {
+            &[(" asimd", "neon"), (" asimddp", "neon+dotprod")]
+        } else {
+            &[(" avx2", "avx2"), (" avx512bw", "avx512"), (" avx512_vnni", "avx512+vnni")]
+        };
         let required = std::env::var("INSITU_TEST_TIERS").unwrap_or_default();
         for name in
             cpu_flags.iter().filter(|(flag, _)| flags.contains(flag)).map(|p| p.1).chain(required.split_terminator(','))

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::block::{BLOCK, padded};
 use super::code_error::CodeError;
 use super::lanes::{Lanes, byte_of_lane, max_abs};
-use super::memory::{CacheLine, prefetch_line};
+use super::memory::{CacheLine, Upcoming, prefetch};
 use super::shortlist::Shortlist;
 
 /// The most lines whose table values, at most 255 a line, can be summed in 16 bits.
@@ -25,6 +25,8 @@ const MAX_LINES_PER_LOOKUP: usize = 256;
 /// How many bytes ahead of the scan codes are prefetched. Tuned on AMD Zen 4, where prefetching this far into L2 made
 /// searches a quarter to a third faster than prefetching 4 KiB into L1.
 const PREFETCH_BYTES: usize = 12 << 10;
+/// How many bytes ahead they are moved on into L1. On Zen 5, that makes a scan from memory a tenth quicker.
+const L1_PREFETCH_BYTES: usize = 2 << 10;
 
 /// The size and kind of a PQ code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,6 +127,11 @@ pub(crate) struct Table {
 }
 
 impl Table {
+    /// A copy for another thread to scan with.
+    pub(crate) fn copy_for_scan(&self) -> Self {
+        Self { products: Vec::new(), entries: self.entries.clone(), ..*self }
+    }
+
     /// The standard deviation of an estimate, for an entry of scale 1 and error level 0 in a list of score `base`.
     #[inline(always)]
     fn unit_deviation(&self, base: f32) -> f32 {
@@ -291,27 +298,36 @@ unsafe fn scan_lines<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Short
     let (shape, entries) = (table.shape, table.entries.as_ptr().cast::<u8>());
     let (block_bytes, cache_lines) = (shape.block_bytes(), lines.div_ceil(4) + 1);
     let (step, zero) = (L::splat(table.step), L::splat(table.zero));
-    let mut prefetcher = Prefetcher { runs: runs.iter(), remaining: &[] };
-    for _ in 0..PREFETCH_BYTES.div_ceil(block_bytes) {
-        prefetcher.fetch(block_bytes, cache_lines);
-    }
+    let blocks = runs.iter().flat_map(|run| run.blocks.chunks_exact(block_bytes));
+    blocks.take(PREFETCH_BYTES.div_ceil(block_bytes)).for_each(prefetch);
+    let [mut soon, mut later] = [L1_PREFETCH_BYTES, PREFETCH_BYTES].map(|bytes| {
+        let mut cursor = Cursor { runs: runs.iter(), remaining: &[] };
+        (0..bytes.div_ceil(block_bytes)).for_each(|_| _ = cursor.next(block_bytes));
+        cursor
+    });
     let mut first = 0u32;
     for run in runs {
         let (mut blocks, mut masks) = (run.blocks, run.open.iter());
         // Times 2^7, because `weight` below is 2^(level - 7).
         let margin = L::splat(-128.0 * table.error.deviations * table.unit_deviation(run.base));
         while let Some(block) = blocks.split_off(..block_bytes).map(<[u8]>::as_ptr) {
-            prefetcher.fetch(block_bytes, cache_lines);
+            let upcoming = Upcoming {
+                soon: soon.next(block_bytes).unwrap_or(block),
+                later: later.next(block_bytes).unwrap_or(block),
+            };
             let mask = masks.next().copied().unwrap_or(u16::MAX);
+            // A 4-bit lookup prefetches as it goes, which keeps the memory busier than a burst does.
+            let left_to_lookup = if nibbles && mask != 0 { lines.min(MAX_LINES_PER_LOOKUP) / 4 } else { 0 };
+            (left_to_lookup..cache_lines).for_each(|line| upcoming.prefetch(line));
             if mask == 0 {
                 first = first.wrapping_add(BLOCK as u32);
                 continue;
             }
-            let mut scores = lookup::<L>(nibbles, lines, block, entries, 0);
+            let mut scores = lookup::<L>(nibbles, lines, (block, upcoming), entries, 0);
             for line in (MAX_LINES_PER_LOOKUP..lines).step_by(MAX_LINES_PER_LOOKUP) {
                 scores
                     .iter_mut()
-                    .zip(lookup::<L>(nibbles, lines, block, entries, line))
+                    .zip(lookup::<L>(nibbles, lines, (block, upcoming), entries, line))
                     .for_each(|(sum, more)| *sum += more);
             }
             for at in (0..BLOCK).step_by(L::N) {
@@ -332,35 +348,31 @@ unsafe fn scan_lines<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Short
 unsafe fn lookup<L: Lanes>(
     nibbles: bool,
     lines: usize,
-    block: *const u8,
+    (block, upcoming): (*const u8, Upcoming),
     entries: *const u8,
     line: usize,
 ) -> [f32; BLOCK] {
     let (codes, count) = (block.add(line * BLOCK), (lines - line).min(MAX_LINES_PER_LOOKUP));
     if nibbles {
-        L::lookup4(codes, count, entries.add(line * 16), entries.add((lines + line) * 16))
+        L::lookup4(codes, count, entries.add(line * 16), entries.add((lines + line) * 16), upcoming)
     } else {
         L::lookup8(codes, count, entries.add(line * 256))
     }
 }
 
-/// A cursor that prefetches blocks ahead of the scan. Unlike the hardware prefetcher, it follows the jump from one run
-/// to the next.
-struct Prefetcher<'a> {
+/// A position ahead of the scan. Unlike the hardware prefetcher, it follows the jump from one run to the next.
+struct Cursor<'a> {
     runs: std::slice::Iter<'a, CodeRun<'a>>,
     remaining: &'a [u8],
 }
 
-impl Prefetcher<'_> {
-    /// Prefetches the next block, which is `bytes` long and spans `cache_lines`.
+impl Cursor<'_> {
+    /// The next block, which is `bytes` long.
     #[inline(always)]
-    fn fetch(&mut self, bytes: usize, cache_lines: usize) {
+    fn next(&mut self, bytes: usize) -> Option<*const u8> {
         if self.remaining.is_empty() {
             self.remaining = self.runs.next().map_or(&[], |run| run.blocks);
         }
-        if let Some((block, rest)) = self.remaining.split_at_checked(bytes) {
-            (0..cache_lines).for_each(|line| prefetch_line(block.as_ptr().wrapping_add(line * 64)));
-            self.remaining = rest;
-        }
+        self.remaining.split_off(..bytes).map(<[u8]>::as_ptr)
     }
 }

@@ -9,6 +9,17 @@ use super::lanes::{Lanes, ROUNDING_BIAS};
 use super::memory::{prefetch, prefetch_line};
 use crate::vectors::{Dtype, Metric};
 
+/// A tier's arithmetic in `f64`.
+pub(super) trait Doubles: Lanes {
+    /// As many doubles as a register has floats, laid out as an array of them.
+    type D: Copy;
+
+    unsafe fn widen(value: Self::V) -> Self::D;
+    unsafe fn add_doubles(a: Self::D, b: Self::D) -> Self::D;
+    unsafe fn sub_doubles(a: Self::D, b: Self::D) -> Self::D;
+    unsafe fn mul_doubles(a: Self::D, b: Self::D) -> Self::D;
+}
+
 /// A query converted to each representation that kernels read, padded with zeros. It can be reused for another query
 /// without allocating.
 pub(crate) struct Query {
@@ -91,7 +102,7 @@ fn pairwise_sum(mut sums: [f64; BLOCK]) -> f64 {
 /// Meanwhile it prefetches `next`, a later row or nothing. A line at each step of the loop keeps the memory busy, where a
 /// CPU drops or stalls on prefetches that come all at once.
 #[inline(always)]
-pub(super) unsafe fn exact<L: Lanes>(query: &Query, row: &[u8], next: &[u8]) -> f32 {
+pub(super) unsafe fn exact<L: Doubles>(query: &Query, row: &[u8], next: &[u8]) -> f32 {
     assert_eq!(row.len(), query.dim * query.stored.size());
     if query.is_integer {
         prefetch(next);
@@ -127,45 +138,40 @@ fn integer_distance(query: &Query, row: &[u8], widen: impl Fn(u8) -> i16 + Copy)
 }
 
 #[inline(always)]
-unsafe fn f64_distance<L: Lanes, S: StoredElement>(query: &Query, row: &[u8], ahead: *const u8) -> f64 {
-    match query.metric {
-        Metric::L2 => sums::<L, S, 1>(query, row, ahead, |q, x| [(q - x) * (q - x)])[0],
-        Metric::Ip => -sums::<L, S, 1>(query, row, ahead, |q, x| [q * x])[0],
-        Metric::Cosine => {
-            let [dot, squared_norm] = sums::<L, S, 2>(query, row, ahead, |q, x| [q * x, x * x]);
-            query.cosine(dot, squared_norm)
-        }
-    }
-}
-
-/// Sums each of the `N` results of `terms(query[i], row[i])` over all dimensions, in 16 interleaved partial sums.
-#[inline(always)]
-unsafe fn sums<L: Lanes, S: StoredElement, const N: usize>(
-    query: &Query,
-    row: &[u8],
-    ahead: *const u8,
-    terms: impl Fn(f64, f64) -> [f64; N],
-) -> [f64; N] {
-    let mut sums = [[0.0; BLOCK]; N];
+unsafe fn f64_distance<L: Doubles, S: StoredElement>(query: &Query, row: &[u8], ahead: *const u8) -> f64 {
+    // For each register of a block: the sum of products or of squared differences, and for cosine that of the row's squares.
+    let mut sums = [[L::widen(L::splat(0.0)); BLOCK]; 2];
     let mut tail = [0u8; BLOCK * 4];
     let full_blocks = query.dim / BLOCK;
     if !query.dim.is_multiple_of(BLOCK) {
         let rest = &row[full_blocks * BLOCK * S::SIZE..];
         tail[..rest.len()].copy_from_slice(rest);
     }
-    for (at, query_values) in query.doubles.as_chunks::<BLOCK>().0[..query.dim.div_ceil(BLOCK)].iter().enumerate() {
-        let from = if at < full_blocks { row.as_ptr().add(at * BLOCK * S::SIZE) } else { tail.as_ptr() };
-        prefetch_line(ahead.wrapping_add(at * BLOCK * S::SIZE));
-        let mut values = [0.0; BLOCK];
-        for lane in (0..BLOCK).step_by(L::N) {
-            L::store(values.as_mut_ptr().add(lane), S::load::<L>(from.add(lane * S::SIZE)));
-        }
-        for (n, sums) in sums.iter_mut().enumerate() {
-            for lane in 0..BLOCK {
-                sums[lane] += terms(query_values[lane], f64::from(values[lane]))[n];
+    // The loop is written out for each metric, so that it has no branch.
+    macro_rules! add_terms {
+        (|$q:ident, $x:ident| $($sum:literal: $term:expr),+) => {
+            for (at, values) in query.doubles.as_chunks::<BLOCK>().0[..query.dim.div_ceil(BLOCK)].iter().enumerate() {
+                let from = if at < full_blocks { row.as_ptr().add(at * BLOCK * S::SIZE) } else { tail.as_ptr() };
+                prefetch_line(ahead.wrapping_add(at * BLOCK * S::SIZE));
+                for part in 0..BLOCK / L::N {
+                    let $q = values.as_ptr().add(part * L::N).cast::<L::D>().read_unaligned();
+                    let $x = L::widen(S::load::<L>(from.add(part * L::N * S::SIZE)));
+                    $(sums[$sum][part] = L::add_doubles(sums[$sum][part], $term);)+
+                }
             }
-        }
+        };
+    }
+    match query.metric {
+        Metric::L2 => add_terms!(|q, x| 0: L::mul_doubles(L::sub_doubles(q, x), L::sub_doubles(q, x))),
+        Metric::Ip => add_terms!(|q, x| 0: L::mul_doubles(q, x)),
+        Metric::Cosine => add_terms!(|q, x| 0: L::mul_doubles(q, x), 1: L::mul_doubles(x, x)),
     }
     prefetch_line(ahead.wrapping_add(row.len() - 1));
-    sums.map(pairwise_sum)
+    // The first `BLOCK / L::N` registers are 16 interleaved partial sums.
+    let total = |sum: usize| pairwise_sum(sums[sum].as_ptr().cast::<[f64; BLOCK]>().read_unaligned());
+    match query.metric {
+        Metric::L2 => total(0),
+        Metric::Ip => -total(0),
+        Metric::Cosine => query.cosine(total(0), total(1)),
+    }
 }

@@ -4,6 +4,7 @@
 //! one byte of each *entry* (code). `codes.rs` and `panel.rs` give the full layouts.
 
 use super::block::BLOCK;
+use super::memory::Upcoming;
 
 /// 1.5 * 2^23. Adding it to a float of magnitude below 2^22 rounds that to the nearest integer, and leaves the integer
 /// in the low bits of the sum. Unlike `round` and a cast, this auto-vectorizes.
@@ -42,6 +43,7 @@ pub(super) trait Lanes {
     unsafe fn mul(a: Self::V, b: Self::V) -> Self::V;
     /// `a * b + c`.
     unsafe fn fma(a: Self::V, b: Self::V, c: Self::V) -> Self::V;
+    /// `b` in the lanes where `a` is NaN.
     unsafe fn min(a: Self::V, b: Self::V) -> Self::V;
     unsafe fn max(a: Self::V, b: Self::V) -> Self::V;
     /// `(bits & keep) | set` in each lane.
@@ -129,9 +131,16 @@ pub(super) trait Lanes {
 
     /// For each entry of a block of 4-bit codes, the sum of its lookup-table values over `lines` lines (a multiple of
     /// 4, at most 256). For each line, `low` holds the 16-byte table of its low nibbles and `high` that of its high
-    /// nibbles. Table values must be below 128.
+    /// nibbles. Table values must be below 128. It prefetches as many bytes of the `upcoming` blocks as it reads.
     #[inline(always)]
-    unsafe fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8) -> [f32; BLOCK] {
+    unsafe fn lookup4(
+        codes: *const u8,
+        lines: usize,
+        low: *const u8,
+        high: *const u8,
+        upcoming: Upcoming,
+    ) -> [f32; BLOCK] {
+        (0..lines / 4).for_each(|four| upcoming.prefetch(four));
         let mut sums = [0u32; BLOCK];
         for line in (0..lines).map(|line| line * BLOCK) {
             for (at, sum) in sums.iter_mut().enumerate() {
@@ -176,12 +185,16 @@ pub(super) trait Lanes {
         sums.map(|sum| sum as f32)
     }
 
-    /// [`Lanes::nibble_dots`] for several queries, which lie one after the other.
+    /// [`Lanes::nibble_dots`] for several queries.
     #[inline(always)]
-    unsafe fn nibble_tile(block: *const u8, lines: usize, queries: *const i8) -> [[f32; BLOCK]; TILE_QUERIES] {
+    unsafe fn nibble_tile(
+        block: *const u8,
+        lines: usize,
+        queries: [*const i8; TILE_QUERIES],
+    ) -> [[f32; BLOCK]; TILE_QUERIES] {
         let mut dots = [[0.0; BLOCK]; TILE_QUERIES];
-        for (query, dots) in dots.iter_mut().enumerate() {
-            *dots = Self::nibble_dots(block, lines, queries.add(query * lines * 8), block);
+        for (dots, query) in dots.iter_mut().zip(queries) {
+            *dots = Self::nibble_dots(block, lines, query, block);
         }
         dots
     }

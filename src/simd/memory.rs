@@ -17,18 +17,44 @@ pub(crate) fn prefetch(bytes: &[u8]) {
     }
 }
 
-/// Prefetches the cache line at `address`, which need not be valid. Does nothing except on x86-64. The target is L2,
-/// which can have more misses outstanding than L1 and so gives one core more memory bandwidth.
+/// Prefetches the cache line at `address`, which need not be valid. The target is L2, which can have more misses
+/// outstanding than L1 and so gives one core more memory bandwidth.
 #[inline(always)]
 pub(crate) fn prefetch_line<T>(address: *const T) {
+    prefetch_to::<2>(address.cast());
+}
+
+/// Prefetches a cache line into the first or the second `LEVEL` of cache. Does nothing except on x86-64 and ARM64.
+#[inline(always)]
+#[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(unused_variables))]
+fn prefetch_to<const LEVEL: u8>(address: *const i8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, whatever the address.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(address.cast());
+        use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+        if LEVEL == 1 { _mm_prefetch::<_MM_HINT_T0>(address) } else { _mm_prefetch::<_MM_HINT_T1>(address) }
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: the same.
+    unsafe {
+        std::arch::asm!("prfm pldl{}keep, [{}]", const LEVEL, in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+}
+
+/// Two blocks that a scan will reach: one soon, which is due in L1, and one later, which is due in L2.
+#[derive(Clone, Copy)]
+pub(super) struct Upcoming {
+    pub(super) soon: *const u8,
+    pub(super) later: *const u8,
+}
+
+impl Upcoming {
+    /// Prefetches cache line number `line` of both.
+    #[inline(always)]
+    pub(super) fn prefetch(self, line: usize) {
+        prefetch_to::<2>(self.later.wrapping_add(line * 64).cast());
+        prefetch_to::<1>(self.soon.wrapping_add(line * 64).cast());
+    }
 }
 
 /// A vector of `count` zeros, backed by transparent huge pages on Linux. This saves TLB misses in tables that are read

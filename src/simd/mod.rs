@@ -19,9 +19,9 @@ mod element;
 mod exact;
 mod lanes;
 mod memory;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod panel;
-#[cfg(any(target_arch = "aarch64", test))]
-mod portable;
 mod scalar;
 mod shortlist;
 mod tier;
@@ -36,7 +36,9 @@ pub(crate) use codes::{CodeRun, CodeShape, Table};
 pub(crate) use dense::Matrix;
 pub(crate) use exact::Query;
 pub(crate) use memory::{CacheLine, HUGE_PAGE_BYTES, capacity_bytes, huge_zeros, prefetch, prefetch_line};
-pub(crate) use panel::{PanelBatch, PanelQuery, pack_centroid, panel_block_bytes, panel_radius, unpack_centroid};
+pub(crate) use panel::{
+    Panel, PanelSearch, pack_centroid, panel_block_bytes, panel_radius, shifted_norms, unpack_centroid,
+};
 pub(crate) use shortlist::{Scored, Shortlist};
 pub(crate) use tier::{TIER_VARIABLE, available, kernels, select};
 pub(crate) use tile::{Rows, TILE};

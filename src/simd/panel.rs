@@ -8,13 +8,17 @@
 //! padding) and 16 `f32` steps.
 
 use super::block::BLOCK;
-use super::lanes::{Lanes, ROUNDING_BIAS, TILE_QUERIES, max_abs};
+use super::lanes::{Lanes, ROUNDING_BIAS, TILE_QUERIES};
 use super::memory::prefetch_line;
 use super::shortlist::{Scored, Shortlist};
 
 /// The quantization steps tried for an offset, as divisors of its largest absolute element. Divisors above 7 can clip
 /// the largest elements, to resolve the others more finely. A heuristic: each one tried adds to the packing time.
 const STEP_DIVISORS: [f32; 4] = [7.0, 8.0, 9.5, 11.5];
+
+/// A point is quantized once for all panels, as its offset from their origin. But if its squared distance from there is over
+/// this many times that from an anchor, the rounding would be too coarse, and it is quantized again for that panel.
+const MAX_ORIGIN_RATIO: f32 = 3.0;
 
 /// Bytes in a block: for each centroid, `width` nibbles and two `f32`. `width` must be a multiple of 16.
 pub(crate) fn panel_block_bytes(width: usize) -> usize {
@@ -74,28 +78,138 @@ pub(crate) fn panel_radius(blocks: &[u8], width: usize) -> f32 {
     lanes.map(bytemuck::pod_read_unaligned::<f32>).filter(|squared| squared.is_finite()).fold(0.0, f32::max).sqrt()
 }
 
-/// A point to route, with buffers for its offset from each anchor in turn and that offset's `i8` quantization.
-#[derive(Default)]
-pub(crate) struct PanelQuery {
-    point: Vec<f32>,
-    inner_product: bool,
-    offset: Vec<f32>,
-    bytes: Vec<i8>,
+/// For each lane of `blocks`, `|o|^2 + 2 (anchor - origin).o`, where `o` is its offset. See [`Panel::shifted_norms`].
+pub(crate) fn shifted_norms(blocks: &[u8], anchor: &[f32], origin: &[f32]) -> Vec<f32> {
+    let width = anchor.len();
+    let shift: Vec<f32> = anchor.iter().zip(origin).map(|(anchor, origin)| anchor - origin).collect();
+    let of_block = |block: &[u8]| -> [f32; BLOCK] {
+        let mut sums = [[0.0; 4]; BLOCK];
+        for (line, shift) in block.as_chunks::<64>().0.iter().zip(shift.as_chunks::<8>().0) {
+            for (sums, bytes) in sums.iter_mut().zip(line.as_chunks::<4>().0) {
+                for at in 0..4 {
+                    let [low, high] = [bytes[at] & 15, bytes[at] >> 4].map(|nibble| f32::from(nibble) - 8.0);
+                    sums[at] += low * shift[at] + high * shift[at + 4];
+                }
+            }
+        }
+        let factor = |lane, factor| bytemuck::pod_read_unaligned::<f32>(&block[factor_at(width, lane, factor)]);
+        std::array::from_fn(|lane| factor(lane, 0) + 2.0 * factor(lane, 1) * sums[lane].iter().sum::<f32>())
+    };
+    blocks.chunks_exact(panel_block_bytes(width)).flat_map(of_block).collect()
 }
 
-impl PanelQuery {
-    /// Replaces the point. Scores will be squared distances, or negated dot products if `inner_product`.
-    pub(crate) fn set(&mut self, point: &[f32], inner_product: bool) {
-        point.clone_into(&mut self.point);
-        self.inner_product = inner_product;
-        self.offset.resize(point.len(), 0.0);
+/// One group of centroids, as the kernels read it.
+pub(crate) struct Panel<'a> {
+    pub(crate) anchor: &'a [f32],
+    pub(crate) blocks: &'a [u8],
+    /// The tag of the first centroid. The others follow in order.
+    pub(crate) first: u32,
+    /// What a squared distance to the anchor has been raised by, to give the score that the kernels are passed.
+    pub(crate) bias: f32,
+    /// A point in the middle of all anchors. It must be the same for all panels of one search.
+    pub(crate) origin: &'a [f32],
+    /// What replaces the blocks' norms for a point that is quantized as an offset from `origin`, and not from `anchor`.
+    pub(crate) shifted_norms: &'a [f32],
+}
+
+/// A vector that is rounded to multiples of `step`.
+#[derive(Default)]
+struct Quantized {
+    bytes: Vec<i8>,
+    step: f32,
+    /// Nibbles are stored plus 8, which adds this to each dot product.
+    zero_point: f32,
+    squared_length: f32,
+}
+
+impl Quantized {
+    /// Makes this `point + weight * other`.
+    #[inline(always)]
+    unsafe fn set<L: Lanes>(&mut self, point: &[f32], weight: f32, other: &[f32]) {
+        assert!(point.len().is_multiple_of(BLOCK) && other.len() == point.len());
         self.bytes.resize(point.len(), 0);
+        let (point, other, mut block) = (point.as_ptr(), other.as_ptr(), [0.0; BLOCK]);
+        let (weight, mut largest, mut squares) = (L::splat(weight), L::splat(0.0), L::splat(0.0));
+        for at in (0..self.bytes.len()).step_by(L::N) {
+            let value = L::fma(L::load(other.add(at)), weight, L::load(point.add(at)));
+            (largest, squares) = (L::max(largest, L::and_or(value, !0 >> 1, 0)), L::fma(value, value, squares));
+        }
+        self.step = (L::reduce_max(largest) / 127.0).max(f32::MIN_POSITIVE);
+        self.squared_length = L::sum4([squares; 4])[0];
+        for first in (0..self.bytes.len()).step_by(BLOCK) {
+            for at in (0..BLOCK).step_by(L::N) {
+                let value = L::fma(L::load(other.add(first + at)), weight, L::load(point.add(first + at)));
+                L::store(block.as_mut_ptr().add(at), value);
+            }
+            L::round_block(block.as_ptr(), self.step.recip(), 0, self.bytes.as_mut_ptr().add(first).cast());
+        }
+        self.zero_point = 8.0 * self.bytes.iter().map(|&byte| i32::from(byte)).sum::<i32>() as f32;
     }
 }
 
-/// What turns the integer dot products of one quantized point with a panel into scores.
-#[derive(Clone, Copy, Default)]
+/// A point's search for its nearest centroids, one panel at a time.
+#[derive(Default)]
+pub(crate) struct PanelSearch {
+    /// The nearest so far.
+    pub(crate) lists: Shortlist,
+    point: Vec<f32>,
+    inner_product: bool,
+    /// The point's offset from the origin, or under the inner product the point itself. It serves for most panels.
+    from_origin: Quantized,
+    has_from_origin: bool,
+    from_anchor: Quantized,
+}
+
+impl PanelSearch {
+    /// Starts to look for the `count` centroids nearest to `point`. Scores will be squared distances, or negated dot
+    /// products if `inner_product`.
+    pub(crate) fn start(&mut self, point: &[f32], inner_product: bool, count: usize) {
+        point.clone_into(&mut self.point);
+        (self.inner_product, self.has_from_origin) = (inner_product, false);
+        self.lists.reset(count);
+    }
+
+    /// Heap bytes held by the buffers.
+    pub(crate) fn capacity_bytes(&self) -> usize {
+        // Each element of the point may be quantized twice.
+        self.lists.capacity_bytes() + self.point.capacity() * (size_of::<f32>() + 2)
+    }
+
+    /// Quantizes the point for `panel`, whose anchor has the score `base`.
+    #[inline(always)]
+    unsafe fn prepare<L: Lanes>(&mut self, panel: &Panel, base: f32) -> Scoring {
+        let (width, block_bytes) = (self.point.len(), panel_block_bytes(self.point.len()));
+        assert!(panel.anchor.len() == width && panel.blocks.len() == panel.shifted_norms.len() / BLOCK * block_bytes);
+        let base = if self.inner_product { base } else { base - panel.bias };
+        self.lists.reopen();
+        if !std::mem::replace(&mut self.has_from_origin, true) {
+            self.from_origin.set::<L>(&self.point, if self.inner_product { 0.0 } else { -1.0 }, panel.origin);
+        }
+        let stored_norms = (panel.blocks.as_ptr().wrapping_add(width / 2 * BLOCK).cast(), block_bytes / 4);
+        let (quantized, (norms, norms_stride)) = if self.inner_product {
+            (&self.from_origin, stored_norms)
+        } else if self.from_origin.squared_length <= MAX_ORIGIN_RATIO * base {
+            (&self.from_origin, (panel.shifted_norms.as_ptr(), BLOCK))
+        } else {
+            self.from_anchor.set::<L>(&self.point, -1.0, panel.anchor);
+            (&self.from_anchor, stored_norms)
+        };
+        // Inner products do not use the norm. Multiplying it by 0 turns padding's infinite norm into NaN, which the
+        // shortlist rejects.
+        let (norm_weight, step) =
+            if self.inner_product { (0.0, -quantized.step) } else { (1.0, -2.0 * quantized.step) };
+        let (bytes, zero_point) = (quantized.bytes.as_ptr(), quantized.zero_point);
+        Scoring { bytes, norms, norms_stride, base, norm_weight, step, zero_point }
+    }
+}
+
+/// One quantized point, and what turns its integer dot products with a panel into scores.
+#[derive(Clone, Copy)]
 struct Scoring {
+    bytes: *const i8,
+    /// The norms of the first block, and the floats from there to those of the next.
+    norms: *const f32,
+    norms_stride: usize,
     base: f32,
     norm_weight: f32,
     step: f32,
@@ -103,130 +217,94 @@ struct Scoring {
 }
 
 impl Scoring {
-    /// Quantizes the offset of `point` from `anchor`, or under the inner product `point` itself, into `bytes`. `offset`
-    /// is a buffer, and `base` the anchor's score.
+    /// Replaces the `dots` with block `number`, which ends at `end`, by scores. Keeps each lane's least in `lowest`.
     #[inline(always)]
-    unsafe fn new<L: Lanes>(
-        (point, inner_product): (&[f32], bool),
-        (anchor, base): (&[f32], f32),
-        offset: &mut [f32],
-        bytes: &mut [i8],
-    ) -> Self {
-        let width = point.len();
-        assert!(width.is_multiple_of(BLOCK) && [anchor.len(), offset.len(), bytes.len()] == [width; 3]);
-        let (offset, anchor_weight) = (offset.as_mut_ptr(), L::splat(if inner_product { 0.0 } else { -1.0 }));
-        for at in (0..width).step_by(L::N) {
-            let value = L::fma(L::load(anchor.as_ptr().add(at)), anchor_weight, L::load(point.as_ptr().add(at)));
-            L::store(offset.add(at), value);
-        }
-        let step = (max_abs::<L>(offset, width) / 127.0).max(f32::MIN_POSITIVE);
-        for at in (0..width).step_by(BLOCK) {
-            L::round_block(offset.add(at), step.recip(), 0, bytes.as_mut_ptr().add(at).cast());
-        }
-        // Nibbles are stored plus 8, which adds 8 * sum(query) to each dot product.
-        let zero_point = 8.0 * bytes.iter().map(|&byte| i32::from(byte)).sum::<i32>() as f32;
-        // Inner products do not use the norm. Multiplying it by 0 turns padding's infinite norm into NaN, which the
-        // shortlist rejects.
-        let (norm_weight, step) = if inner_product { (0.0, -step) } else { (1.0, -2.0 * step) };
-        Self { base, norm_weight, step, zero_point }
-    }
-
-    /// Replaces the `dots` with a block, whose norms and steps are at `factors`, by scores.
-    #[inline(always)]
-    unsafe fn apply<L: Lanes>(&self, dots: &mut [f32; BLOCK], factors: *const f32) {
+    unsafe fn apply<L: Lanes>(
+        &self,
+        dots: &mut [f32; BLOCK],
+        number: usize,
+        end: *const u8,
+        lowest: &mut [f32; BLOCK],
+    ) {
+        let (norms, steps) = (self.norms.add(number * self.norms_stride), end.cast::<f32>().sub(BLOCK));
         for at in (0..BLOCK).step_by(L::N) {
             let dot = L::sub(L::load(dots.as_ptr().add(at)), L::splat(self.zero_point));
-            let length = L::fma(L::load(factors.add(at)), L::splat(self.norm_weight), L::splat(self.base));
-            let score = L::fma(L::mul(dot, L::splat(self.step)), L::load(factors.add(BLOCK + at)), length);
+            let length = L::fma(L::load(norms.add(at)), L::splat(self.norm_weight), L::splat(self.base));
+            let score = L::fma(L::mul(dot, L::splat(self.step)), L::load(steps.add(at)), length);
             L::store(dots.as_mut_ptr().add(at), score);
+            L::store(lowest.as_mut_ptr().add(at), L::min(score, L::load(lowest.as_ptr().add(at))));
         }
     }
 }
 
-/// Offers `best` the approximate score of each centroid in `blocks`, tagged `first`, `first + 1` and so on. `base` is
-/// the score of the anchor. For point `q`, anchor `a` and offset `o`, the score is `base + |o|^2 - 2 (q - a).o`, or
-/// `base - q.o` for inner products. Returns the lowest score. `next` is the panel to be scanned next, or empty.
+/// Offers `search.lists` the approximate score of each centroid of `panel`, and returns the lowest. `base` is the score of
+/// the anchor. For point `q`, anchor `a` and offset `o`, the score is `base + |o|^2 - 2 (q - a).o`, or `base - q.o` for
+/// inner products. `next` has the blocks to be scanned next, if any.
 #[inline(always)]
-pub(super) unsafe fn scan_panel<L: Lanes>(
-    query: &mut PanelQuery,
-    anchor: &[f32],
-    base: f32,
-    [blocks, next]: [&[u8]; 2],
-    mut first: u32,
-    best: &mut Shortlist,
-) -> f32 {
-    let (width, point) = (query.point.len(), (&query.point[..], query.inner_product));
-    let scoring = Scoring::new::<L>(point, (anchor, base), &mut query.offset, &mut query.bytes);
-    let mut lowest = [f32::INFINITY; BLOCK];
-    let block_bytes = panel_block_bytes(width);
-    for at in (0..blocks.len() / block_bytes).map(|block| block * block_bytes) {
-        let (block, is_last) = (blocks.as_ptr().add(at), at + 2 * block_bytes > blocks.len());
-        let ahead = if !is_last {
+pub(super) unsafe fn scan_panel<L: Lanes>(search: &mut PanelSearch, panel: &Panel, base: f32, next: &[u8]) -> f32 {
+    let (scoring, width, mut lowest) = (search.prepare::<L>(panel, base), panel.anchor.len(), [f32::INFINITY; BLOCK]);
+    let (block_bytes, count) = (panel_block_bytes(width), panel.shifted_norms.len() / BLOCK);
+    for number in 0..count {
+        let block = panel.blocks.as_ptr().add(number * block_bytes);
+        let ahead = if number + 1 < count {
             block.add(block_bytes)
         } else if next.is_empty() {
             block
         } else {
             next.as_ptr()
         };
-        [64, 128].into_iter().for_each(|back| prefetch_line(ahead.wrapping_add(block_bytes - back)));
-        let mut scores = L::nibble_dots(block, width / 8, query.bytes.as_ptr(), ahead);
-        scoring.apply::<L>(&mut scores, block.add(width / 2 * BLOCK).cast());
-        best.offer::<L>(&scores, first);
-        first += BLOCK as u32;
-        lowest = std::array::from_fn(|at| if scores[at] < lowest[at] { scores[at] } else { lowest[at] });
+        prefetch_line(ahead.wrapping_add(block_bytes - 64));
+        prefetch_line(scoring.norms.wrapping_add((number + 1) * scoring.norms_stride));
+        let mut scores = L::nibble_dots(block, width / 8, scoring.bytes, ahead);
+        scoring.apply::<L>(&mut scores, number, block.add(block_bytes), &mut lowest);
+        search.lists.offer_often::<L>(&scores, panel.first + (number * BLOCK) as u32);
     }
-    lowest.into_iter().fold(f32::INFINITY, |lowest, score| if score < lowest { score } else { lowest })
+    least_of_block::<L>(&lowest)
 }
 
-/// Many points to route by squared distance, with the nearest centroids of each so far.
-#[derive(Default)]
-pub(crate) struct PanelBatch {
-    pub(crate) nearest: Vec<Shortlist>,
-    offset: Vec<f32>,
-    bytes: Vec<i8>,
-}
-
-impl PanelBatch {
-    /// Starts to look for the `keep` nearest centroids of so many `points`.
-    pub(crate) fn start(&mut self, points: usize, keep: usize) {
-        self.nearest.resize_with(points, Shortlist::default);
-        self.nearest.iter_mut().for_each(|nearest| nearest.reset(keep));
-    }
-}
-
-/// [`scan_panel`] for several of the concatenated `points`. Each of `picks` has the anchor's score and a point's number.
+/// [`scan_panel`] for several of `searches`, which share each load of the panel. Each of `picks` has the anchor's score and
+/// the position of a different search. `lowest` gets the result for each.
 #[inline(always)]
 pub(super) unsafe fn scan_panel_batch<L: Lanes>(
-    points: &[f32],
+    searches: &mut [PanelSearch],
+    panel: &Panel,
     picks: &[Scored],
-    anchor: &[f32],
-    blocks: &[u8],
-    first: u32,
-    batch: &mut PanelBatch,
+    lowest: &mut Vec<f32>,
 ) {
-    let (width, PanelBatch { nearest, offset, bytes }) = (anchor.len(), batch);
-    offset.resize(width, 0.0);
-    bytes.resize(TILE_QUERIES * width, 0);
+    let (lines, block_bytes) = (panel.anchor.len() / 8, panel_block_bytes(panel.anchor.len()));
+    lowest.clear();
     for picks in picks.chunks(TILE_QUERIES) {
-        let mut scorings = [Scoring::default(); TILE_QUERIES];
-        for ((pick, scoring), bytes) in picks.iter().zip(&mut scorings).zip(bytes.chunks_exact_mut(width)) {
-            let point = &points[pick.tag() as usize * width..][..width];
-            *scoring = Scoring::new::<L>((point, false), (anchor, pick.score()), offset, bytes);
+        let mut scorings = [searches[picks[0].tag() as usize].prepare::<L>(panel, picks[0].score()); TILE_QUERIES];
+        for (pick, scoring) in picks.iter().zip(&mut scorings).skip(1) {
+            *scoring = searches[pick.tag() as usize].prepare::<L>(panel, pick.score());
         }
-        for (number, block) in blocks.chunks_exact(panel_block_bytes(width)).map(<[u8]>::as_ptr).enumerate() {
+        let (queries, mut least) = (scorings.map(|scoring| scoring.bytes), [[f32::INFINITY; BLOCK]; TILE_QUERIES]);
+        for (number, block) in panel.blocks.chunks_exact(block_bytes).map(<[u8]>::as_ptr).enumerate() {
             let mut dots = [[0.0; BLOCK]; TILE_QUERIES];
             // A whole tile takes about as long as half as many single points.
             if 2 * picks.len() > TILE_QUERIES {
-                dots = L::nibble_tile(block, width / 8, bytes.as_ptr());
+                dots = L::nibble_tile(block, lines, queries);
             } else {
-                for (at, dots) in dots[..picks.len()].iter_mut().enumerate() {
-                    *dots = L::nibble_dots(block, width / 8, bytes.as_ptr().add(at * width), block);
+                for (dots, query) in dots[..picks.len()].iter_mut().zip(queries) {
+                    *dots = L::nibble_dots(block, lines, query, block.add(block_bytes));
                 }
             }
-            for ((pick, scoring), scores) in picks.iter().zip(&scorings).zip(&mut dots) {
-                scoring.apply::<L>(scores, block.add(width / 2 * BLOCK).cast());
-                nearest[pick.tag() as usize].offer::<L>(scores, first + (number * BLOCK) as u32);
+            for (at, pick) in picks.iter().enumerate() {
+                scorings[at].apply::<L>(&mut dots[at], number, block.add(block_bytes), &mut least[at]);
+                searches[pick.tag() as usize].lists.offer_often::<L>(&dots[at], panel.first + (number * BLOCK) as u32);
             }
         }
+        for least in &least[..picks.len()] {
+            lowest.push(least_of_block::<L>(least));
+        }
     }
+}
+
+#[inline(always)]
+unsafe fn least_of_block<L: Lanes>(scores: &[f32; BLOCK]) -> f32 {
+    let mut least = L::splat(f32::INFINITY);
+    for at in (0..BLOCK).step_by(L::N) {
+        least = L::min(least, L::load(scores.as_ptr().add(at)));
+    }
+    -L::reduce_max(L::sub(L::splat(0.0), least))
 }

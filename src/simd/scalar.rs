@@ -1,11 +1,23 @@
 //! The kernels' primitives without SIMD (see `lanes.rs`), which run on any CPU: a register is a single `f32`.
 
+use super::exact::Doubles;
 use super::lanes::{Lanes, inlined};
 use super::tile::ByteDots;
 
 pub(super) struct Scalar;
 
 impl ByteDots for Scalar {}
+
+impl Doubles for Scalar {
+    type D = f64;
+
+    inlined! {
+        fn widen(value: f32) -> f64 { value.into() }
+        fn add_doubles(a: f64, b: f64) -> f64 { a + b }
+        fn sub_doubles(a: f64, b: f64) -> f64 { a - b }
+        fn mul_doubles(a: f64, b: f64) -> f64 { a * b }
+    }
+}
 
 impl Lanes for Scalar {
     const N: usize = 1;

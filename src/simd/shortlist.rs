@@ -81,13 +81,24 @@ impl Shortlist {
         self.threshold = self.threshold.min(ceiling.next_up());
     }
 
-    /// The score of this `rank`, counted from 0 and less than `keep`, among those so far. More may be offered afterwards.
-    pub(crate) fn score_at(&mut self, rank: usize) -> f32 {
-        self.dispatch_trim();
-        self.dispatch_sort();
-        let score = self.sorted.get(rank).map(|found| found.score());
+    /// Lets more scores be offered after [`Shortlist::sorted`].
+    #[inline]
+    pub(super) fn reopen(&mut self) {
         self.sorted.clear();
-        score.unwrap_or(f32::INFINITY)
+    }
+
+    /// Offers the scores that another shortlist has `sorted`, with `shift` added to their tags.
+    pub(crate) fn merge(&mut self, sorted: &[Scored], shift: u32) {
+        for scored in sorted {
+            if scored.score() >= self.threshold {
+                break;
+            }
+            (self.scores[self.len], self.tags[self.len]) = (scored.score(), scored.tag() + shift);
+            self.len += 1;
+            if self.len >= self.capacity {
+                self.dispatch_trim();
+            }
+        }
     }
 
     /// Heap bytes held by the buffers.
@@ -101,17 +112,37 @@ impl Shortlist {
         self.offer_masked::<L>(scores, first, u16::MAX);
     }
 
+    /// As [`Shortlist::offer`], for a short stream. If many scores are kept, so are some of many blocks. With a compress instruction for the
+    /// whole block, storing nothing is quicker than a mispredicted branch.
+    #[inline(always)]
+    pub(super) unsafe fn offer_often<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
+        let passed = self.passing::<L>(scores);
+        if (L::N == BLOCK && self.keep >= BLOCK) || passed != 0 {
+            self.append::<L>(scores, first, passed);
+        }
+    }
+
     /// Offers those of 16 scores whose bits are set in `mask`. Score `i` is tagged `first + i`.
     #[inline(always)]
     pub(super) unsafe fn offer_masked<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32, mask: u16) {
+        let passed = self.passing::<L>(scores) & u32::from(mask);
+        if passed != 0 {
+            self.append::<L>(scores, first, passed);
+        }
+    }
+
+    /// A bitmask of the `scores` that are below the threshold.
+    #[inline(always)]
+    unsafe fn passing<L: Lanes>(&self, scores: &[f32; BLOCK]) -> u32 {
         let mut passed = 0;
         for at in (0..BLOCK).step_by(L::N) {
             passed |= L::less_mask(L::load(scores.as_ptr().add(at)), L::splat(self.threshold)) << at;
         }
-        passed &= u32::from(mask);
-        if passed == 0 {
-            return;
-        }
+        passed
+    }
+
+    #[inline(always)]
+    unsafe fn append<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32, passed: u32) {
         let (to_scores, to_tags) = (&mut self.scores[self.len..][..BLOCK], &mut self.tags[self.len..][..BLOCK]);
         let tags: [u32; BLOCK] = std::array::from_fn(|lane| first.wrapping_add(lane as u32));
         L::compress(scores.as_ptr().cast(), passed, to_scores.as_mut_ptr().cast());
@@ -227,7 +258,7 @@ impl Shortlist {
         }
     }
 
-    /// The kept scores, lowest first. Nothing may be offered after this until the next reset.
+    /// The kept scores, lowest first. Nothing may be offered after this until it is reset or reopened.
     pub(crate) fn sorted(&mut self) -> &[Scored] {
         if self.sorted.is_empty() {
             self.dispatch_trim();

@@ -1,12 +1,13 @@
 //! Run-time dispatch: compiles the kernels for each tier (instruction set), and selects the best table of function
-//! pointers that the CPU supports. AVX-512 has three tables, for its optional extensions VNNI and VBMI.
+//! pointers that the CPU supports. AVX-512 has three tables, for its optional extensions VNNI and VBMI, and
+//! NEON has two, for its optional dot products.
 
 use std::sync::LazyLock;
 
 use super::codes::{self, CodeRun, CodeShape, Table};
 use super::dense::{self, Matrix};
 use super::exact::{self, Query};
-use super::panel::{self, PanelBatch, PanelQuery};
+use super::panel::{self, Panel, PanelSearch};
 use super::shortlist::{self, Dispatch, Scored, Shortlist};
 use super::tile::{self, Rows};
 use crate::error::{Result, refuse};
@@ -78,10 +79,10 @@ kernels! {
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);
     // Adds a lower bound on the distance of each PQ code in `runs` to `best`.
     fn codes::scan_codes(runs: &[CodeRun], table: &Table, best: &mut Shortlist);
-    // Scores a panel (a group of centroids, as 4-bit offsets from their mean `anchor`, whose score is `base`).
-    fn panel::scan_panel(query: &mut PanelQuery, anchor: &[f32], base: f32, blocks: [&[u8]; 2], first: u32, best: &mut Shortlist) -> f32;
-    // The same for those of `points` that `picks` name, by squared distance.
-    fn panel::scan_panel_batch(points: &[f32], picks: &[Scored], anchor: &[f32], blocks: &[u8], first: u32, batch: &mut PanelBatch);
+    // Scores a panel (a group of centroids, as 4-bit offsets from their mean, whose score is `base`).
+    fn panel::scan_panel(search: &mut PanelSearch, panel: &Panel, base: f32, next: &[u8]) -> f32;
+    // The same for those of `searches` that `picks` name.
+    fn panel::scan_panel_batch(searches: &mut [PanelSearch], panel: &Panel, picks: &[Scored], lowest: &mut Vec<f32>);
 }
 
 // Lets a shortlist call its kernels without importing this file, which imports it.
@@ -100,9 +101,15 @@ impl Dispatch for Shortlist {
 /// Every tier this CPU can run, the fastest last.
 pub(crate) fn available() -> Vec<&'static Kernels> {
     let mut tiers = vec![tier!("scalar", "scalar", super::scalar::Scalar, inline(never))];
-    #[cfg(any(target_arch = "aarch64", test))]
-    // "neon" is portable 128-bit code with no intrinsics, so tests also run it on x86.
-    tiers.push(tier!("neon", "neon", super::portable::Portable, inline(never)));
+    #[cfg(target_arch = "aarch64")]
+    {
+        use super::neon::Neon;
+
+        tiers.push(tier!("neon", "neon", Neon<false>, target_feature(enable = "neon")));
+        if std::arch::is_aarch64_feature_detected!("dotprod") {
+            tiers.push(tier!("neon", "neon+dotprod", Neon<true>, target_feature(enable = "neon,dotprod")));
+        }
+    }
     #[cfg(target_arch = "x86_64")]
     {
         use std::arch::is_x86_feature_detected as has;

@@ -99,8 +99,9 @@ impl Actor for Coordinator {
         }
         while let Some(group) = self.queue.start_group() {
             let (myself, observer, start) = (self.myself.clone(), self.queue.observer(), Instant::now());
+            let is_inline = self.queue.is_short_and_alone(&group);
             self.tasks.spawn(async move {
-                let work = contain_async(run_group(group, observer)).await;
+                let work = contain_async(run_group(group, is_inline, observer)).await;
                 myself.send(Message::GroupDone(work.unwrap_or(0.0), start.elapsed()));
             });
         }

@@ -30,12 +30,23 @@ const PREDICATE_WORK_FACTOR: f64 = 3.0;
 /// Heuristic: nanoseconds for each query outside the search itself, to copy it and to encode its hits.
 const QUERY_OVERHEAD_NS: f64 = 2000.0;
 
+/// A request that is expected to take less than this runs on the async thread, if it is alone. Handing it to another thread
+/// and back would add a good part of its time.
+const MAX_INLINE_SECONDS: f64 = 4e-4;
+/// It counts as alone if so many requests in a row found the server idle.
+const MIN_LONE_REQUESTS: usize = 4;
+
 /// An index that queued requests run against.
 pub(crate) trait Searchable: Send + Sync {
     /// The planned work for each vector of `query`, ignoring its predicate. Fails if there is no such plan.
     fn cost(&self, query: &Query) -> Result<f64>;
     /// Answers `query` now, without queueing it.
     fn run(self: Arc<Self>, query: Query<'static>) -> BoxFuture<'static, Result<Neighbors>>;
+
+    /// Answers a short `query` on this thread, unless it might block or take much longer than planned.
+    fn run_inline(&self, _query: &mut Query<'static>) -> Option<Result<Neighbors>> {
+        None
+    }
 }
 
 /// Receives the queue's measurements.
@@ -97,6 +108,8 @@ pub(super) struct Queue {
     waiting: VecDeque<Request>,
     waiting_work: f64,
     running_groups: usize,
+    /// How many requests in a row have found no other waiting or running.
+    lone_requests: usize,
     /// Decaying sums of the seconds that groups took, and of their work.
     recent_seconds: f64,
     recent_work: f64,
@@ -110,6 +123,7 @@ impl Queue {
             waiting: VecDeque::new(),
             waiting_work: 0.0,
             running_groups: 0,
+            lone_requests: 0,
             recent_seconds: 1e-3,
             recent_work: 1e6,
         }
@@ -128,6 +142,7 @@ impl Queue {
         while let Some(request) = self.waiting.pop_front_if(|request| request.is_abandoned()) {
             self.discard(request);
         }
+        self.lone_requests = if self.running_groups + self.waiting.len() == 0 { self.lone_requests + 1 } else { 0 };
         let wait = self.seconds(self.waiting_work) / self.admission.slots as f64;
         if wait > self.admission.max_wait.as_secs_f64() {
             let message = format!("the server is overloaded: {wait:.2} s of searches are waiting");
@@ -145,6 +160,12 @@ impl Queue {
         Some(group).filter(|group| !group.is_empty())
     }
 
+    /// Whether `group`, which has just been started, should run on the async thread.
+    pub(super) fn is_short_and_alone(&self, group: &[Request]) -> bool {
+        let work: f64 = group.iter().map(|request| request.work).sum();
+        self.lone_requests >= MIN_LONE_REQUESTS && self.seconds(work).max(work / 1e9) < MAX_INLINE_SECONDS
+    }
+
     pub(super) fn finish_group(&mut self, work: f64, took: Duration) {
         self.running_groups -= 1;
         if work > 0.0 {
@@ -154,8 +175,8 @@ impl Queue {
     }
 
     fn take_group(&mut self) -> Vec<Request> {
-        // With several slots, a group takes at most half of the waiting work, so that the next free slot has some too.
-        let enough = MAX_GROUP_SECONDS.min(self.seconds(self.waiting_work) / self.admission.slots.min(2) as f64);
+        // A group takes at most one slot's share of the waiting work, so that the next free slots have some too.
+        let enough = MAX_GROUP_SECONDS.min(self.seconds(self.waiting_work) / self.admission.slots as f64);
         let (mut group, mut skipped, mut work) = (Vec::<Request>::new(), Vec::new(), 0.0);
         while let Some(request) = self.waiting.pop_front() {
             let fits = self.seconds(work + request.work) <= MAX_GROUP_SECONDS;
@@ -184,14 +205,28 @@ impl Queue {
 }
 
 /// Answers all requests of `group` with one search, and returns the work of those that succeeded.
-pub(super) async fn run_group(mut group: Vec<Request>, observer: Option<Arc<dyn Observer>>) -> Result<f64> {
+pub(super) async fn run_group(
+    mut group: Vec<Request>,
+    is_inline: bool,
+    observer: Option<Arc<dyn Observer>>,
+) -> Result<f64> {
     observer.iter().for_each(|observer| group.iter().for_each(|request| observer.waited(request.arrived.elapsed())));
     let (first, times) = (&group[0].query, Arc::new(StageTimes::default()));
     let bytes = group.iter().map(|request| request.query.vectors.bytes()).collect::<Vec<_>>().concat();
     let vectors = Vectors::from_bytes(bytes, first.vectors.dtype(), first.vectors.dim())?;
     let (count, mut joined) = (vectors.len(), Query::new(vectors, first.k, first.options.clone()));
     joined.execution.times = Some(times.clone());
-    let search = group[0].index.clone().run(joined);
+    if is_inline {
+        // Requests that have arrived meanwhile get to the queue first, which tells it that they are not alone.
+        tokio::task::yield_now().await;
+    }
+    let index = group[0].index.clone();
+    let search = async {
+        match is_inline.then(|| index.run_inline(&mut joined)).flatten() {
+            Some(found) => found,
+            None => index.run(joined).await,
+        }
+    };
     let all_gone = async {
         for request in &mut group {
             request.reply.closed().await;

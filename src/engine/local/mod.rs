@@ -58,7 +58,15 @@ impl LocalEngine {
 
     /// Searches the latest version. The future blocks the thread that polls it.
     async fn search_here(&self, query: &Query<'_>, interrupt: Option<&Interrupt>) -> Result<Neighbors> {
-        let mut version = self.live.version()?;
+        self.search_in(self.live.version()?, query, interrupt).await
+    }
+
+    async fn search_in(
+        &self,
+        mut version: Arc<Version>,
+        query: &Query<'_>,
+        interrupt: Option<&Interrupt>,
+    ) -> Result<Neighbors> {
         query.check(version.space())?;
         if let Some(filter) = &query.options.filter {
             version = Arc::new(version.filtered(filter)?);
@@ -103,6 +111,21 @@ impl Searchable for LocalEngine {
 
     fn run(self: Arc<Self>, query: Query<'static>) -> BoxFuture<'static, Result<Neighbors>> {
         Box::pin(cancellable(move |interrupt| block_on(self.search_here(&query, Some(interrupt)), Some(interrupt))))
+    }
+
+    fn run_inline(&self, query: &mut Query<'static>) -> Option<Result<Neighbors>> {
+        // The planned work leaves out a filter, the repeated searches for a radius, and reading attributes.
+        let options = &query.options;
+        if options.filter.is_some()
+            || options.radius.is_some()
+            || options.with_attributes
+            || self.live.workers.has_gpu()
+        {
+            return None;
+        }
+        query.execution.is_inline = true;
+        // The catalog has brought the handle up to date since the request arrived.
+        Some(block_on(self.search_in(self.live.last_seen(), query, None), None))
     }
 }
 

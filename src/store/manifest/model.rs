@@ -23,6 +23,9 @@ impl Model {
         file.section("anchors", [bytemuck::cast_slice(anchors)])?;
         file.section("groups", [bytemuck::cast_slice(&sizes)])?;
         file.section("centroids", [blocks])?;
+        if self.centroids.biases().iter().any(|&bias| bias != 0.0) {
+            file.section("group-biases", [bytemuck::cast_slice(self.centroids.biases())])?;
+        }
         if let Some(codec) = &self.codec {
             file.value("codebook", codec.codebook())?;
         }
@@ -32,7 +35,11 @@ impl Model {
     pub(in crate::store) fn read(file: &MappedFile, space: Space) -> Result<Self> {
         let mismatch = |what: &str| Error::damaged(file.path(), format!("its {what} do not fit the manifest"));
         let anchors = Points { values: file.array("anchors")?.to_vec(), width: space.width() };
-        let centroids = Centroids::from_parts(anchors, file.array("groups")?, file.checked("centroids")?);
+        let mut centroids = Centroids::from_parts(anchors, file.array("groups")?, file.checked("centroids")?);
+        if file.has_section("group-biases") {
+            let biases = file.array("group-biases")?;
+            centroids = centroids.and_then(|centroids| centroids.with_biases(biases));
+        }
         let codec = file
             .has_section("codebook")
             .then(|| Codec::new(file.value("codebook")?, space).ok_or_else(|| mismatch("codebooks")));

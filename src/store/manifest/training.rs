@@ -43,6 +43,9 @@ impl Default for BuildParams {
 pub(crate) struct AssignmentParams {
     /// Centroid groups to search when assigning a row.
     pub(crate) groups: usize,
+    /// The nearest centroids from which its spilled lists are chosen. 0 in an index of an earlier release.
+    #[serde(default)]
+    pub(crate) spill_candidates: usize,
     /// A row's last spilled entry (its code in a further list, as in SOAR) is omitted if its SOAR loss is higher.
     pub(crate) loss_limit: f32,
 }

@@ -197,10 +197,12 @@ impl VectorStore {
         }
     }
 
-    /// Prefetches a row's id, and the start of its vector.
+    /// Prefetches a row's id, and the first and last bytes of its vector, which may lie in different pages.
     #[inline]
-    pub(crate) fn prefetch_row_start(&self, address: RowAddress) {
-        prefetch_line(self.vectors_from(address).as_ptr());
+    pub(crate) fn prefetch_row_ends(&self, address: RowAddress) {
+        let start = self.vectors_from(address).as_ptr();
+        prefetch_line(start);
+        prefetch_line(start.wrapping_add(self.space.row_bytes() - 1));
         match self.segments.get(address.segment as usize) {
             Some(segment) => segment.prefetch_id(address.row),
             None => self.delta.chunk(address.segment).prefetch_id(address.row),
