@@ -1,6 +1,8 @@
 """The server through the module's client and the command's."""
 
 import json
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -93,3 +95,53 @@ def test_a_client_rides_out_a_restart_that_loses_nothing(serve):
     starter.start()
     assert index.delete([0]) == 1 and (index.get(np.arange(1, 2000)) == clustered(2000)[1:]).all()
     starter.join()
+
+
+def search_singly(index, queries):
+    """Enough of these give a client its direct connection, and make a server run them on its async thread."""
+    return np.vstack([index.search(query, 5)[0] for query in queries])
+
+
+def test_single_searches_give_what_a_batch_gives_from_any_number_of_threads(serve, built):
+    remote, queries = insitu.connect(f"{serve('--read-only', folder=built).url}/points"), clustered(60, 32, 1)
+    expected = search_singly(insitu.open(built), queries)
+    assert (search_singly(remote, queries) == expected).all()
+    with ThreadPoolExecutor(4) as pool:
+        assert all((found == expected).all() for found in pool.map(search_singly, [remote] * 4, [queries] * 4))
+    with pytest.raises(ValueError, match="dimension"):
+        remote.search([1, 2])
+    assert remote.search(clustered(5000, 32, 2), 3)[0].shape == (5000, 3)
+
+
+def test_single_searches_see_each_write_and_need_no_retry_after_a_restart(serve):
+    server, rows = serve(), clustered(2000)
+    insitu.Server(server.url).create("docs", 16).upsert(np.arange(2000), rows)
+    index = insitu.connect(f"{server.url}/docs", retry=False)
+    for row in range(20):
+        assert index.search(rows[row], 1)[0][0, 0] == row
+        index.delete([row])
+        assert index.search(rows[row], 1)[0][0, 0] != row
+    server.kill()
+    server.start()
+    assert index.search(rows[50], 1)[0][0, 0] == 50
+
+
+def test_a_forked_child_that_drops_a_client_leaves_the_parents_connection_alone(serve, built):
+    program = """
+import os, sys, insitu
+index, query = insitu.connect(sys.argv[1], timeout=10, retry=False), [0.0] * 32
+first = [index.search(query)[0] for _ in range(20)][0]
+if not os.fork():
+    index.close()
+    os._exit(0)
+assert os.wait()[1] == 0 and all((index.search(query)[0] == first).all() for _ in range(20))
+"""
+    url = f"{serve('--read-only', folder=built).url}/points"
+    subprocess.run([sys.executable, "-c", program, url], check=True, timeout=60)
+
+
+def test_bench_keeps_to_a_rate(built, tmp_path):
+    np.save(tmp_path / "queries.npy", clustered(20, 32, 1))
+    flags = ["--batch", 1, "--recall", 0.9, "--clients", 4, "--seconds", 1, "--rate", 50, "--json"]
+    (point,) = json.loads(run("bench", built, tmp_path / "queries.npy", *flags))
+    assert 0 < point["qps"] < 60

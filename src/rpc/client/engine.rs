@@ -64,7 +64,7 @@ impl Engine for RemoteEngine {
             let request = query.to_wire(&self.name, rows.clone());
             match self
                 .link
-                .call(Retry::Read, request, |mut stub, request| async move { stub.search(request).await })
+                .call(Retry::Search, request, |mut stub, request| async move { stub.search(request).await })
                 .await
             {
                 Err(Error::Invalid(fault)) if first > 0 => refuse!("among the queries from row {first}: {fault}"),

@@ -9,6 +9,7 @@ use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
+use super::direct::{Borrowed, Direct};
 use super::options::ConnectOptions;
 use crate::error::{Code, Error, Result, refuse};
 use crate::rpc::address::Address;
@@ -29,6 +30,8 @@ pub(super) enum Retry {
     Connect,
     /// A call that changes nothing, so it is always safe to send again.
     Read,
+    /// The same, for a search. It may go over the [`Direct`] connection.
+    Search,
     /// A write with a write id, which the server applies once however often it is sent.
     Write,
     /// A write without an id. It is not sent again if it may have been applied.
@@ -48,7 +51,8 @@ impl Retry {
 pub(super) struct Link {
     pub(super) server: String,
     runtime: Handle,
-    stub: IndexesClient<Channel>,
+    channel: Channel,
+    direct: Direct,
     authorization: Option<AsciiMetadataValue>,
     options: ConnectOptions,
     /// The id of the process that connected. The runtime's threads do not survive a fork, so a child cannot use the
@@ -69,7 +73,8 @@ impl Link {
         Ok(Self {
             server: address.server.clone(),
             runtime,
-            stub: IndexesClient::new(channel).max_decoding_message_size(usize::MAX),
+            channel,
+            direct: Direct::new(endpoint),
             authorization,
             options: options.clone(),
             pid: process_id(),
@@ -91,8 +96,10 @@ impl Link {
         if self.pid != process_id() {
             refuse!("this client was connected before the process forked; connect again in the child");
         }
-        let (stub, authorization, mut attempts) =
-            (self.stub.clone(), self.authorization.clone(), RetryState::new(policy, self));
+        let direct = (policy == Retry::Search).then(|| self.direct.borrow(&self.runtime)).flatten();
+        let channel = direct.as_ref().map_or_else(|| self.channel.clone(), Borrowed::channel);
+        let stub = IndexesClient::new(channel).max_decoding_message_size(usize::MAX);
+        let (authorization, mut attempts) = (self.authorization.clone(), RetryState::new(policy, self));
         let call = async move {
             loop {
                 let mut request = Request::new(message.clone());
@@ -111,6 +118,9 @@ impl Link {
                 }
             }
         };
+        if let Some(direct) = direct {
+            return direct.run(call).await;
+        }
         // The caller may be on a thread without a runtime. Dropping the set cancels the call.
         let mut task = JoinSet::new();
         task.spawn_on(call, &self.runtime);

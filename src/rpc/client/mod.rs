@@ -1,5 +1,7 @@
 //! [`Client`], the public API of an index on a server.
 
+mod coalesce;
+mod direct;
 mod engine;
 mod link;
 mod options;
