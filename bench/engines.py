@@ -140,6 +140,67 @@ def rabitq_engine(graph: bool, job: Job) -> Engine:
     return Engine(lambda q, effort, _: index.search(q, job.k, effort, num_threads=min(THREADS, len(q)))[0])
 
 
+def glass_engine(job: Job) -> Engine:
+    """An HNSW graph, searched with 8-bit or 4-bit vectors and re-ranked in `f16`. This build uses nothing past AVX2."""
+    import glass
+
+    glass.set_num_threads(THREADS)
+    rows, metric = job.floats(), "L2" if job.metric == "l2" else "IP"
+    if not job.path.exists():
+        glass.Index("HNSW", metric, "SQ8U", R=48, L=200).build(rows).save(str(job.path))
+
+    def open_searcher(codes: str) -> Any:
+        searcher = glass.Searcher(glass.Graph(str(job.path)), rows, metric, codes, "FP16")
+        searcher.optimize(1)
+        return searcher
+
+    # The variant that needs the least effort comes last.
+    searchers = {codes: open_searcher(codes) for codes in ("SQ4U", "SQ8U")}
+
+    def search(queries: Array, effort: int, codes: str) -> Any:
+        searchers[codes].set_ef(max(effort, job.k))
+        return searchers[codes].batch_search(queries, job.k, min(THREADS, len(queries)))[0].reshape(-1, job.k)
+
+    return Engine(search, list(searchers))
+
+
+def qdrant_shard(job: Job) -> Any:
+    """Load or build Qdrant's embedded engine, as one HNSW segment with 8-bit vectors."""
+    import qdrant_edge as edge
+
+    if job.path.exists():
+        return edge.EdgeShard.load(str(job.path))
+    job.path.mkdir()
+    distances = {"l2": edge.Distance.Euclid, "cosine": edge.Distance.Cosine, "ip": edge.Distance.Dot}
+    config = edge.EdgeConfig(
+        edge.EdgeVectorParams(job.base.shape[1], distances[job.metric]),
+        quantization_config=edge.ScalarQuantizationConfig(edge.ScalarType.Int8, always_ram=True),
+        optimizers=edge.EdgeOptimizersConfig(default_segment_number=1, max_segment_size=1 << 30),
+        max_search_threads=THREADS,
+    )
+    shard, rows = edge.EdgeShard.create(str(job.path), config), job.floats()
+    for first in range(0, len(rows), 1000):
+        numbered = enumerate(rows[first : first + 1000].tolist(), first)
+        shard.update(edge.UpdateOperation.upsert_points([edge.Point(number, row) for number, row in numbered]))
+    shard.optimize()
+    shard.flush()
+    return shard
+
+
+def qdrant_engine(job: Job) -> Engine:
+    """It takes queries as Python lists, which costs it some speed."""
+    import qdrant_edge as edge
+
+    shard, rescoring = qdrant_shard(job), edge.QuantizationSearchParams(rescore=True, oversampling=2)
+
+    def search(queries: Array, effort: int, _: None) -> Any:
+        params = edge.SearchParams(max(effort, job.k), quantization=rescoring)
+        requests = [edge.QueryRequest(job.k, query=edge.Query.Nearest(row), params=params) for row in queries.tolist()]
+        return np.array([[hit.id for hit in hits] for hits in shard.query_batch(edge.QueryBatchRequest(requests))])
+
+    return Engine(search)
+
+
 def insitu_index(job: Job, **options: Any) -> Any:
     import insitu
 
@@ -179,11 +240,13 @@ ENGINES: dict[str, Callable[[Job], Engine]] = {
     "scann-soar": partial(scann_engine, 2, True),
     "rabitq-ivf": partial(rabitq_engine, False),
     "symphonyqg": partial(rabitq_engine, True),
+    "glass": glass_engine,
+    "qdrant": qdrant_engine,
     "insitu": insitu_default,
     "insitu-flat": insitu_flat,
     "insitu-pq8": insitu_pq8,
 }
 
 OURS = [name for name in ENGINES if name.startswith("insitu")]
-GRAPH_PEERS = ["faiss-hnsw", "symphonyqg"]
+GRAPH_PEERS = ["faiss-hnsw", "symphonyqg", "glass", "qdrant"]
 IVF_PEERS = [name for name in ENGINES if name not in OURS + GRAPH_PEERS]

@@ -31,7 +31,7 @@ Setting = tuple[int, Any]  # Effort and variant.
 # The comparisons to report: our engine, a label for the other side, and the engines whose fastest is that side.
 COMPARISONS = [
     ("insitu", "best IVF peer", IVF_PEERS),
-    ("insitu", "symphonyqg", ["symphonyqg"]),
+    ("insitu", "best graph peer", GRAPH_PEERS),
     ("insitu-flat", "faiss-flat", ["faiss-flat"]),
     ("insitu-pq8", "faiss-pq8", ["faiss-pq8"]),
 ]

@@ -4,12 +4,15 @@
 import argparse
 import importlib
 import json
+import multiprocessing
+import socket
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,11 +29,16 @@ from nodes import Node, started
 
 # Queries in each request of the overload test. With large requests, the load generator needs little of the CPU.
 OVERLOAD_BATCH = 1024
+# The capacity is measured again this long after the overload ends.
+RECOVERY_SECONDS = 2
 
 
-def against_embedded(embedded: insitu.Index, served: insitu.Index, queries: Array) -> list[str]:
+Search = Callable[[Array], object]
+
+
+def against_embedded(embedded: Search, served: Search, queries: Array) -> list[str]:
     speed = partial(queries_per_second, queries=queries, batch=256)
-    pairs = [(speed(served.search), speed(embedded.search)) for _ in range(9)]
+    pairs = [(speed(served), speed(embedded)) for _ in range(9)]
     share = statistics.median(ours / theirs for ours, theirs in pairs)
     return [
         "Batch 256 over gRPC, queries a second",
@@ -38,23 +46,51 @@ def against_embedded(embedded: insitu.Index, served: insitu.Index, queries: Arra
     ]
 
 
-def many_clients(command: str, url: str, data: Path) -> list[str]:
-    def speed(clients: int) -> float:
-        argv = [
-            command,
-            "bench",
-            url,
-            str(find_vectors(data / "query")),
-            "--truth",
-            str(data / "truth.bin"),
-            "--rows",
-            "2048",
-        ]
-        argv += ["--batch", "1", "--recall", "0.95", "--seconds", "2", "--clients", str(clients), "--json"]
-        return float(json.loads(subprocess.check_output(argv))[0]["qps"])
+def answer_each_message(listener: socket.socket) -> None:
+    connection, _ = listener.accept()
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    while connection.recv(1 << 16):
+        connection.send(bytes(128))
 
-    one, many = map(statistics.median, zip(*((speed(1), speed(64)) for _ in range(3)), strict=True))
-    return ["Single queries a second, from 1 client and from 64", f"{one:,.0f}, {many:,.0f}"]
+
+def one_client(embedded: Search, served: Search, queries: Array) -> list[list[str]]:
+    """What serving adds to a single query, against a bare TCP round trip to another process with the query's bytes."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        multiprocessing.get_context("spawn").Process(target=answer_each_message, args=[listener], daemon=True).start()
+        with socket.create_connection(listener.getsockname()) as peer:
+            peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+            def round_trip(query: Array) -> bytes:
+                peer.sendall(query.data)
+                return peer.recv(1 << 16)
+
+            round_trip(queries[:1])
+            turns = [
+                [1e6 / queries_per_second(f, queries, 1) for f in (round_trip, embedded, served)] for _ in range(9)
+            ]
+    added = statistics.median((remote - local) / bare for bare, local, remote in turns)
+    return [
+        ["One client, µs: a round trip, embedded, served", ", ".join(f"{us:.0f}" for us in np.median(turns, axis=0))],
+        ["Serving adds, in round trips", f"{added:.1f}"],
+    ]
+
+
+def many_clients(bench: list[str], embedded: Search, queries: Array) -> list[list[str]]:
+    """Runs the command `bench` with 64 clients: in closed loops, and in an open loop at half the rate that they reach."""
+
+    def run(*flags: object) -> dict[str, float]:
+        return dict(json.loads(subprocess.check_output([*bench, "--clients", "64", "--json", *map(str, flags)]))[0])
+
+    def turn() -> list[float]:
+        return [*(run("--batch", batch)["qps"] for batch in (1, 64)), queries_per_second(embedded, queries, 64, 1)]
+
+    single, batched, local = np.median([turn() for _ in range(3)], axis=0)
+    half = run("--batch", 1, "--rate", int(single / 2))
+    return [
+        ["64 clients, single queries a second", f"{single:,.0f}, {single / local:.0%} of embedded at batch 64"],
+        ["64 clients with batches of 64, queries a second", f"{batched:,.0f}, {batched / local:.0%} of the same"],
+        [f"Open loop at {half['qps']:,.0f} a second: P50 and P99, ms", f"{half['p50_ms']:.2f}, {half['p99_ms']:.2f}"],
+    ]
 
 
 def overload(server: Node, folder: Path, served: insitu.Index, queries: Array, seconds: int) -> list[list[str]]:
@@ -82,6 +118,7 @@ def overload(server: Node, folder: Path, served: insitu.Index, queries: Array, s
     end = time.perf_counter()
     served.search(queries[:1])
     recovered = time.perf_counter() - end
+    time.sleep(max(0, RECOVERY_SECONDS - recovered))
     after = queries_per_second(served.search, queries, len(rows), 2)
     table = [["Load offered, times the capacity", f"{count * len(rows) / (end - start) / capacity:.1f}"]]
     table += [
@@ -91,7 +128,10 @@ def overload(server: Node, folder: Path, served: insitu.Index, queries: Array, s
     table.append(["The server's own MiB, at each sixth of the time", ", ".join(map(str, memory))])
     return [
         *table,
-        ["Afterwards: first answer in ms, share of the capacity", f"{1000 * recovered:,.0f}, {after / capacity:.0%}"],
+        [
+            "Afterwards: first answer in ms, share of the capacity 2 s on",
+            f"{1000 * recovered:,.0f}, {after / capacity:.0%}",
+        ],
     ]
 
 
@@ -100,6 +140,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="one data set's folder")
     parser.add_argument("--insitu", default="insitu", help="the command to serve with")
     parser.add_argument("--seconds", type=int, default=60, help="how long the overload lasts")
+    parser.add_argument("--recall", type=float, default=0.95, help="the target, except during the overload")
     args = parser.parse_args()
     queries, metric = np.array(read_vectors(args.data / "query")), (args.data / "metric").read_text().strip()
     with tempfile.TemporaryDirectory(dir=args.data) as scratch:
@@ -110,8 +151,13 @@ def main() -> None:
         with started(args.insitu, "serve", folder / "index", "--listen", "127.0.0.1:0", "--threads", THREADS) as server:
             url = f"{server.url}/index"
             served = insitu.connect(url)
-            rows = [against_embedded(insitu.open(folder / "index", THREADS), served, queries)]
-            rows.append(many_clients(args.insitu, url, args.data))
+            local, remote = (
+                partial(index.search, recall=args.recall) for index in (insitu.open(folder / "index", THREADS), served)
+            )
+            bench = [args.insitu, "bench", url, str(find_vectors(args.data / "query")), "--rows", "4096"]
+            bench += ["--truth", str(args.data / "truth.bin"), "--recall", str(args.recall), "--seconds", "2"]
+            rows = [against_embedded(local, remote, queries), *one_client(local, remote, queries)]
+            rows += many_clients(bench, local, queries)
             rows.append(["Recall that the server observed", f"{served.info()['observed_recall']:.3f}"])
             rows += overload(server, folder, served, queries, args.seconds)
     print(f"## {title(args.data)}\n\n{THREADS} threads of {machine()}.\n\n{markdown_table(['Measure', 'Value'], rows)}")
