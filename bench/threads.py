@@ -62,7 +62,8 @@ def main() -> None:
         with insitu.open(path, args.threads, read_only=True) as index:
             index.search(queries)
             whole = partial(index.search, mode="pq", probes=index.info()["lists"])
-            cases = [("batches of 2,048", index.search, 2048), ("batches of 64", index.search, 64)]
+            usual = partial(index.search, mode="auto")
+            cases = [("batches of 2,048", usual, 2048), ("batches of 64", usual, 64)]
             cases.append(("single queries that probe every list", whole, 1))
             rows = [[f"CPU time over the mean, {name}", spread(search, queries, size)] for name, search, size in cases]
         bench = [args.insitu, "bench", path, str(find_vectors(args.data / "query")), "--rows", "256", "--batch", "1"]

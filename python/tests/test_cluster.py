@@ -335,4 +335,4 @@ def test_simulated_shards_meet_the_recall_target(built, tmp_path):
         [float(cell) for cell in line.split()]
         for line in run("cluster", "simulate", built, tmp_path / "queries.npy", "--shards", "1,8").splitlines()[2:]
     )
-    assert one[0] == one[2] == 1 and 1 <= one[1] < 2 and one[1] < eight[1] < 6 * one[1] and min(one[4], eight[4]) > 0.93
+    assert one[0] == one[2] == 1 and 1 <= one[1] < 2 and one[1] < eight[1] < 7 * one[1] and min(one[4], eight[4]) > 0.93

@@ -64,7 +64,7 @@ def test_routing_and_pruning_agree_with_the_cpu(tmp_path, gpu, metric, dtype, di
     assert ran >= SEARCH_STAGES | {"select_lists", "scan_groups", "merge_groups"}
     # A real device has its own capability.
     assert ran & {"score_tensor", "score_plain"} if REAL else ("score_tensor" in ran) == (capability >= 80)
-    agree(index, tmp_path / "x", values[:1], 33, mode="flat", probes=5)
+    agree(index, tmp_path / "x", values[:1], 33, mode="flat", probes=4)
     assert gpu.ran() & SEARCH_STAGES == {"routing"}
     agree(index, tmp_path / "x", values[:37], least=0.95)
 

@@ -11,7 +11,7 @@ use super::inline;
 use super::stage::Executor;
 use crate::error::{Error, Result};
 use crate::gpu::{Device, Gpu};
-use crate::monitor::{Interrupt, locked};
+use crate::monitor::{Interrupt, StopOnDrop, locked};
 use crate::quantize::Space;
 use crate::request::{Deadline, Neighbors, Query};
 use crate::runtime::{ActorHandle, PerProcess, Pools, Supervisor, block_on, offload, restarted, thread_count};
@@ -160,21 +160,24 @@ impl Workers {
     }
 
     /// Returns how many threads `caller` may use, and lets `batch` call those that it has no queries for as helpers.
-    fn share_threads(&self, caller: &Caller, batch: &mut Batch) -> usize {
+    /// They leave when the second result is dropped.
+    fn share_threads(&self, caller: &Caller, batch: &mut Batch) -> (usize, Option<StopOnDrop>) {
         // A thread that loses its CPU to another search or a compaction would hold the batch up for milliseconds.
         let threads = (self.pools.idle_threads() / caller.recent_peak).max(1);
-        if threads > 1 && batch.plan.keep.is_some() {
+        let end = (threads > 1 && batch.plan.keep.is_some()).then(StopOnDrop::default);
+        if let Some(end) = &end {
             let (pool, spare) = (self.pools.search.clone(), threads.saturating_sub(batch.queries.len()));
-            batch.helpers = Some(Helpers::new(batch.version.clone(), batch.monitor.clone(), pool, spare));
+            batch.helpers = Some(Helpers::new(batch.version.clone(), end.0.clone(), pool, spare));
         }
-        threads
+        (threads, end)
     }
 
     /// Answers one batch from the local shard without any actor, whatever its size.
     pub(crate) fn search_inline(&self, mut batch: Batch) -> Result<Found> {
         let caller = self.callers.enter();
         // Between requests the pool's threads fall asleep, so helpers are called only by a scan that is worth waking them.
-        let threads = self.share_threads(&caller, &mut batch).min(batch.queries.len());
+        let (threads, _end) = self.share_threads(&caller, &mut batch);
+        let threads = threads.min(batch.queries.len());
         inline::search(batch, &self.pools.search, threads)
     }
 
@@ -194,7 +197,7 @@ impl Workers {
             return self.pools.run_audit(&monitor, interrupt, search).map(whole);
         }
         let caller = self.callers.enter();
-        let threads = self.share_threads(&caller, &mut batch);
+        let (threads, _end) = self.share_threads(&caller, &mut batch);
         let must_use_gpu = self.gpu().is_some_and(|gpu| gpu.is_required());
         if inline::is_small(&batch) && !must_use_gpu && caller.others < self.threads() {
             return inline::search(batch, &self.pools.search, threads).map(whole);

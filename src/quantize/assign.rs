@@ -16,7 +16,7 @@ use crate::ragged::Ragged;
 use crate::simd::{Matrix, PanelSearch, Scored, Shortlist, kernels};
 
 /// The fewest nearest centroids from which spilled lists are chosen.
-const MIN_SPILL_CANDIDATES: usize = 12;
+pub(super) const MIN_SPILL_CANDIDATES: usize = 12;
 /// Up to this many centroids are always searched by brute force. A heuristic: with so few, a graph saves little.
 const MAX_BRUTE_FORCE_LISTS: usize = 256;
 /// Points whose candidates are best found together. A heuristic: more share each group's centroids, until the points no

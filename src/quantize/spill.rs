@@ -5,7 +5,7 @@
 
 use rayon::prelude::*;
 
-use super::assign::{AssignScratch, Assigner, SearchHint};
+use super::assign::{AssignScratch, Assigner, MIN_SPILL_CANDIDATES, SearchHint};
 use super::centroids::{ListId, RouteScratch};
 use super::points::Points;
 use crate::simd::kernels;
@@ -14,6 +14,9 @@ use crate::simd::kernels;
 pub(crate) const MAX_ENTRIES: usize = 4;
 /// The most candidates. With 160, a search of text embeddings at recall 0.99 would scan about a tenth less.
 pub(crate) const MAX_SPILL_CANDIDATES: usize = 48;
+/// A candidate beyond the fewest is dropped if its squared distance is over this many times that of the last of those. It
+/// is then in another cluster of the data, where its residual has a low loss, but no query for the point would look.
+const MAX_CANDIDATE_RATIO: f32 = 1.2;
 /// The candidates must include the first share of the lists that would be chosen among the most candidates, and the groups
 /// of centroids that are searched the second. Both trade build time for search time.
 const SPILL_RECALL: [f32; 2] = [0.97, 0.96];
@@ -53,6 +56,9 @@ impl Assigner {
     /// [`Assigner::lists`], from the candidates that a search has left in `scratch`.
     fn choose_lists(&self, lists: &mut [ListAssignment], scratch: &mut AssignScratch) -> usize {
         let AssignScratch { best, frontier, distances, .. } = scratch;
+        if let Some(&(last, _)) = best.get(MIN_SPILL_CANDIDATES - 1) {
+            best.retain(|(near, _)| *near <= last || near.score() <= MAX_CANDIDATE_RATIO * last.score());
+        }
         frontier.clear();
         frontier.extend(best.iter().map(|(near, _)| near.tag()));
         let mut losses: [f32; MAX_SPILL_CANDIDATES] =

@@ -230,6 +230,20 @@ fn spilled_lists_are_sought_more_widely_in_many_dimensions() {
 }
 
 #[test]
+fn no_list_is_spilled_into_another_cluster() {
+    let random = &mut Random::seed_from_u64(11);
+    // Two tight clusters of 14 centroids. The second is farther from the origin, but at right angles to the first.
+    let mut centroids = uniform(28, 16, random);
+    centroids.values.iter_mut().for_each(|value| *value *= 0.02);
+    (0..28).for_each(|at| centroids.row_mut(at)[at / 14] += [1.0, 1.3][at / 14]);
+    let mut assigner = Assigner::with_groups(1, Centroids::pack(&centroids, random).0, Effort::Full, random);
+    assigner.widen(28, 0);
+    let mut entries = [ListAssignment::default(); 3];
+    assert_eq!(assigner.lists(&[0.0; 16], SearchHint::Unknown, &mut entries, &mut AssignScratch::default()), 3);
+    assert!(entries.iter().all(|entry| entry.squared < 1.3));
+}
+
+#[test]
 fn group_biases_change_no_score_and_stay_with_their_groups() {
     let random = &mut Random::seed_from_u64(10);
     let plain = Centroids::pack(&uniform(500, 20, random), random).0;

@@ -30,7 +30,7 @@ const POLLS_PER_YIELD: usize = 128;
 
 pub(crate) struct Helpers {
     version: Arc<Version>,
-    /// The batch's monitor, which is stopped when the batch ends.
+    /// It is stopped when the batch ends.
     monitor: Arc<Monitor>,
     pool: Arc<ThreadPool>,
     /// How many more threads may be called.
