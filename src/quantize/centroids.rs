@@ -9,7 +9,6 @@ use std::sync::OnceLock;
 
 use rayon::prelude::*;
 
-use super::group_bias::group_biases;
 use super::grouping::group;
 use super::points::Points;
 use super::random::Random;
@@ -99,9 +98,7 @@ impl Centroids {
             .collect();
         let sizes: Vec<_> = groups.iter().map(|members| members.len() as u32).collect();
         let table = Self::from_parts(anchors, &sizes, &blocks.concat()).expect("the parts were made to fit");
-        let origins = groups.concat();
-        let biases = group_biases(&table, &points.pick(&origins));
-        (Self { biases, ..table }, origins)
+        (table, groups.concat())
     }
 
     /// Rebuilds a table from the output of [`Centroids::parts`]. Returns `None` if the sizes are inconsistent.

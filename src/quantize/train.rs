@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use super::assign::{AssignScratch, Assigner};
 use super::centroids::Centroids;
 use super::effort::{Effort, EffortParams};
+use super::group_bias::group_biases;
 use super::kmeans::{bisect, cluster, members};
 use super::points::{Points, normalize};
 use super::random::{Random, sample_rows};
@@ -62,6 +63,8 @@ pub(crate) fn train_centroids(
         }
         // Packing reorders the centroids. `origins` has each list's index in `clusters`.
         let (table, origins) = Centroids::pack(&means, random);
+        let biases = group_biases(&table, &means.pick(&origins));
+        let table = table.with_biases(&biases).expect("there is a finite bias for each group");
         let mut assigner = Assigner::new(table, &calibration, effort, random);
         attach_helper(&mut assigner)?;
         if iteration == iterations || clusters.is_empty() {

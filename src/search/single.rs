@@ -20,7 +20,7 @@ use crate::store::RowAddress;
 
 /// The most bytes of scratch that a thread keeps between queries. Heuristic: it is enough to re-rank about 30,000
 /// candidates, and a query that needs more runs for much longer than it takes to allocate them.
-pub(super) const MAX_RETAINED_SCRATCH_BYTES: usize = 4 << 20;
+const MAX_RETAINED_SCRATCH_BYTES: usize = 4 << 20;
 
 /// One thread's buffers, reused from query to query.
 #[derive(Default)]

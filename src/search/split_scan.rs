@@ -13,6 +13,8 @@ use crate::store::{Run, Version};
 
 /// The query's own thread scans about this many bytes before another has fetched the table. Its part is so much longer.
 const HEAD_START_BYTES: usize = 24 << 10;
+/// The most bytes of buffers that a thread keeps between parts.
+const MAX_RETAINED_BYTES: usize = 1 << 20;
 
 pub(super) struct SplitScan {
     version: Arc<Version>,
@@ -82,7 +84,7 @@ impl SplitScan {
             best.ignore_above(self.limit);
             kernels().scan_codes(&runs, &self.table, best);
             let found = best.sorted().to_vec();
-            if best.capacity_bytes() > super::single::MAX_RETAINED_SCRATCH_BYTES {
+            if best.capacity_bytes() > MAX_RETAINED_BYTES {
                 *best = Shortlist::default();
             }
             found
