@@ -95,7 +95,7 @@ def test_workloads_that_once_fell_short(tmp_path, seed, mode, k):
 
 
 @pytest.mark.parametrize(("seed", "queries", "mode", "k"), FOUND_WITH_MORE_QUERIES)
-def test_workloads_that_of_an_exact_size_that_once_fell_short(tmp_path, seed, queries, mode, k):
+def test_workloads_of_an_exact_size_that_once_fell_short(tmp_path, seed, queries, mode, k):
     assert_promise_holds(generate(seed, queries).with_first_queries(600), tmp_path, ks=(k,), modes=(mode,))
 
 
