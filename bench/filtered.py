@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Race filtered search against Faiss IVF with an IDSelectorBitmap, at the recall that insitu delivers by default."""
+"""Race filtered search against Faiss IVF with an IDSelectorBitmap, at equal delivered recall."""
 
 import argparse
 import statistics
@@ -21,6 +21,9 @@ from measure import machine, markdown_table, queries_per_second, title
 SHARES = (0.5, 0.1, 0.01, 0.001)
 BATCHES = (8, 1024)
 K = 10
+# insitu asks for the lowest of these targets at which it delivers RECALL.
+RECALL = 0.95
+TARGETS = [1 - 0.5 * 0.93**step for step in range(50)]
 # The cap on the recall that Faiss must reach. Where insitu scans the matches exactly, its own recall is 1.
 MAX_PEER_RECALL = 0.97
 PEERS = {
@@ -71,7 +74,9 @@ def race(ours: insitu.Index, peers: dict[str, Any], queries: Array, clause: Any,
     `allowed` is the same filter as a boolean for each row, for Faiss.
     """
     truth, sample = ours.search(queries, 2 * K, recall=1, filter=clause), 256
-    delivered = recall(ours.search(queries, K, filter=clause)[0], truth, K)
+    recalls = ((target, recall(ours.search(queries, K, target, filter=clause)[0], truth, K)) for target in TARGETS)
+    target, delivered = next(pair for pair in recalls if pair[1] >= RECALL)
+    own_search = partial(ours.search, k=K, recall=target, filter=clause)
     bits = np.packbits(allowed, bitorder="little")
     selector = faiss.IDSelectorBitmap(len(bits), faiss.swig_ptr(bits))
 
@@ -86,11 +91,11 @@ def race(ours: insitu.Index, peers: dict[str, Any], queries: Array, clause: Any,
         speed = partial(queries_per_second, queries=queries, batch=batch, seconds=0.2)
         if rivals:
             name, best = max(rivals, key=lambda rival: speed(rival[1], batch=min(batch, sample)))
-            rounds = [(speed(partial(ours.search, k=K, filter=clause)), speed(best)) for _ in range(3)]
+            rounds = [(speed(own_search), speed(best)) for _ in range(3)]
             ratio = statistics.median(own / theirs for own, theirs in rounds)
             cells.append(f"{statistics.median(own for own, _ in rounds):,.0f}: {ratio:.1f}x {name}")
         else:
-            cells.append(f"{speed(partial(ours.search, k=K, filter=clause)):,.0f}")
+            cells.append(f"{speed(own_search):,.0f}")
     return cells
 
 

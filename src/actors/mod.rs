@@ -14,6 +14,7 @@
 //! Writes do not pass through these actors. The [`Writer`] commits them on its callers' threads, and has a compactor.
 
 mod auditor;
+mod caller_helpers;
 mod callers;
 mod committer;
 mod compactor;

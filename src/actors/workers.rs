@@ -5,17 +5,18 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use tokio::sync::oneshot;
 
 use super::auditor::{Audited, Auditor, DEFAULT_AUDIT_SHARE};
+use super::caller_helpers::CallerHelpers;
 use super::callers::{Caller, Callers};
 use super::coordinator::{self, Admission, BatchHits, Job, Message, Request, Searchable, Shards, Stages};
-use super::inline;
+use super::inline::{self, CallHelpers};
 use super::stage::Executor;
 use crate::error::{Error, Result};
 use crate::gpu::{Device, Gpu};
-use crate::monitor::{Interrupt, StopOnDrop, locked};
+use crate::monitor::{Interrupt, locked};
 use crate::quantize::Space;
 use crate::request::{Deadline, Neighbors, Query};
 use crate::runtime::{ActorHandle, PerProcess, Pools, Supervisor, block_on, offload, restarted, thread_count};
-use crate::search::{Batch, Found, Helpers, SearchParams};
+use crate::search::{Batch, Found, SearchParams};
 
 /// Dereferences to the part that is shared.
 pub(crate) struct Workers {
@@ -159,26 +160,22 @@ impl Workers {
         Ok(async { answer.await.map_err(|_| restarted("coordinator"))? })
     }
 
-    /// Returns how many threads `caller` may use, and lets `batch` call those that it has no queries for as helpers.
-    /// They leave when the second result is dropped.
-    fn share_threads(&self, caller: &Caller, batch: &mut Batch) -> (usize, Option<StopOnDrop>) {
+    /// Gives `batch` helpers from the share of the threads that `caller` may use, of which it uses so many `itself`.
+    fn add_helpers(&self, caller: &Caller, batch: &mut Batch, itself: usize, may_stay: bool) -> Option<CallerHelpers> {
         // A thread that loses its CPU to another search or a compaction would hold the batch up for milliseconds.
-        let threads = (self.pools.idle_threads() / caller.recent_peak).max(1);
-        let end = (threads > 1 && batch.plan.keep.is_some()).then(StopOnDrop::default);
-        if let Some(end) = &end {
-            let (pool, spare) = (self.pools.search.clone(), threads.saturating_sub(batch.queries.len()));
-            batch.helpers = Some(Helpers::new(batch.version.clone(), end.0.clone(), pool, spare));
-        }
-        (threads, end)
+        let threads = self.pools.idle_threads() / caller.recent_peak;
+        let added =
+            (threads > 1).then(|| CallerHelpers::new(&self.pools.search, threads.saturating_sub(itself), may_stay))?;
+        batch.helpers = Some(added.helpers.clone()).filter(|_| threads > itself);
+        Some(added)
     }
 
     /// Answers one batch from the local shard without any actor, whatever its size.
     pub(crate) fn search_inline(&self, mut batch: Batch) -> Result<Found> {
         let caller = self.callers.enter();
-        // Between requests the pool's threads fall asleep, so helpers are called only by a scan that is worth waking them.
-        let (threads, _end) = self.share_threads(&caller, &mut batch);
-        let threads = threads.min(batch.queries.len());
-        inline::search(batch, &self.pools.search, threads)
+        // A server needs its other cores for the connections, so helpers do not wait there for the next batch.
+        let _helpers = self.add_helpers(&caller, &mut batch, 1, false);
+        inline::search(batch, CallHelpers::ForLongScans)
     }
 
     /// Answers one batch from the local shard, and blocks until then. A small batch runs on this thread while there are
@@ -192,16 +189,22 @@ impl Workers {
         self.pools.check_process()?;
         let whole = |found| BatchHits { found, coverage: 1.0 };
         if is_audit {
-            let (monitor, pool) = (batch.monitor.clone(), &self.pools.search);
-            let search = || if batch.needs_routing() { inline::search(batch, pool, 1) } else { batch.scan(None) };
+            let monitor = batch.monitor.clone();
+            let search = || {
+                if batch.needs_routing() { inline::search(batch, CallHelpers::ForLongScans) } else { batch.scan(None) }
+            };
             return self.pools.run_audit(&monitor, interrupt, search).map(whole);
         }
         let caller = self.callers.enter();
-        let (threads, _end) = self.share_threads(&caller, &mut batch);
         let must_use_gpu = self.gpu().is_some_and(|gpu| gpu.is_required());
         if inline::is_small(&batch) && !must_use_gpu && caller.others < self.threads() {
-            return inline::search(batch, &self.pools.search, threads).map(whole);
+            let helpers = self.add_helpers(&caller, &mut batch, 1, true);
+            let is_in_loop = helpers.as_ref().is_some_and(|helpers| helpers.is_in_loop);
+            return inline::search(batch, if is_in_loop { CallHelpers::InLoop } else { CallHelpers::ForMuchWork })
+                .map(whole);
         }
+        let queries = batch.queries.len();
+        let _helpers = self.add_helpers(&caller, &mut batch, queries, false);
         if interrupt.is_some_and(|interrupt| interrupt()) {
             return Err(Error::Interrupted);
         }

@@ -43,7 +43,7 @@ fn check_predicates(version: &Version, model: &BTreeMap<u64, Attributes>) {
 
         for mode in [crate::Mode::Flat, crate::Mode::Pq] {
             let plan = SearchParams { mode, probes: Some(8), ..SearchParams::default() }.plan(&filtered, 5, 1).unwrap();
-            let hits = Batch::new(filtered.clone().into(), vectors(&[1]), plan).search_one(0).unwrap().hits;
+            let hits = Batch::new(filtered.clone().into(), vectors(&[1]), plan).search_one(0, None).unwrap().hits;
             assert!(hits.len() == 5 && hits.iter().all(|hit| expected.contains(&hit.id)), "{text}");
         }
     }

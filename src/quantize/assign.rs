@@ -141,7 +141,7 @@ impl Assigner {
         let each = scratch.distances.chunks((scratch.distances.len() / count.max(1)).max(1));
         for (scores, seeds) in each.zip(seeds.chunks_mut(self.seed_count())) {
             scratch.shortlist.reset(seeds.len());
-            kernels().offer_all(scores, &mut scratch.shortlist);
+            kernels().offer_all(scores, 0, &mut scratch.shortlist);
             seeds.copy_from_slice(scratch.shortlist.sorted());
         }
     }

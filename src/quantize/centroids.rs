@@ -255,7 +255,7 @@ impl Centroids {
         self.score_groups(point, inner_product, &mut scratch.scores);
         loop {
             scratch.groups.reset(groups.min(self.groups()));
-            kernels().offer_all(&scratch.scores, &mut scratch.groups);
+            kernels().offer_all(&scratch.scores, 0, &mut scratch.groups);
             let near = scratch.groups.sorted();
             if groups >= self.groups()
                 || near.iter().map(|group| self.lists_of(group.tag() as usize).len()).sum::<usize>() >= count

@@ -370,6 +370,11 @@ impl Codec {
         }
     }
 
+    /// The bytes that filling a lookup table reads.
+    pub(crate) fn table_input_bytes(&self) -> usize {
+        self.query_rotations.iter().map(Matrix::bytes).sum::<usize>() + size_of_val(&self.by_slot[..])
+    }
+
     /// The codewords, laid out `[slot][depth][codeword]`.
     pub(crate) fn codewords_by_slot(&self) -> &[f32] {
         &self.by_slot

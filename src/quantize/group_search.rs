@@ -5,8 +5,10 @@
 //! widened without scanning any group again.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use super::centroids::{Centroids, RouteScratch};
+use super::open_lists::OpenLists;
 use crate::simd::{PanelSearch, Scored, Shortlist, kernels};
 
 /// A standard deviation that is measured on few gains may be much too low. After n groups, it is multiplied by
@@ -43,12 +45,21 @@ pub(crate) struct GroupSearch {
     squares: f64,
     /// The sum of the radii of the groups that were searched.
     radii: f32,
+    /// The only lists that it may find, unless it may find all.
+    open: Option<Arc<OpenLists>>,
 }
 
 impl GroupSearch {
-    /// A search for a point that has these `scores` of the groups.
-    pub(crate) fn new(scores: Vec<f32>) -> Self {
-        Self { scores, ..Self::default() }
+    /// A search for a point that has these `scores` of the groups. With `open`, it finds no other lists.
+    pub(crate) fn new(mut scores: Vec<f32>, open: Option<&Arc<OpenLists>>) -> Self {
+        let by_group = scores.iter_mut().zip(open.map_or(&[][..], |open| &open.by_group));
+        by_group.filter(|(_, lists)| **lists == 0).for_each(|(score, _)| *score = f32::INFINITY);
+        Self { scores, open: open.cloned(), ..Self::default() }
+    }
+
+    fn start(&self, panel: &mut PanelSearch, (point, inner_product): (&[f32], bool), count: usize) {
+        panel.start(point, inner_product, count);
+        self.open.iter().for_each(|open| panel.penalize(open.penalties.clone()));
     }
 
     /// Approximately the `count` lists nearest to `point`, as [`Centroids::nearest`] gives them.
@@ -60,7 +71,7 @@ impl GroupSearch {
         count: usize,
         scratch: &'s mut RouteScratch,
     ) -> &'s [Scored] {
-        scratch.panel.start(point, inner_product, count);
+        self.start(&mut scratch.panel, (point, inner_product), count);
         loop {
             let RouteScratch { groups, chosen, panel, .. } = scratch;
             self.next_groups(centroids, (rule, count), &mut panel.lists, groups).clone_into(chosen);
@@ -83,8 +94,8 @@ impl GroupSearch {
         thread_local!(static PANELS: Cell<Vec<PanelSearch>> = Cell::default());
         let mut panels = PANELS.take();
         panels.resize_with(searches.len(), PanelSearch::default);
-        let each = panels.iter_mut().zip(points.chunks(points.len() / searches.len()));
-        each.for_each(|(panel, point)| panel.start(point, inner_product, count));
+        let each = panels.iter_mut().zip(points.chunks(points.len() / searches.len())).zip(&searches);
+        each.for_each(|((panel, point), search)| search.start(panel, (point, inner_product), count));
         let (mut open, mut groups, mut pairs) =
             ((0..searches.len()).collect::<Vec<_>>(), Shortlist::default(), Vec::new());
         while !open.is_empty() {
@@ -120,7 +131,7 @@ impl GroupSearch {
         {
             groups.ignore_above(last.score() + self.gain(rule));
         }
-        kernels().offer_all(&self.scores, groups);
+        kernels().offer_all(&self.scores, 0, groups);
         groups.sorted()
     }
 
@@ -137,18 +148,22 @@ impl GroupSearch {
         let (gain, usual_radius) = (self.gain(rule), WIDE_GROUP_RATIO * self.radii / self.searched.max(1) as f32);
         let per_radius = WIDE_GROUP_GAIN * gain.abs() / usual_radius.max(f32::MIN_POSITIVE);
         // A wide group may be wide for other reasons than the rest, so its bias is not trusted.
-        let more_gain = |group: usize| match centroids.radii()[group] - usual_radius {
-            wider if wider > 0.0 => per_radius * wider + if inner_product { 0.0 } else { centroids.biases()[group] },
-            _ => 0.0,
+        let bias_weight = if inner_product { 0.0 } else { 1.0 };
+        let lowered = |((&score, &radius), &bias): ((&f32, &f32), &f32)| {
+            let more_gain = per_radius * (radius - usual_radius) + bias_weight * bias;
+            score - f32::from_bits(more_gain.to_bits() & u32::from(radius > usual_radius).wrapping_neg())
         };
-        let groups = self.scores[..self.scores.len().min(centroids.groups())].iter().zip(0..);
-        let open = groups.filter(|&(&score, group)| score <= (needed + gain + more_gain(group as usize)).min(f32::MAX));
+        scratch.scores.clear();
+        scratch.scores.extend(self.scores.iter().zip(centroids.radii()).zip(centroids.biases()).map(lowered));
         scratch.chosen.clear();
-        scratch.chosen.extend(open.map(|(&score, group)| Scored::new(score, group)));
-        if scratch.chosen.is_empty() {
+        let limit = (needed + gain).min(f32::MAX);
+        if !scratch.scores.iter().fold(false, |any, &score| any | (score <= limit)) {
             return &[];
         }
-        scratch.panel.start(point, inner_product, count);
+        for (group, _) in scratch.scores.iter().enumerate().filter(|(_, score)| **score <= limit) {
+            scratch.chosen.push(Scored::new(self.scores[group], group as u32));
+        }
+        self.start(&mut scratch.panel, (point, inner_product), count);
         scratch.panel.lists.ignore_above(ceiling);
         self.scan_chosen(centroids, scratch);
         scratch.panel.lists.sorted()
@@ -166,7 +181,8 @@ impl GroupSearch {
         (self.gains, self.squares) = (self.gains + gain, self.squares + gain * gain);
         self.scores[number] = f32::INFINITY;
         self.radii += centroids.radii()[number];
-        (self.searched, self.lists) = (self.searched + 1, self.lists + centroids.lists_of(number).len());
+        self.searched += 1;
+        self.lists += self.open.as_ref().map_or_else(|| centroids.lists_of(number).len(), |open| open.by_group[number]);
     }
 
     /// The largest gain that a further group is expected to have.

@@ -203,7 +203,8 @@ fn code_estimates_are_close_to_true_distances() {
             let base = score(query, &centroid, inner_product);
             codec.table(query, &mut table, &mut scratch);
             best.reset(BLOCK);
-            kernels().scan_codes(&[CodeRun { blocks: &block, base: base as f32, open: &[] }], &table, &mut best);
+            let run = CodeRun { blocks: &block, base: base as f32, open: &[] };
+            kernels().scan_codes(&[run], 0, &table, &mut [0.0; BLOCK], Some((&mut best, 0)));
             for estimate in best.sorted() {
                 let point = points.row(estimate.tag() as usize);
                 let truth = score(query, point, inner_product);

@@ -3,6 +3,7 @@
 //! A caller either runs [`Batch::search_one`] for each query, or starts [`Rounds`](super::Rounds) for the whole batch.
 //! Each of those rounds is a batch again, which is scanned on all threads, on a GPU or on remote shards.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,7 +15,7 @@ use super::helpers::Helpers;
 use super::outliers::measure_outliers;
 use super::plan::Plan;
 use super::probe::Probe;
-use super::progress::Progress;
+use super::products::Products;
 use super::round::{Answer, Found, Round};
 use super::route::route;
 use super::scanner::Scan;
@@ -23,11 +24,11 @@ use super::timing::{Stage, StageTimes, timed};
 use super::top_k::Hit;
 use crate::error::Result;
 use crate::monitor::Monitor;
-use crate::quantize::{CodecScratch, ListId};
+use crate::quantize::{Codec, CodecScratch, ListId};
 use crate::ragged::Ragged;
 use crate::simd::prefetch;
 use crate::store::{RowAddress, Version};
-use crate::vectors::Vectors;
+use crate::vectors::{Metric, Vectors};
 
 /// The most queries in one parallel task. A heuristic that leaves little idle time at the end of a batch.
 pub(super) const MAX_TASK_QUERIES: usize = 16;
@@ -66,16 +67,45 @@ impl Batch {
         self.round.is_none() && !self.plan.is_exact(&self.version)
     }
 
-    /// Runs every stage and every round for one query on this thread.
-    pub(crate) fn search_one(&self, query: usize) -> Result<Answer> {
+    /// Runs every stage and every round for one query on this thread. It uses what is ready of `products`.
+    pub(crate) fn search_one(&self, query: usize, products: Option<&Products>) -> Result<Answer> {
         Single::with(self, query, self.times.as_deref(), |single| {
             if self.needs_routing() {
-                let mut progress = single.route(|router| Progress::start(router, None));
+                let mut progress = single.start(products);
                 return single.finish(&mut progress).map(|()| progress.answer);
             }
             let (Some(round), mut answer) = (&self.round, Answer::default()) else { return Ok(single.scan_all()) };
             single.scan_round(round.probes.row(query), &round.bounds[query], None, &mut answer).map(|()| answer)
         })
+    }
+
+    /// Fills in the scores of the groups of centroids, if the queries will need them.
+    pub(crate) fn score_groups(&self, products: &Products) {
+        if self.needs_routing() && self.plan.stopping.is_some() {
+            let (mut scores, is_ip) = (Vec::new(), self.version.space().metric == Metric::Ip);
+            self.timed(Stage::Route, || {
+                self.version.model().centroids.score_groups(&self.points(products.queries.clone()), is_ip, &mut scores)
+            });
+            let _ = products.group_scores.set(scores);
+        }
+    }
+
+    /// Fills in the values of the lookup tables, if the queries will need them.
+    pub(crate) fn project(&self, products: &Products) {
+        if let Some(codec) =
+            self.version.model().codec.as_ref().filter(|_| self.plan.keep.is_some() && self.needs_routing())
+        {
+            let values = self.timed(Stage::PqFilter, || self.table_values(codec, products.queries.clone()));
+            let _ = products.table_values.set(values);
+        }
+    }
+
+    /// What the lookup tables of `queries` are made from, concatenated.
+    fn table_values(&self, codec: &Codec, queries: impl ExactSizeIterator<Item = usize> + Clone) -> Vec<f32> {
+        thread_local!(static SCRATCH: RefCell<CodecScratch> = RefCell::default());
+        let mut values = Vec::new();
+        SCRATCH.with_borrow_mut(|scratch| codec.table_query(&self.points(queries), &mut values, scratch));
+        values
     }
 
     /// The `queries` in the space of the centroids, concatenated.
@@ -108,14 +138,7 @@ impl Batch {
         order.sort_unstable_by_key(|&(list, query, _)| (list, query));
         let codec = self.version.model().codec.as_ref().filter(|_| needs_tables);
         order.par_chunks_mut(self.task_queries()).with_max_len(1).try_for_each(|task| {
-            let mut values = Vec::new();
-            if let Some(codec) = codec {
-                codec.table_query(
-                    &self.points(task.iter().map(|item| item.1)),
-                    &mut values,
-                    &mut CodecScratch::default(),
-                );
-            }
+            let values = codec.map_or_else(Vec::new, |codec| self.table_values(codec, task.iter().map(|item| item.1)));
             let size = values.len() / task.len();
             task.iter_mut().enumerate().try_for_each(|(at, (_, query, state))| {
                 let times = Some(&sample).filter(|_| self.times.is_some() && *query % TIMING_INTERVAL == 0);

@@ -4,16 +4,15 @@
 //! The stored bounds hold for queries that are distributed as the rows are. Each exact distance shows how wrong an
 //! estimate was, so a query also measures its own errors, and widens the bounds if they are larger.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BinaryHeap, HashMap};
-use std::hash::{BuildHasherDefault, Hasher};
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::round::{Answer, Bounds};
+use super::row_numbers::RowNumbers;
 use super::top_k::{Hit, keep_best};
 use super::verify::for_each_distance;
 use crate::error::Result;
-use crate::simd::{Query, Scored, capacity_bytes};
+use crate::simd::{Query, Shortlist, capacity_bytes};
 use crate::store::{RowAddress, Version};
 use crate::vectors::Metric;
 
@@ -64,30 +63,13 @@ impl Candidates for [Candidate] {
     }
 }
 
-/// Fibonacci hashing of one word. Row addresses are not chosen by users, so they need no keyed hash.
-#[derive(Default)]
-struct WordHasher(u64);
-
-impl Hasher for WordHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
-    }
-
-    fn write_u64(&mut self, word: u64) {
-        self.0 = (self.0 ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0.rotate_left(26)
-    }
-}
-
 /// A row that has been measured.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Measured {
     address: RowAddress,
     /// Its estimated distance, and then its exact one.
     distance: f32,
+    deviation: f32,
     list_score: f32,
 }
 
@@ -96,29 +78,22 @@ struct Measured {
 pub(super) struct BoundedScratch {
     measured: Vec<Measured>,
     /// By row address, the position in `measured`.
-    positions: HashMap<u64, u32, BuildHasherDefault<WordHasher>>,
-    /// The k lowest distances of the round, with the highest on top.
-    nearest: BinaryHeap<Scored>,
-    /// The next candidates whose rows are known, and those that are being measured.
+    positions: RowNumbers,
+    /// The k lowest distances of the round, tagged with those positions.
+    nearest: Shortlist,
+    /// The next candidates whose rows are known.
     located: Vec<Candidate>,
-    chunk: Vec<Candidate>,
-    addresses: Vec<RowAddress>,
 }
 
 impl BoundedScratch {
     pub(super) fn start_query(&mut self) {
         self.measured.clear();
         self.positions.clear();
-        // A query that measured many rows must not make clearing slow for those after it.
-        self.positions.shrink_to(4096);
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        let buffers = capacity_bytes(&self.measured)
-            + capacity_bytes(&self.located)
-            + capacity_bytes(&self.chunk)
-            + capacity_bytes(&self.addresses);
-        buffers + 17 * self.positions.capacity() + 8 * self.nearest.capacity()
+        let buffers = capacity_bytes(&self.measured) + capacity_bytes(&self.located);
+        buffers + self.positions.capacity_bytes() + self.nearest.capacity_bytes()
     }
 }
 
@@ -162,7 +137,8 @@ impl<'a> Verification<'a> {
         } else {
             list_score.abs().sqrt().max(offset)
         };
-        scratch.nearest.clear();
+        scratch.nearest.reset(k);
+        scratch.nearest.ignore_above(bounds.ceiling);
         Self {
             version,
             query,
@@ -186,9 +162,15 @@ impl<'a> Verification<'a> {
     }
 
     /// The highest lower bound that is worth verifying.
-    pub(super) fn limit(&self) -> f32 {
+    fn limit(&self) -> f32 {
         let unlisted_error = self.margin() * self.score_deviation + self.deviations * self.common_deviation;
         self.version.space().score_per_distance() * self.ceiling + unlisted_error
+    }
+
+    /// The same for a scan that subtracted `margin` standard deviations, and an entry with a usual deviation.
+    pub(super) fn reach(&self, margin: f32) -> f32 {
+        let usual_deviation = (self.squared_deviations / self.verified().max(1) as f64).sqrt() as f32;
+        self.limit() + (self.margin() - margin) * usual_deviation
     }
 
     fn verified(&self) -> usize {
@@ -201,77 +183,81 @@ impl<'a> Verification<'a> {
         let (mut next, size) = (0, MIN_CHUNK.max(self.k / 2));
         self.scratch.located.clear();
         while next < candidates.count() {
-            let (limit, widening) = (self.limit(), self.margin() - margin);
-            let usual_deviation = (self.squared_deviations / self.verified().max(1) as f64).sqrt() as f32;
-            let missing = if self.ceiling.is_finite() { 0 } else { self.k - self.scratch.nearest.len() };
+            let (limit, reach, widening) = (self.limit(), self.reach(margin), self.margin() - margin);
+            let missing = if self.ceiling.is_finite() { 0 } else { self.k - self.scratch.nearest.sorted().len() };
             let chunk_end = next + size.max(2 * missing);
-            let is_near = |&at: &usize| candidates.lower_bound(at) <= limit + widening * usual_deviation;
-            let near_end = next + (next..candidates.count().min(chunk_end + MIN_CHUNK)).take_while(is_near).count();
+            let is_near = |&at: &usize| candidates.lower_bound(at) <= reach;
+            let near_end = next + (next..candidates.count().min(chunk_end + MIN_CHUNK)).filter(is_near).count();
             if near_end == next {
                 return Ok(true);
             }
             // `located` starts at `next`. The rows of the following chunk are fetched while this one is measured.
-            let BoundedScratch { located, chunk, .. } = &mut *self.scratch;
-            let known = located.len();
-            candidates.append(next + known..near_end.max(next + known), located)?;
-            located[known..].iter().for_each(|candidate| self.version.vectors.prefetch_row_ends(candidate.address));
-            let taken = located.drain(..near_end.min(chunk_end) - next);
-            next += taken.len();
-            chunk.clear();
-            chunk.extend(taken.filter(|candidate| candidate.lower_bound - widening * candidate.deviation <= limit));
-            self.measure_chunk(margin);
+            let (known, count) = (next + self.scratch.located.len(), near_end.min(chunk_end) - next);
+            candidates.append(known..near_end.max(known), &mut self.scratch.located)?;
+            let located = &self.scratch.located[known - next..];
+            self.version.prefetch_rows(located.iter().map(|candidate| candidate.address));
+            self.measure(count, margin, |candidate| candidate.lower_bound - widening * candidate.deviation <= limit);
             self.update_error_scale();
+            next += count;
         }
         Ok(false)
     }
 
     /// Measures `rows` whatever their codes say. Only [`Self::finish`] may follow.
     pub(super) fn measure_all(&mut self, rows: impl Iterator<Item = (RowAddress, f32)>) {
-        self.scratch.chunk.clear();
-        self.scratch.chunk.extend(rows.map(|(address, list_score)| Candidate {
+        self.scratch.located.clear();
+        self.scratch.located.extend(rows.map(|(address, list_score)| Candidate {
             address,
             list_score,
             ..Candidate::default()
         }));
-        self.measure_chunk(0.0);
+        self.measure(self.scratch.located.len(), 0.0, |_| true);
     }
 
-    /// Measures the live rows of `scratch.chunk` that have not been measured yet.
-    fn measure_chunk(&mut self, margin: f32) {
-        let BoundedScratch { measured, positions, nearest, chunk, addresses, .. } = &mut *self.scratch;
+    /// Takes the first `count` located candidates, and measures those that are wanted, live and not measured yet.
+    fn measure(&mut self, count: usize, margin: f32, is_wanted: impl Fn(&Candidate) -> bool) {
+        let BoundedScratch { measured, positions, nearest, located } = &mut *self.scratch;
         let (version, first) = (self.version, measured.len());
-        addresses.clear();
-        let may_be_dead = version.backlog.dead > 0;
-        for candidate in chunk.iter().filter(|candidate| !may_be_dead || version.ids.is_live(candidate.address)) {
+        let is_live = |candidate: &Candidate| version.backlog.dead == 0 || version.ids.is_live(candidate.address);
+        positions.reserve(count);
+        measured.resize(first + count, Measured::default());
+        for candidate in located[..count].iter().filter(|candidate| is_wanted(candidate) && is_live(candidate)) {
             let Candidate { address, lower_bound, deviation, list_score } = *candidate;
-            match positions.entry(bytemuck::cast(address)) {
-                Entry::Occupied(at) => {
-                    let known = &mut measured[*at.get() as usize].list_score;
-                    *known = known.min(list_score);
-                }
-                Entry::Vacant(free) => {
-                    free.insert(measured.len() as u32);
-                    measured.push(Measured { address, distance: lower_bound + margin * deviation, list_score });
-                    addresses.push(address);
-                    self.least_deviation = self.least_deviation.min(deviation + self.score_deviation);
-                    self.squared_deviations += f64::from(deviation + self.score_deviation).powi(2);
-                }
-            }
+            // It is written as a new row in any case, which takes no branch.
+            measured[positions.len()] =
+                Measured { address, distance: lower_bound + margin * deviation, deviation, list_score };
+            let known = &mut measured[positions.insert(address)].list_score;
+            *known = if list_score < *known { list_score } else { *known };
         }
-        let to_score = version.space().score_per_distance();
-        for_each_distance(version, self.query, addresses, |at, distance| {
-            let error = std::mem::replace(&mut measured[first + at].distance, distance) - to_score * distance;
-            self.squared_errors +=
-                f64::from(error * if error > 0.0 { ERROR_WEIGHTS[0] } else { ERROR_WEIGHTS[1] }).powi(2);
-            if distance <= self.ceiling {
-                nearest.push(Scored::new(distance, 0));
-                if nearest.len() > self.k {
-                    nearest.pop();
-                }
-                self.ceiling =
-                    nearest.peek().filter(|_| nearest.len() == self.k).map_or(self.ceiling, |worst| worst.score());
-            }
-        });
+        located.drain(..count);
+        measured.truncate(positions.len());
+        if measured.len() == first {
+            return;
+        }
+        let (to_score, some_row) = (version.space().score_per_distance(), measured[0].address);
+        let mut has_nearer = false;
+        for_each_distance(
+            version,
+            self.query,
+            &mut measured[first..],
+            |row| row.address,
+            |at, row, distance| {
+                // A prefetch waits for its page's address to be translated, so each is put between other work.
+                version.vectors.prefetch_id(select_unpredictable(distance <= self.ceiling, row.address, some_row));
+                let error = std::mem::replace(&mut row.distance, distance) - to_score * distance;
+                let (weighted, deviation) =
+                    (error * ERROR_WEIGHTS[usize::from(error <= 0.0)], row.deviation + self.score_deviation);
+                self.squared_errors += f64::from(weighted).powi(2);
+                self.squared_deviations += f64::from(deviation).powi(2);
+                self.least_deviation = self.least_deviation.min(deviation);
+                has_nearer |= nearest.offer_one(distance, (first + at) as u32);
+            },
+        );
+        if has_nearer {
+            nearest.reopen();
+            self.ceiling = nearest.sorted().get(self.k - 1).map_or(self.ceiling, |worst| worst.score());
+            nearest.ignore_above(self.ceiling);
+        }
     }
 
     fn update_error_scale(&mut self) {
@@ -287,14 +273,19 @@ impl<'a> Verification<'a> {
 
     /// Puts the round's hits and work into `answer`.
     pub(super) fn finish(self, answer: &mut Answer) {
-        let near = self.scratch.measured[self.first..].iter().filter(|row| row.distance <= self.ceiling);
-        answer.hits.extend(near.map(|&Measured { address, distance, list_score }| Hit {
+        let verified = self.verified();
+        let BoundedScratch { measured, nearest, .. } = self.scratch;
+        // Of the rows that tie for the last place, the lowest ids win, so all of them are looked at.
+        let below = nearest.sorted().iter().take_while(|near| near.score() < self.ceiling);
+        let tied = measured[self.first..].iter().filter(|row| row.distance == self.ceiling);
+        let near = below.map(|near| &measured[near.tag() as usize]).chain(tied);
+        answer.hits.extend(near.map(|&Measured { address, distance, list_score, .. }| Hit {
             distance,
             list_score,
             id: self.version.vectors.id(address),
             address,
         }));
         keep_best(&mut answer.hits, self.k);
-        (answer.report.work.rows_verified, answer.report.error_scale) = (self.verified() as u64, self.error_scale);
+        (answer.report.work.rows_verified, answer.report.error_scale) = (verified as u64, self.error_scale);
     }
 }

@@ -1,11 +1,12 @@
 //! A CPU reference for the PQ filter (the scan of codes): one query's best candidates with their estimated distances,
 //! against which a GPU's candidates are checked. An entry is *live* if its row is not deleted.
 
+use super::lower_bounds::LowerBounds;
 use super::probe::Probe;
 use super::scan_list::ScanList;
 use crate::error::Result;
 use crate::quantize::{Codec, CodecScratch};
-use crate::simd::{Shortlist, Table, kernels};
+use crate::simd::{Shortlist, Table};
 use crate::store::{RowAddress, Version};
 
 /// The live entries (codes in the probed lists) with the lowest estimated distances to a query.
@@ -36,7 +37,7 @@ impl Estimates {
             let mut requested = keep + 1;
             loop {
                 shortlist.reset(requested.min(scan_list.len()));
-                kernels().scan_codes(runs, &table, &mut shortlist);
+                LowerBounds::default().scan((scan_list, runs), &table, None, &mut shortlist);
                 scan_list.addresses(version, shortlist.sorted(), &mut addresses)?;
                 let entries =
                     addresses.iter().zip(shortlist.sorted()).map(|(&address, entry)| (address, entry.score()));

@@ -1,119 +1,138 @@
-//! Threads without a query of their own, which take parts of the long scans of a batch.
+//! Idle threads that help one caller: they take queries of its small batches, and parts of a single query's work.
 //!
 //! One core cannot read memory as quickly as several can. But waking a thread takes about as long as a whole query, so a
-//! helper that is awake polls for the next scan for a short while. A query never waits for one to arrive.
+//! helper that is awake polls for the next job for a short while. A caller never waits for one to arrive.
 
-use std::sync::Arc;
 use std::sync::atomic::{
     AtomicUsize,
     Ordering::{Acquire, Relaxed, Release},
 };
+use std::sync::{Arc, OnceLock, RwLock, Weak};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwapOption;
 use rayon::ThreadPool;
 
-use super::scan_list::ScanList;
-use super::split_scan::SplitScan;
-use crate::monitor::{Monitor, contain};
-use crate::simd::{CodeRun, Table};
-use crate::store::Version;
+use crate::monitor::contain;
 
-/// The fewest bytes of codes in a part of a scan. They take about 2 µs to read, as does handing them over.
-const MIN_PART_BYTES: usize = 40 << 10;
-/// A sleeping thread is woken for each so many bytes of a scan. They take about as long to read as it takes to wake.
-const BYTES_PER_WOKEN_THREAD: usize = 1 << 20;
 /// A helper leaves once it has had nothing to do for this long.
-const MAX_IDLE: Duration = Duration::from_micros(200);
+const MAX_IDLE: Duration = Duration::from_micros(150);
 /// A helper polls this many times, and then lets any other thread that wants its CPU run.
 const POLLS_PER_YIELD: usize = 128;
 
+/// Work in parts, each of which goes to the first thread that asks. Its owner does any part that no helper finishes.
+pub(crate) trait Job: Send + Sync {
+    /// Does parts until none is left.
+    fn take_parts(&self);
+
+    /// Whether any part is left.
+    fn has_parts(&self) -> bool;
+}
+
+#[derive(Default)]
 pub(crate) struct Helpers {
-    version: Arc<Version>,
-    /// It is stopped when the batch ends.
-    monitor: Arc<Monitor>,
-    pool: Arc<ThreadPool>,
-    /// How many more threads may be called.
-    spare: AtomicUsize,
-    /// The helpers that are polling.
+    pool: Weak<ThreadPool>,
+    /// The threads that have been called and have not left, and the most that may be.
+    called: AtomicUsize,
+    allowed: AtomicUsize,
+    /// The threads that are polling for a job.
     polling: AtomicUsize,
-    /// The latest scan, and how many there have been.
-    scan: ArcSwapOption<SplitScan>,
-    scans: AtomicUsize,
+    /// The latest job, and how many there have been. Nobody waits for the lock.
+    job: RwLock<Option<Weak<dyn Job>>>,
+    jobs: AtomicUsize,
 }
 
 impl Helpers {
-    /// Helpers for a batch on `version`, which may call up to `spare` threads of `pool`.
-    pub(crate) fn new(version: Arc<Version>, monitor: Arc<Monitor>, pool: Arc<ThreadPool>, spare: usize) -> Arc<Self> {
-        let (polling, scan, scans) = Default::default();
-        Arc::new(Self { version, monitor, pool, spare: spare.into(), polling, scan, scans })
+    /// Helpers from `pool`, of which none is allowed yet.
+    pub(crate) fn new(pool: &Arc<ThreadPool>) -> Arc<Self> {
+        Arc::new(Self { pool: Arc::downgrade(pool), ..Self::default() })
     }
 
-    /// Calls up to `count` of the spare threads, and returns how many.
-    pub(crate) fn call(self: &Arc<Self>, count: usize) -> usize {
-        let count = self.spare.update(Relaxed, Relaxed, |spare| spare.saturating_sub(count)).min(count);
-        for _ in 0..count {
-            let helpers = self.clone();
-            self.pool.spawn(move || helpers.help_and_leave());
+    pub(crate) fn are_from(&self, pool: &Arc<ThreadPool>) -> bool {
+        self.pool.as_ptr() == Arc::as_ptr(pool)
+    }
+
+    /// Sets how many threads may be called. Any beyond that leave.
+    pub(crate) fn allow(&self, threads: usize) {
+        if self.allowed.load(Relaxed) != threads {
+            self.allowed.store(threads, Relaxed);
         }
-        count
     }
 
-    /// Helps on this thread of the pool, which afterwards counts as spare.
-    pub(crate) fn help_and_leave(&self) {
-        self.help_until(|| false);
-        self.spare.fetch_add(1, Relaxed);
+    /// Calls threads until `wanted` have been called, as far as that is allowed. Returns how many it called.
+    pub(crate) fn call_up_to(self: &Arc<Self>, wanted: usize) -> usize {
+        let wanted = wanted.min(self.allowed.load(Relaxed));
+        let raised = self.called.try_update(Relaxed, Relaxed, |called| (called < wanted).then_some(wanted));
+        let missing = raised.map_or(0, |called| wanted - called);
+        for pool in (0..missing).filter_map(|_| self.pool.upgrade()) {
+            let helpers = self.clone();
+            pool.spawn(move || {
+                let leave = |called| (called > helpers.allowed.load(Relaxed)).then(|| called - 1);
+                if !helpers.help_until(|| helpers.called.try_update(Relaxed, Relaxed, leave).is_ok()) {
+                    helpers.called.fetch_sub(1, Relaxed);
+                }
+            });
+        }
+        missing
     }
 
-    /// Takes parts of scans until `is_done`, until the batch ends, or until there has been none for a while.
-    pub(crate) fn help_until(&self, is_done: impl Fn() -> bool) {
-        let (mut seen, mut idle_since) = (0, Instant::now());
+    /// How many threads would take a part of a job at once.
+    pub(super) fn polling(&self) -> usize {
+        self.polling.load(Relaxed)
+    }
+
+    /// Lets the helpers take parts of `job`, unless parts of the job before it are still left.
+    pub(crate) fn offer(&self, job: &Arc<impl Job + 'static>) {
+        if let Ok(mut latest) = self.job.try_write()
+            && !latest.as_ref().and_then(Weak::upgrade).is_some_and(|latest| latest.has_parts())
+        {
+            *latest = Some(Arc::downgrade(job) as Weak<dyn Job>);
+        }
+        self.jobs.fetch_add(1, Release);
+    }
+
+    /// Takes parts of jobs until `is_done`, and returns true, or until there has been none for a while.
+    pub(crate) fn help_until(&self, is_done: impl Fn() -> bool) -> bool {
+        let (mut seen, mut idle_since, mut polls) = (0, Instant::now(), 0);
         self.polling.fetch_add(1, Relaxed);
-        for poll in 1.. {
-            if is_done() || self.monitor.check().is_err() {
-                break;
-            } else if let scans = self.scans.load(Acquire)
-                && scans != std::mem::replace(&mut seen, scans)
-                && let Some(scan) = &*self.scan.load()
+        let was_done = loop {
+            polls += 1;
+            if is_done() {
+                break true;
+            } else if let jobs = self.jobs.load(Acquire)
+                && jobs != std::mem::replace(&mut seen, jobs)
+                && let Some(job) = self.job.try_read().ok().and_then(|latest| latest.as_ref()?.upgrade())
             {
-                // After a panic, the query's own thread scans the part again, and reports the fault.
+                self.polling.fetch_sub(1, Relaxed);
+                // After a panic, the job's owner does the part again, and reports the fault.
                 let _ = contain(|| {
-                    scan.take_parts();
+                    job.take_parts();
                     Ok(())
                 });
-                idle_since = Instant::now();
-            } else if poll % POLLS_PER_YIELD != 0 {
+                self.polling.fetch_add(1, Relaxed);
+                (idle_since, polls) = (Instant::now(), 0);
+            } else if polls % POLLS_PER_YIELD != 0 {
                 std::hint::spin_loop();
             } else if idle_since.elapsed() < MAX_IDLE {
                 std::thread::yield_now();
             } else {
-                break;
+                break false;
             }
-        }
+        };
         self.polling.fetch_sub(1, Relaxed);
+        was_done
     }
 
     #[cfg(test)]
-    pub(super) fn shared_scans(&self) -> usize {
-        self.scans.load(Relaxed)
+    pub(super) fn jobs_offered(&self) -> usize {
+        self.jobs.load(Relaxed)
     }
+}
 
-    /// Offers the helpers a scan, if there are any and it is long enough. The caller must then [finish](SplitScan::finish) it.
-    pub(super) fn share(
-        self: &Arc<Self>,
-        (scan_list, runs): (&ScanList, &[CodeRun]),
-        table: &Table,
-        wanted: (usize, f32),
-    ) -> Option<Arc<SplitScan>> {
-        let (bytes, polling) = (runs.iter().map(|run| run.blocks.len()).sum::<usize>(), self.polling.load(Relaxed));
-        let missing = (bytes / BYTES_PER_WOKEN_THREAD).saturating_sub(1 + polling);
-        let called = if missing > 0 { self.call(missing) } else { 0 };
-        let parts = (1 + polling + called).min(bytes / MIN_PART_BYTES);
-        (parts > 1).then(|| {
-            let scan = Arc::new(SplitScan::new(self.version.clone(), (scan_list, runs), table, wanted, (bytes, parts)));
-            self.scan.store(Some(scan.clone()));
-            self.scans.fetch_add(1, Release);
-            scan
-        })
+/// Polls for a helper's `result` until `deadline`. A thread that has lost its CPU may be gone for milliseconds, so the
+/// caller then does the work itself.
+pub(super) fn wait_until<T>(deadline: Instant, result: &OnceLock<T>) -> Option<&T> {
+    while result.get().is_none() && Instant::now() < deadline {
+        std::hint::spin_loop();
     }
+    result.get()
 }

@@ -2,8 +2,9 @@
 
 use super::round::{Answer, Bounds};
 use super::top_k::{Hit, keep_best_distinct};
-use crate::simd::{Query, kernels};
-use crate::store::Version;
+use super::verify::{PREFETCH_ROWS, for_each_distance};
+use crate::simd::Query;
+use crate::store::{RowAddress, Version};
 use crate::vectors::Metric;
 
 /// A query is far from the centroids if its first score is over this share of the limit for outliers. Heuristic.
@@ -33,13 +34,28 @@ pub(super) fn measure_outliers(version: &Version, query: &Query, k: usize, bound
         // A neighbor is about this far from the query's nearest centroid, since the two offsets are nearly orthogonal.
         _ => bounds.first_score + bounds.last_score.min(space.score_per_distance() * ceiling),
     };
-    for address in version.outliers.up_to(limit).filter(|&address| version.ids.is_live(address)) {
-        let distance = kernels().exact(query, version.vectors.vector(address), &[]);
-        answer.report.work.rows_verified += 1;
-        if distance <= ceiling {
-            // This list score marks an outlier, and counts it as found in the first list.
-            answer.hits.push(Hit { distance, list_score: f32::NEG_INFINITY, id: version.vectors.id(address), address });
-        }
+    let mut live = version.outliers.up_to(limit).filter(|&address| version.ids.is_live(address));
+    let mut rows = [RowAddress::default(); PREFETCH_ROWS];
+    while let count @ 1.. = rows.iter_mut().zip(&mut live).map(|(row, address)| *row = address).count() {
+        version.prefetch_rows(rows[..count].iter().copied());
+        answer.report.work.rows_verified += count as u64;
+        for_each_distance(
+            version,
+            query,
+            &mut rows[..count],
+            |&row| row,
+            |_, &mut address, distance| {
+                if distance <= ceiling {
+                    // This list score marks an outlier, and counts it as found in the first list.
+                    answer.hits.push(Hit {
+                        distance,
+                        list_score: f32::NEG_INFINITY,
+                        id: version.vectors.id(address),
+                        address,
+                    });
+                }
+            },
+        );
     }
     if answer.hits.len() > known {
         keep_best_distinct(&mut answer.hits, k, false);

@@ -105,15 +105,19 @@ impl SearchParams {
         if self.probes.is_some() {
             return plan;
         }
-        let mut rules = Stopping::new(allowance, self.correction);
+        let (mut rules, mut groups) =
+            (Stopping::new(allowance, self.correction), plan.groups as f32 * self.correction.sqrt());
         if let (Some(match_set), Some(BudgetFactor { exponent, .. })) = (&version.match_set, plan.budget_factor) {
             // The budget assumes evenly spread matches. They are denser than that in the lists that have any.
             let empty_share = match_set.counts(&version.vectors).empty_share;
             rules.budget_scale *= (1.0 - empty_share).powf(exponent) as f32;
             rules.skips_lists = empty_share > MAX_UNSKIPPED_EMPTY_SHARE;
+            if rules.skips_lists {
+                // Groups without a match are passed over too, so no allowance is needed for them.
+                groups /= (1.0 + EMPTY_SHARE_GROUPS * empty_share) as f32;
+            }
         }
-        let groups = (plan.groups as f32 * self.correction.sqrt()) as usize;
-        Plan { stopping: Some(rules), groups: groups.min(version.model().centroids.groups()), ..plan }
+        Plan { stopping: Some(rules), groups: (groups as usize).clamp(1, version.model().centroids.groups()), ..plan }
     }
 
     /// Whether each query decides when to stop.

@@ -5,22 +5,29 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::batch::Batch;
 use super::bounded::{Candidate, Candidates, Verification};
+use super::helpers::Helpers;
+use super::lower_bounds::LowerBounds;
 use super::probe::Probe;
 use super::scan_list::ScanList;
 use super::timing::{Stage, StageTimes, timed};
 use crate::error::{Error, Result};
 use crate::quantize::{Codec, CodecScratch};
-use crate::simd::{CodeRun, Scored, Shortlist, Table, kernels};
+use crate::simd::{CodeRun, Scored, Shortlist, Table};
 use crate::store::{RowAddress, Version};
 
 /// A repeated scan for a fixed number of live entries keeps at most this many times as many as the one before. Heuristic.
 const MAX_RESCAN_GROWTH: usize = 16;
-/// If all the kept entries needed verifying, the scan is repeated to keep this many times as many. Heuristic.
+/// If all the selected entries needed verifying, this many times as many are selected, or the second number of times if
+/// that takes another scan. Heuristic.
+const RESELECT_GROWTH: usize = 3;
 const RESCAN_GROWTH: usize = 6;
-/// A scan is also repeated if verification has widened the bounds by more than this factor since. Heuristic.
+/// If more can be selected without another scan, only half as many are selected at first, but at least this many.
+const MIN_SELECTED: usize = 40;
+/// A scan is repeated if verification has widened the bounds by more than this factor since. Heuristic.
 const MAX_WIDENING: f32 = 1.5;
 /// The rows of this many entries are looked up ahead of their verification. Heuristic.
 const PREFETCH_ENTRIES: usize = 16;
@@ -31,6 +38,7 @@ pub(super) struct PqFilter {
     codec: CodecScratch,
     table: Table,
     has_table: bool,
+    bounds: LowerBounds,
     best: Shortlist,
     scan_list: ScanList,
 }
@@ -42,12 +50,18 @@ impl PqFilter {
 
     /// Bytes of the buffers that grow with a query's probes and candidates.
     pub(super) fn capacity_bytes(&self) -> usize {
-        self.best.capacity_bytes() + self.scan_list.capacity_bytes()
+        self.bounds.capacity_bytes() + self.best.capacity_bytes() + self.scan_list.capacity_bytes()
     }
 
     /// Fills the table of the query `point` from its `values`, which [`Codec::table_query`] gave.
     pub(super) fn set_table(&mut self, codec: &Codec, point: &[f32], values: &[f32]) {
         codec.table_from(point, values, &mut self.table);
+        self.has_table = true;
+    }
+
+    /// Takes the table that a helper has filled.
+    pub(super) fn copy_table(&mut self, table: &Table) {
+        self.table.copy_from(table);
         self.has_table = true;
     }
 
@@ -61,8 +75,8 @@ impl PqFilter {
         Ok(())
     }
 
-    /// Passes `verification` every entry in `probes` whose lower bound is low enough. The first scan keeps `keep` entries,
-    /// and is repeated if those are too few. Returns how many entries the lists have.
+    /// Passes `verification` every entry in `probes` whose lower bound is low enough. It selects about `keep` entries at
+    /// first, and more if those are too few. Returns how many entries the lists have.
     pub(super) fn scan_and_verify(
         &mut self,
         batch: &Batch,
@@ -74,23 +88,37 @@ impl PqFilter {
     ) -> Result<u64> {
         let version = &*batch.version;
         timed(times, Stage::PqFilter, || self.prepare(version, point, probes))?;
-        let (Self { table, best, scan_list, .. }, mut keep) = (self, with_room_for_deleted(version, keep));
+        let (Self { table, bounds, best, scan_list, .. }, keep) = (self, with_room_for_deleted(version, keep));
         scan_list.with_runs(version, probes, |scan_list, runs| {
+            let has_room = LowerBounds::has_room_for(scan_list);
+            let mut keep = if has_room { (keep / 2).max(MIN_SELECTED) } else { keep };
+            // The entries that have been verified since the last scan, if its bounds are still of use.
+            let mut verified = None;
             loop {
-                let (margin, limit) = (verification.margin(), verification.limit());
-                table.error.deviations = margin;
+                if verified.is_none() {
+                    table.error.deviations = verification.margin();
+                }
+                let (margin, reach) = (table.error.deviations, verification.reach(table.error.deviations));
                 let entries = timed(times, Stage::PqFilter, || {
-                    scan(batch, (scan_list, runs), table, (keep, limit), best);
+                    best.reset(keep.min(scan_list.len()));
+                    best.ignore_above(reach);
+                    match verified {
+                        Some(_) => bounds.offer_again(scan_list, best),
+                        None => bounds.scan((scan_list, runs), table, helpers_of(batch), best),
+                    }
                     best.sorted()
                 });
-                let kept = Kept { version, scan_list, runs, table, entries };
+                let new = entries.get(verified.unwrap_or(0)..).unwrap_or_default();
+                let kept = Kept { version, scan_list, runs, table, entries: new };
                 let has_enough = timed(times, Stage::Verify, || verification.run(&kept, margin))?;
                 let is_full = entries.len() == keep && keep < scan_list.len();
-                let is_too_narrow = limit.is_finite() && verification.margin() > MAX_WIDENING * margin;
-                if has_enough || !(is_full || is_too_narrow) {
+                let is_too_narrow = verification.margin() > MAX_WIDENING * margin;
+                let has_more = is_full || (verification.reach(margin) > reach && (has_room || is_too_narrow));
+                if has_enough || !has_more {
                     return Ok(scan_list.entries());
                 }
-                keep = keep.saturating_mul(RESCAN_GROWTH);
+                verified = (has_room && !is_too_narrow).then_some(entries.len());
+                keep = keep.saturating_mul(if verified.is_some() { RESELECT_GROWTH } else { RESCAN_GROWTH });
             }
         })
     }
@@ -108,11 +136,12 @@ impl PqFilter {
     ) -> Result<u64> {
         let (version, plan) = (&*batch.version, &batch.plan);
         self.prepare(version, point, probes)?;
-        let (Self { table, best, scan_list, .. }, keep) = (self, plan.keep.unwrap_or(plan.k));
+        let (Self { table, bounds, best, scan_list, .. }, keep) = (self, plan.keep.unwrap_or(plan.k));
         let (mut requested, all_live) = (with_room_for_deleted(version, keep), scans_only_live(version));
         scan_list.with_runs(version, probes, |scan_list, code_runs| {
             loop {
-                scan(batch, (scan_list, code_runs), table, (requested, f32::INFINITY), best);
+                best.reset(requested.min(scan_list.len()));
+                bounds.scan((scan_list, code_runs), table, helpers_of(batch), best);
                 let entries = if ranked || !all_live || plan.rerank < keep { best.sorted() } else { best.unordered() };
                 scan_list.addresses(version, entries, candidates)?;
                 if all_live {
@@ -131,21 +160,8 @@ impl PqFilter {
     }
 }
 
-/// Leaves in `best` the `keep` entries with the lowest bounds, of those at most `limit`.
-fn scan(
-    batch: &Batch,
-    (scan_list, runs): (&ScanList, &[CodeRun]),
-    table: &Table,
-    (keep, limit): (usize, f32),
-    best: &mut Shortlist,
-) {
-    let keep = keep.min(scan_list.len());
-    best.reset(keep);
-    best.ignore_above(limit);
-    match batch.helpers.as_ref().and_then(|helpers| helpers.share((scan_list, runs), table, (keep, limit))) {
-        Some(split) => split.finish(runs, table, best),
-        None => kernels().scan_codes(runs, table, best),
-    }
+fn helpers_of(batch: &Batch) -> Option<(&Arc<Helpers>, &Arc<Version>)> {
+    batch.helpers.as_ref().map(|helpers| (helpers, &batch.version))
 }
 
 /// The entries that a scan kept, in order of lower bound.
@@ -167,14 +183,15 @@ impl Candidates for Kept<'_> {
     }
 
     fn append(&self, range: Range<usize>, to: &mut Vec<Candidate>) -> Result<()> {
-        let locate = |entry: &Scored| (entry.score(), self.scan_list.locate(entry.tag()));
-        let ahead = self.entries.iter().take(range.end + PREFETCH_ENTRIES);
-        let fetched = if range.start == 0 { 0 } else { range.start + PREFETCH_ENTRIES };
-        let ahead = ahead.skip(fetched).map(locate);
-        ahead.for_each(|(_, (_, run, entry))| self.version.vectors.prefetch_address(run, entry));
-        let located = self.entries[range].iter().map(locate);
-        for (lower_bound, (number, run, entry)) in located {
-            let (codes, address) = (&self.runs[number], self.version.vectors.address(run, entry)?);
+        let (version, fetched) = (self.version, if range.start == 0 { 0 } else { range.start + PREFETCH_ENTRIES });
+        for entry in self.entries.iter().take(range.end + PREFETCH_ENTRIES).skip(fetched) {
+            let (_, run, entry) = self.scan_list.locate(entry.tag());
+            version.vectors.prefetch_address(run, entry);
+        }
+        to.reserve(range.len());
+        for entry in &self.entries[range] {
+            let (lower_bound, (number, run, entry)) = (entry.score(), self.scan_list.locate(entry.tag()));
+            let (codes, address) = (&self.runs[number], version.vectors.address(run, entry)?);
             let deviation = self.table.deviation(codes, entry as usize);
             to.push(Candidate { address, lower_bound, deviation, list_score: codes.base });
         }

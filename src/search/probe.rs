@@ -18,6 +18,23 @@ impl From<&Scored> for Probe {
     }
 }
 
+/// Sorts `probes` by score, if those before `middle` and those from there on are each in order.
+pub(super) fn merge_by_score(probes: &mut [Probe], middle: usize) {
+    /// Up to this many late probes are moved into place one by one.
+    const MAX_INSERTED: usize = 8;
+    let Some(highest) = probes[..middle].last().map(|probe| probe.score) else { return };
+    let late = probes[middle..].partition_point(|probe| probe.score < highest);
+    if late > MAX_INSERTED {
+        return probes[..middle + late].sort_by(|a, b| a.score.total_cmp(&b.score));
+    }
+    for at in middle..middle + late {
+        let probe = probes[at];
+        let place = probes[..at].partition_point(|earlier| earlier.score <= probe.score);
+        probes.copy_within(place..at, place + 1);
+        probes[place] = probe;
+    }
+}
+
 /// [`hardness`] compares the nearest centroid with the one of this rank, counted from 1. Heuristic.
 pub(super) const HARDNESS_RANK: usize = 16;
 

@@ -3,7 +3,7 @@
 use super::explanation::StopReason;
 use super::miss_model::Evidence;
 use super::plan::Plan;
-use super::probe::{Probe, hardness};
+use super::probe::{Probe, hardness, merge_by_score};
 use super::round::{Answer, Bounds, Report};
 use super::route::{route, select_probes};
 use super::stopping::{GROWTH_RANGE, Stopping};
@@ -17,7 +17,7 @@ use crate::vectors::Metric;
 const MIN_PROBES: usize = 2;
 /// When the ranked lists run out, at least this many times as many are ranked. Heuristic.
 const RANKING_GROWTH: usize = 3;
-/// A round is cut to the lists that are ranked already, if it still multiplies the probes by this much. Heuristic.
+/// A local round is cut to the lists that are ranked already, if it still multiplies the probes by this much. Heuristic.
 const MIN_CUT_GROWTH: f32 = 1.2;
 
 /// What routing needs for one query.
@@ -27,6 +27,15 @@ pub(super) struct Router<'a> {
     /// The query in the space of the centroids.
     pub(super) point: &'a [f32],
     pub(super) scratch: &'a mut RouteScratch,
+}
+
+/// How much of a query's routing was done together with other queries.
+pub(super) enum Routed<'a> {
+    Not,
+    /// The score of each group of centroids.
+    Groups(&'a [f32]),
+    /// The nearest lists, and the search that can find more.
+    Lists(&'a [Scored], GroupSearch),
 }
 
 #[derive(Default)]
@@ -45,12 +54,15 @@ pub(super) struct Progress {
 }
 
 impl Progress {
-    /// Chooses a query's first round. If its lists were ranked with its batch, `ranking` has the nearest, and the search
-    /// that can find more.
-    pub(super) fn start(router: &mut Router, ranking: Option<(&[Scored], GroupSearch)>) -> Self {
-        let (nearest, groups) = ranking.unzip();
+    /// Chooses a query's first round.
+    pub(super) fn start(router: &mut Router, routed: Routed) -> Self {
+        let (group_scores, nearest, groups) = match routed {
+            Routed::Not => (None, None, GroupSearch::default()),
+            Routed::Groups(scores) => (Some(scores), None, GroupSearch::default()),
+            Routed::Lists(nearest, groups) => (None, Some(nearest), groups),
+        };
         let (version, plan) = (router.version, router.plan);
-        let mut progress = Self { groups: groups.unwrap_or_default(), ..Self::default() };
+        let mut progress = Self { groups, ..Self::default() };
         let Some(rules) = &plan.stopping else {
             let queue = &mut progress.queue;
             if nearest.is_none_or(|nearest| select_probes(version, plan, (nearest, nearest.len()), queue).is_err()) {
@@ -60,8 +72,8 @@ impl Progress {
         };
         progress.query_length = kernels().dot(router.point, router.point).sqrt();
         progress.ranked = plan.lists_to_rank().min(version.lists());
-        let nearest = nearest.unwrap_or_else(|| progress.rank(router, rules));
-        let budget = rules.first_entries(plan) * hardness(nearest).max(plan.min_share);
+        let nearest = nearest.unwrap_or_else(|| progress.rank(router, rules, group_scores));
+        let budget = rules.first_entries(version, plan, hardness(nearest));
         progress.enqueue(version, rules, nearest);
         progress.wanted = loop {
             match progress.first_round(version, plan, budget as u64) {
@@ -90,47 +102,57 @@ impl Progress {
 
     /// Replaces the lists to come with those of `nearest` that have not been probed.
     fn enqueue(&mut self, version: &Version, rules: &Stopping, nearest: &[Scored]) {
+        if nearest.len() < self.ranked {
+            // These are all the lists that have matches.
+            self.ranked = version.lists();
+        }
         self.queue.truncate(self.probed);
         let mut probed: Vec<ListId> = self.queue.iter().map(|probe| probe.list).collect();
         probed.sort_unstable();
-        let matches = version.match_set.as_ref().filter(|_| rules.skips_lists).map(|set| set.counts(&version.vectors));
+        let matches = rules.matches(version);
         let is_wanted = |probe: &Probe| {
             matches.is_none_or(|matches| matches.by_list[probe.list.index()] > 0)
                 && probed.binary_search(&probe.list).is_err()
         };
-        self.queue.reserve(nearest.len().saturating_sub(self.probed));
-        self.queue.extend(nearest.iter().map(Probe::from).filter(is_wanted));
+        // Further groups may add lists later.
+        self.queue.reserve(nearest.len() * 3 / 2);
+        if matches.is_none() && probed.is_empty() {
+            self.queue.extend(nearest.iter().map(Probe::from));
+        } else {
+            self.queue.extend(nearest.iter().map(Probe::from).filter(is_wanted));
+        }
     }
 
     fn rank_more(&mut self, router: &mut Router, rules: &Stopping) {
         let version = router.version;
-        // If nearly all of the ranked lists were skipped, the matches are far away.
-        let growth = if 8 * self.queue.len() < self.ranked { 2 * RANKING_GROWTH } else { RANKING_GROWTH };
-        self.ranked = (self.ranked * growth).max(self.wanted * 3 / 2).min(version.lists());
-        let nearest = self.rank(router, rules);
+        self.ranked = (self.ranked * RANKING_GROWTH).max(self.wanted * 3 / 2).min(version.lists());
+        let nearest = self.rank(router, rules, None);
         self.enqueue(version, rules, nearest);
     }
 
     /// Searches the groups of centroids anew, for the nearest `self.ranked` lists.
-    fn rank<'r>(&mut self, router: &'r mut Router, rules: &Stopping) -> &'r [Scored] {
+    fn rank<'r>(&mut self, router: &'r mut Router, rules: &Stopping, group_scores: Option<&[f32]>) -> &'r [Scored] {
         let (centroids, is_ip) = (&router.version.model().centroids, router.version.space().metric == Metric::Ip);
-        let mut scores = Vec::new();
-        centroids.score_groups(router.point, is_ip, &mut scores);
-        self.groups = GroupSearch::new(scores);
-        let rule = rules.group_rule(router.plan, self.wanted, self.ranked);
+        let mut scores = group_scores.unwrap_or_default().to_vec();
+        if scores.is_empty() {
+            centroids.score_groups(router.point, is_ip, &mut scores);
+        }
+        self.groups = rules.group_search(router.version, scores);
+        let rule = rules.group_rule(router.plan, self.wanted);
         self.groups.nearest(centroids, (router.point, is_ip), rule, self.ranked, router.scratch)
     }
 
     /// Adds to the queue the lists of any further groups that the next round calls for.
     fn search_more_groups(&mut self, router: &mut Router, rules: &Stopping) {
         let (centroids, is_ip) = (&router.version.model().centroids, router.version.space().metric == Metric::Ip);
-        let rule = rules.group_rule(router.plan, self.wanted, self.ranked);
-        let (Some(last), false) = (self.queue.last(), rules.skips_lists) else { return };
+        let rule = rules.group_rule(router.plan, self.wanted);
+        let Some(last) = self.queue.last() else { return };
         let (needed, kept) = ((rule, self.queue.get(rule.rank).unwrap_or(last).score), (self.ranked, last.score));
         let found = self.groups.widen(centroids, (router.point, is_ip), needed, kept, router.scratch);
         if !found.is_empty() {
+            let known = self.queue.len() - self.probed;
             self.queue.extend(found.iter().map(Probe::from));
-            self.queue[self.probed..].sort_by(|a, b| a.score.total_cmp(&b.score));
+            merge_by_score(&mut self.queue[self.probed..], known);
             self.queue.truncate(self.ranked);
         }
     }
@@ -139,7 +161,8 @@ impl Progress {
     pub(super) fn prepare_round(&mut self, router: &mut Router) {
         let (Some(rules), lists) = (&router.plan.stopping, router.version.lists()) else { return };
         while self.queue.len() <= self.wanted && self.ranked < lists {
-            if self.probed > 0 && (self.queue.len() - 1) as f32 >= MIN_CUT_GROWTH * self.probed as f32 {
+            let may_cut = self.probed > 0 && !rules.is_remote;
+            if may_cut && (self.queue.len() - 1) as f32 >= MIN_CUT_GROWTH * self.probed as f32 {
                 self.wanted = self.queue.len() - 1;
             } else {
                 self.rank_more(router, rules);
@@ -175,17 +198,16 @@ impl Progress {
     /// Takes the results of a round, and decides whether another follows.
     pub(super) fn finish_round(&mut self, version: &Version, plan: &Plan, hits: &[Hit], report: Report) {
         let (answer, is_remote) = (&mut self.answer, plan.stopping.is_some_and(|rules| rules.is_remote));
+        answer.hits.reserve(if answer.hits.is_empty() { 2 * hits.len() } else { 0 });
         answer.hits.extend(hits);
         if answer.hits.len() > hits.len() && !hits.is_empty() {
             keep_best_distinct(&mut answer.hits, plan.k, is_remote);
         }
         answer.report.add(report);
+        // A later round searches more groups, so it may find lists that are nearer than some of those before it.
+        merge_by_score(&mut self.queue[..self.wanted], self.probed);
         (answer.report.work.lists_probed, self.probed) = (self.wanted as u64, self.wanted);
         answer.report.work.rounds += 1;
-        // A later round searches more groups, so it may find lists that are nearer than some of those before it.
-        if !self.queue[..self.probed].is_sorted_by_key(|probe| probe.score) {
-            self.queue[..self.probed].sort_by(|a, b| a.score.total_cmp(&b.score));
-        }
         let stop = match plan.stopping {
             None => StopReason::Fixed,
             // A shard of an earlier release gives no evidence. The first round was that release's whole search.
@@ -200,7 +222,9 @@ impl Progress {
                 let outliers = answer.hits.iter().filter(|hit| hit.list_score == f32::NEG_INFINITY).count();
                 let shares = (outliers as f32 / plan.k as f32, version.live_share() as f32);
                 match rules.next_probes(&self.evidence(version, plan, &rules), shares) {
-                    Some(wanted) => return self.wanted = wanted,
+                    Some(wanted) => {
+                        return self.wanted = rules.lengthen(self.probed, wanted, self.answer.report.work.rounds);
+                    }
                     None => StopReason::Target,
                 }
             }
@@ -221,7 +245,7 @@ impl Progress {
             lateness += (rank as f32 + 0.5).powi(2);
         }
         let (k, probes, to_score) = (hits.len() as f32, probed.len() as f32, space.score_per_distance());
-        let matches = version.match_set.as_ref().filter(|_| rules.skips_lists).map(|set| set.counts(&version.vectors));
+        let matches = rules.matches(version);
         let entries = if plan.keep.is_some() { version.entries() as f32 / version.rows.max(1) as f32 } else { 1.0 };
         Evidence {
             k,

@@ -3,12 +3,12 @@
 use rayon::prelude::*;
 
 use super::batch::{Batch, MAX_TASK_QUERIES};
-use super::progress::Progress;
+use super::progress::{Progress, Routed, Router};
 use super::round::{Found, Round};
 use super::single::Single;
 use super::stopping::Stopping;
 use crate::error::Result;
-use crate::quantize::GroupSearch;
+use crate::quantize::{GroupSearch, RouteScratch};
 use crate::simd::{Scored, kernels, padded};
 use crate::vectors::Metric;
 
@@ -35,7 +35,11 @@ impl Rounds {
             _ => progress.par_iter_mut().enumerate().with_max_len(batch.task_queries()).try_for_each(
                 |(query, slot)| {
                     let nearest = nearest.map(|all| &all[query * all.len() / count..][..all.len() / count]);
-                    start_one(batch, query, nearest.map(|nearest| (nearest, GroupSearch::default())), slot)
+                    let routed = nearest.map_or(Routed::Not, |nearest| Routed::Lists(nearest, GroupSearch::default()));
+                    Single::with(batch, query, None, |single| {
+                        *slot = single.route(|router| Progress::start(router, routed));
+                        Ok(())
+                    })
                 },
             )?,
         }
@@ -104,16 +108,6 @@ impl Rounds {
     }
 }
 
-fn start_one(
-    batch: &Batch,
-    query: usize,
-    ranking: Option<(&[Scored], GroupSearch)>,
-    slot: &mut Progress,
-) -> Result<()> {
-    *slot = Single::with(batch, query, None, |single| Ok(single.route(|router| Progress::start(router, ranking))))?;
-    Ok(())
-}
-
 /// Starts the `progress` of every query. Those with the same nearest group of centroids search mostly the same groups, so
 /// their lists are ranked together.
 fn start_together(batch: &Batch, rules: &Stopping, progress: &mut [Progress]) -> Result<()> {
@@ -128,15 +122,18 @@ fn start_together(batch: &Batch, rules: &Stopping, progress: &mut [Progress]) ->
     let scores = scored.iter().flat_map(|scores| scores.chunks(padded(centroids.groups())));
     let mut order: Vec<_> = scores.zip(progress).enumerate().collect();
     order.sort_by_cached_key(|(_, (scores, _))| kernels().least(scores));
-    let ranked = plan.lists_to_rank().min(batch.version.lists());
+    let (ranked, width) = (plan.lists_to_rank().min(batch.version.lists()), batch.version.space().width());
     let size = count.div_ceil(2 * rayon::current_num_threads()).min(MAX_RANKED_TOGETHER[1] / ranked);
     order.par_chunks_mut(size.clamp(1, MAX_RANKED_TOGETHER[0])).with_max_len(1).try_for_each(|task| {
         let points = batch.points(task.iter().map(|item| item.0));
-        let searches = task.iter().map(|(_, (scores, _))| GroupSearch::new(scores.to_vec())).collect();
-        let rule = (rules.group_rule(plan, 0, ranked), ranked);
+        let searches =
+            task.iter().map(|(_, (scores, _))| rules.group_search(&batch.version, scores.to_vec())).collect();
+        let (rule, scratch) = ((rules.group_rule(plan, 0), ranked), &mut RouteScratch::default());
         GroupSearch::nearest_for_batch(centroids, (&points, is_ip), searches, rule, |at, groups, nearest| {
-            let (query, (_, slot)) = &mut task[at];
-            start_one(batch, *query, Some((nearest, groups)), slot)
+            let (version, point) = (&*batch.version, &points[at * width..][..width]);
+            *task[at].1.1 =
+                Progress::start(&mut Router { version, plan, point, scratch }, Routed::Lists(nearest, groups));
+            batch.monitor.check()
         })
     })
 }

@@ -119,6 +119,12 @@ impl ScanList {
         (&self.runs, &self.masks)
     }
 
+    /// For a block: the number of its run, and its own number in that run.
+    pub(super) fn run_of(&self, block: usize) -> (usize, usize) {
+        let (number, _, entry) = self.locate((block * BLOCK) as u32);
+        (number, entry as usize / BLOCK)
+    }
+
     /// For the entry at `position`: the number of its run, that run, and the entry's number in it.
     #[inline]
     pub(super) fn locate(&self, position: u32) -> (usize, &Run, u32) {

@@ -4,11 +4,13 @@ use std::cell::RefCell;
 
 use super::batch::Batch;
 use super::bounded::{BoundedScratch, Candidate, Verification};
+use super::early_table::EarlyTable;
 use super::flat;
 use super::outliers::measure_outliers;
 use super::pq_filter::PqFilter;
 use super::probe::Probe;
-use super::progress::{Progress, Router};
+use super::products::Products;
+use super::progress::{Progress, Routed, Router};
 use super::round::{Answer, Bounds};
 use super::scanner::{Scan, Scanner};
 use super::timing::{Stage, StageTimes, timed};
@@ -34,13 +36,19 @@ struct Scratch {
     candidates: Vec<RowAddress>,
     scan: Option<Scan>,
     scanner: Scanner,
+    /// The answer of one round.
+    answer: Answer,
 }
 
 impl Scratch {
     /// Bytes of the buffers whose size the query decides. The others depend only on the index.
     fn capacity_bytes(&self) -> usize {
         let stages = self.route.capacity_bytes() + self.pq_filter.capacity_bytes() + self.verify.capacity_bytes();
-        stages + self.bounded.capacity_bytes() + self.scanner.capacity_bytes() + capacity_bytes(&self.candidates)
+        stages
+            + self.bounded.capacity_bytes()
+            + self.scanner.capacity_bytes()
+            + capacity_bytes(&self.candidates)
+            + capacity_bytes(&self.answer.hits)
     }
 
     #[cold]
@@ -89,6 +97,23 @@ impl Single<'_> {
         timed(self.times, Stage::PqFilter, || self.scratch.pq_filter.set_table(codec, &self.scratch.point, values));
     }
 
+    /// Chooses the first round, with what is ready of `products`. Without those, an idle helper may fill the lookup table.
+    pub(super) fn start(&mut self, products: Option<&Products>) -> Progress {
+        let (Batch { version, plan, helpers, .. }, query) = (self.batch, self.query);
+        let helpers = helpers.as_ref().filter(|_| plan.keep.is_some() && products.is_none());
+        let early = helpers.and_then(|helpers| EarlyTable::offer(helpers, version, &self.scratch.point));
+        let group_scores = products.and_then(|products| products.group_scores_of(query));
+        let progress = self.route(|router| Progress::start(router, group_scores.map_or(Routed::Not, Routed::Groups)));
+        if let Some(table) = early.as_ref().and_then(|early| early.get()) {
+            self.scratch.pq_filter.copy_table(table);
+        } else if let Some((codec, values)) =
+            version.model().codec.as_ref().zip(products.and_then(|products| products.table_values_of(query)))
+        {
+            self.set_table(codec, values);
+        }
+        progress
+    }
+
     /// Lends `work` what routing needs.
     pub(super) fn route<T>(&mut self, work: impl FnOnce(&mut Router) -> T) -> T {
         let (Batch { version, plan, .. }, Scratch { point, route, .. }) = (self.batch, &mut *self.scratch);
@@ -110,12 +135,13 @@ impl Single<'_> {
 
     /// Runs the rounds that `progress` has left.
     pub(super) fn finish(&mut self, progress: &mut Progress) -> Result<()> {
-        let (Batch { version, plan, monitor, .. }, mut answer) = (self.batch, Answer::default());
+        let (Batch { version, plan, monitor, .. }, mut answer) = (self.batch, std::mem::take(&mut self.scratch.answer));
         loop {
             let (probes, bounds) = progress.round(plan);
             self.scan_round(probes, &bounds, None, &mut answer)?;
             progress.finish_round(version, plan, &answer.hits, answer.report);
             if progress.is_done {
+                self.scratch.answer = answer;
                 return Ok(());
             }
             monitor.check()?;

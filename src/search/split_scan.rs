@@ -1,114 +1,116 @@
-//! One query's scan of codes, cut into parts that other threads can take.
-//!
-//! The parts' best entries are merged in order, so the result is the same as that of one thread.
+//! One query's scan of codes, cut into parts that helpers can take. The result is the same as that of one thread.
 
-use std::cell::RefCell;
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use super::helpers::{Helpers, Job, wait_until};
 use super::scan_list::ScanList;
-use crate::simd::{BLOCK, CodeRun, Scored, Shortlist, Table, kernels};
+use crate::simd::{BLOCK, CodeRun, Shortlist, Table, kernels};
 use crate::store::{Run, Version};
 
+/// The fewest bytes of codes in a part. They take about 1 µs to read, as does handing them over.
+const MIN_PART_BYTES: usize = 24 << 10;
+/// A sleeping thread is woken for each so many bytes of a scan. They take about as long to read as it takes to wake.
+const BYTES_PER_WOKEN_THREAD: usize = 1 << 20;
 /// The query's own thread scans about this many bytes before another has fetched the table. Its part is so much longer.
-const HEAD_START_BYTES: usize = 24 << 10;
-/// The most bytes of buffers that a thread keeps between parts.
-const MAX_RETAINED_BYTES: usize = 1 << 20;
+const HEAD_START_BYTES: usize = 32 << 10;
 
 pub(super) struct SplitScan {
     version: Arc<Version>,
     table: Table,
-    /// Each run, with the position of its first entry and its list's score.
-    runs: Vec<(u32, Run, f32)>,
+    /// The runs of `parts`, each with the number of its first block and its list's score.
+    runs: Vec<(usize, Run, f32)>,
+    /// The masks of those runs' blocks, if there are any.
     masks: Vec<u16>,
-    keep: usize,
-    limit: f32,
     /// All parts but the first, which the query's own thread scans.
     parts: Vec<Part>,
     next_part: AtomicUsize,
 }
 
 struct Part {
-    runs: std::ops::Range<usize>,
-    /// Its best entries in order, tagged by their positions within the part.
-    best: OnceLock<Vec<Scored>>,
+    blocks: Range<usize>,
+    bounds: OnceLock<Vec<f32>>,
+}
+
+/// Into how many parts to cut each piece of a scan of `total` bytes, if a piece has so many `bytes`. It calls `helpers` if
+/// that is worth their waking.
+pub(super) fn parts_for(helpers: &Arc<Helpers>, bytes: usize, total: usize) -> usize {
+    let called = helpers.call_up_to((total / BYTES_PER_WOKEN_THREAD).saturating_sub(1));
+    (1 + helpers.polling() + called).min(bytes / MIN_PART_BYTES)
 }
 
 impl SplitScan {
-    /// Cuts a scan of so many `bytes` into at most `count` parts. It is for the `keep` lowest bounds that are at most `limit`.
+    /// Cuts the scan of `blocks` into `count` parts, of which there must be at least two.
     pub(super) fn new(
         version: Arc<Version>,
         (scan_list, code_runs): (&ScanList, &[CodeRun]),
         table: &Table,
-        (keep, limit): (usize, f32),
-        (bytes, count): (usize, usize),
+        (blocks, count): (Range<usize>, usize),
     ) -> Self {
-        let ((runs, masks), entries) = (scan_list.layout(), scan_list.len());
-        let head_start = (entries * HEAD_START_BYTES / bytes).min(entries);
-        // A run belongs to the part that has its middle.
-        let first_run = |part: usize| {
-            let cut = head_start + (entries - head_start) * part / count;
-            runs.partition_point(|(position, run)| *position as usize + run.entries as usize / 2 < cut)
-        };
-        let ranges = (1..count).map(|part| first_run(part)..first_run(part + 1)).filter(|runs| !runs.is_empty());
+        let head_start = (HEAD_START_BYTES / table.block_bytes()).min(blocks.len() / 2);
+        let start = |part: usize| blocks.start + head_start + (blocks.len() - head_start) * part / count;
+        let numbers = scan_list.run_of(start(1)).0..=scan_list.run_of(blocks.end - 1).0;
+        let (runs, masks) = scan_list.layout();
+        let with_base =
+            |(&(position, run), codes): (&(u32, Run), &CodeRun)| (position as usize / BLOCK, run, codes.base);
+        let runs: Vec<_> = runs[numbers.clone()].iter().zip(&code_runs[numbers]).map(with_base).collect();
         Self {
             version,
             table: table.copy_for_scan(),
-            runs: runs.iter().zip(code_runs).map(|(&(position, run), codes)| (position, run, codes.base)).collect(),
-            masks: masks.to_vec(),
-            keep,
-            limit,
-            parts: ranges.map(|runs| Part { runs, best: OnceLock::new() }).collect(),
+            masks: masks.get(runs[0].0..blocks.end).unwrap_or_default().to_vec(),
+            runs,
+            parts: (1..count)
+                .map(|part| Part { blocks: start(part)..start(part + 1), bounds: OnceLock::new() })
+                .collect(),
             next_part: AtomicUsize::new(0),
         }
     }
 
-    /// Scans parts that no thread has taken yet, until none is left.
-    pub(super) fn take_parts(&self) {
-        while let Some(part) = self.parts.get(self.next_part.fetch_add(1, Relaxed)) {
-            let _ = part.best.set(self.scan(part));
-        }
-    }
-
-    fn scan(&self, part: &Part) -> Vec<Scored> {
-        thread_local!(static BEST: RefCell<Shortlist> = RefCell::default());
-        let code_run = |&(position, ref run, base): &(u32, Run, f32)| CodeRun {
-            blocks: self.version.vectors.blocks(run),
-            base,
-            open: self.masks.get(position as usize / BLOCK..).unwrap_or_default(),
-        };
-        let runs: Vec<_> = self.runs[part.runs.clone()].iter().map(code_run).collect();
-        BEST.with_borrow_mut(|best| {
-            best.reset(self.keep);
-            best.ignore_above(self.limit);
-            kernels().scan_codes(&runs, &self.table, best);
-            let found = best.sorted().to_vec();
-            if best.capacity_bytes() > MAX_RETAINED_BYTES {
-                *best = Shortlist::default();
-            }
-            found
-        })
-    }
-
-    /// The work of the query's own thread, which has the `runs` and the `table` that this was made from. It leaves the best
-    /// entries of all parts in `best`.
-    pub(super) fn finish(&self, runs: &[CodeRun], table: &Table, best: &mut Shortlist) {
+    /// The work of the query's own thread, which can `scan` from any block on. It fills the `bounds` of all `blocks`, and
+    /// offers them to `best` in order.
+    pub(super) fn finish(
+        &self,
+        blocks: Range<usize>,
+        (bounds, best): (&mut [f32], &mut Shortlist),
+        scan: impl Fn(usize, &mut [f32], &mut Shortlist),
+    ) {
+        let place = |part: &Range<usize>| (part.start - blocks.start) * BLOCK..(part.end - blocks.start) * BLOCK;
         let start = Instant::now();
-        kernels().scan_codes(&runs[..self.parts.first().map_or(runs.len(), |part| part.runs.start)], table, best);
+        scan(blocks.start, &mut bounds[place(&(blocks.start..self.parts[0].blocks.start))], best);
         let patience = start.elapsed();
         self.take_parts();
         let deadline = Instant::now() + patience;
         for part in &self.parts {
-            // A thread that has lost its CPU may be gone for milliseconds, so a late part is scanned again here.
-            while part.best.get().is_none() && Instant::now() < deadline {
-                std::hint::spin_loop();
+            let bounds = &mut bounds[place(&part.blocks)];
+            if let Some(found) = wait_until(deadline, &part.bounds) {
+                bounds.copy_from_slice(found);
+                kernels().offer_all(bounds, (part.blocks.start * BLOCK) as u32, best);
+            } else {
+                scan(part.blocks.start, bounds, best);
             }
-            let position = self.runs[part.runs.start].0;
-            match part.best.get() {
-                Some(found) => best.merge(found, position),
-                None => best.merge(&self.scan(part), position),
-            }
+        }
+    }
+}
+
+impl Job for SplitScan {
+    fn has_parts(&self) -> bool {
+        self.next_part.load(Relaxed) < self.parts.len()
+    }
+
+    fn take_parts(&self) {
+        while let Some(Part { blocks, bounds }) = self.parts.get(self.next_part.fetch_add(1, Relaxed)) {
+            let runs = &self.runs[self.runs.partition_point(|run| run.0 <= blocks.start) - 1..];
+            let code_run = |&(first, ref run, base): &(usize, Run, f32)| CodeRun {
+                blocks: self.version.vectors.blocks(run),
+                base,
+                open: self.masks.get(first - self.runs[0].0..).unwrap_or_default(),
+            };
+            let code_runs: Vec<_> = runs.iter().take_while(|run| run.0 < blocks.end).map(code_run).collect();
+            let mut found = vec![0.0; blocks.len() * BLOCK];
+            kernels().scan_codes(&code_runs, blocks.start - runs[0].0, &self.table, &mut found, None);
+            let _ = bounds.set(found);
         }
     }
 }

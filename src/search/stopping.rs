@@ -6,7 +6,8 @@
 
 use super::miss_model::Evidence;
 use super::plan::Plan;
-use crate::quantize::GroupRule;
+use crate::quantize::{GroupRule, GroupSearch};
+use crate::store::{MatchCounts, Version};
 
 /// No query stops while it is predicted to miss more than the first value times its allowance, plus the second. The
 /// second is part of the 0.02 by which the promise lets recall fall short. The sum is at most the allowance.
@@ -24,6 +25,13 @@ const USUAL_LIVE_SHARE: f32 = 0.8;
 const PROBES_EXPONENT: f32 = 0.75;
 /// A round multiplies the lists probed by at least the first of these, and at most by the second.
 pub(super) const GROWTH_RANGE: [f32; 2] = [1.35, 3.0];
+/// A further round costs about as much as scanning this many bytes of codes. The first round is longer by as many, but by at
+/// most the second factor, so that fewer queries need another.
+const ROUND_COST_BYTES: f32 = 64e3;
+const MAX_FIRST_ROUND_GROWTH: f32 = 1.5;
+/// On remote shards, a query's rounds after the second are this many times as long. Few queries of a batch need them, and
+/// each costs the whole batch a call to the shards.
+const LATE_REMOTE_ROUND_FACTOR: usize = 3;
 /// Routing first ranks this many times the calibrated budget of lists, and at least the second number.
 const RANKED_BUDGETS: f32 = 1.6;
 const MIN_RANKED_LISTS: usize = 24;
@@ -57,14 +65,27 @@ impl Stopping {
         Self { allowance, budget_scale: correction.powf(PROBES_EXPONENT), skips_lists: false, is_remote: false }
     }
 
-    /// The entries that the first round scans for the hardest queries.
-    pub(super) fn first_entries(&self, plan: &Plan) -> f32 {
-        plan.entry_budget as f32 * self.budget_scale
+    /// The entries that the first round scans for a query of this `hardness`.
+    pub(super) fn first_entries(&self, version: &Version, plan: &Plan, hardness: f32) -> f32 {
+        let budget = plan.entry_budget as f32 * self.budget_scale * hardness.max(plan.min_share);
+        let shape = version.model().code_shape().filter(|_| plan.keep.is_some());
+        let per_round = shape.map_or(0.0, |shape| ROUND_COST_BYTES / shape.entry_bytes() as f32);
+        (budget + per_round).min(budget * MAX_FIRST_ROUND_GROWTH)
+    }
+
+    /// The matches of each list, if lists without any are passed over.
+    pub(super) fn matches<'v>(&self, version: &'v Version) -> Option<&'v MatchCounts> {
+        version.match_set.as_ref().filter(|_| self.skips_lists).map(|set| set.counts(&version.vectors))
+    }
+
+    /// A search of the groups of centroids for a query that has these `scores` of them.
+    pub(super) fn group_search(&self, version: &Version, scores: Vec<f32>) -> GroupSearch {
+        GroupSearch::new(scores, self.matches(version).map(|matches| matches.open_lists(&version.model().centroids)))
     }
 
     /// How many nearest lists routing ranks at first.
     pub(super) fn first_ranked(&self, plan: &Plan) -> usize {
-        ((plan.probes as f32 * self.budget_scale.max(1.0) * RANKED_BUDGETS) as usize).max(MIN_RANKED_LISTS)
+        ((plan.probes as f32 * self.budget_scale * RANKED_BUDGETS) as usize).max(MIN_RANKED_LISTS)
     }
 
     /// How many lists a query with this `evidence` should have probed after its next round. `None` if it may stop.
@@ -84,18 +105,20 @@ impl Stopping {
         Some((evidence.probes * growth.clamp(GROWTH_RANGE[0], GROWTH_RANGE[1])).ceil() as usize)
     }
 
-    /// Which groups of centroids to search for a query that is about to have probed `probes` of its `count` ranked lists.
-    pub(super) fn group_rule(&self, plan: &Plan, probes: usize, count: usize) -> GroupRule {
+    /// How many lists a query should have probed after its next round, if it has had so many `rounds` and `wanted` is
+    /// likely to be enough.
+    pub(super) fn lengthen(&self, probed: usize, wanted: usize, rounds: u32) -> usize {
+        if self.is_remote && rounds > 1 { probed + LATE_REMOTE_ROUND_FACTOR * (wanted - probed) } else { wanted }
+    }
+
+    /// Which groups of centroids to search for a query that is about to have probed so many lists.
+    pub(super) fn group_rule(&self, plan: &Plan, probes: usize) -> GroupRule {
         let share = (ALL_GROUPS_ALLOWANCE / self.allowance).sqrt().clamp(0.5, 1.0);
         GroupRule {
             min_groups: ((plan.groups as f32 * share) as usize).max(MIN_GROUPS),
             deviations: GROUP_DEVIATIONS[0] - GROUP_DEVIATIONS[1] * self.allowance.ln(),
-            // Most neighbors are in the first lists, unless those are skipped.
-            rank: if self.skips_lists {
-                count
-            } else {
-                ((probes as f32 * MATTERING_SHARE) as usize).max(MIN_MATTERING_LISTS)
-            },
+            // Most neighbors are in the first lists.
+            rank: ((probes as f32 * MATTERING_SHARE) as usize).max(MIN_MATTERING_LISTS),
         }
     }
 }

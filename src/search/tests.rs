@@ -2,16 +2,19 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::interpolate::interpolate;
+use super::lower_bounds::LowerBounds;
+use super::probe::{Probe, merge_by_score};
 use super::scan_list::ScanList;
 use super::split_scan::SplitScan;
 use super::top_k::{TopK, keep_best};
-use super::{Batch, Found, Helpers, Hit, Mode, Rounds, SearchParams, StopReason};
+use super::{Batch, Found, Helpers, Hit, Job, Mode, Products, Rounds, SearchParams, StopReason};
 use crate::build::BuildOptions;
 use crate::build::fixture::{Fixture, rows_of, vectors};
-use crate::quantize::{CodecScratch, Codes};
-use crate::simd::{CodeRun, Shortlist, Table, kernels};
+use crate::quantize::{CodecScratch, Codes, ListId};
+use crate::simd::{BLOCK, CodeRun, Shortlist, Table, kernels};
 use crate::store::{Curve, RECALL_TARGETS, RowAddress, SearchSetting, Version};
 
 const K: usize = 10;
@@ -53,9 +56,13 @@ fn search(batch: &Batch) -> Vec<Vec<(f32, u64)>> {
         Some(_) => Rounds::start(batch, None).unwrap().finish(batch).unwrap(),
         None => round_by_round(batch),
     };
+    let products = Products::new(0..batch.queries.len());
+    batch.score_groups(&products);
+    batch.project(&products);
     for (query, (hits, report)) in found.hits.rows().zip(&found.reports).enumerate() {
-        let single = batch.search_one(query).unwrap();
-        assert_eq!((&single.hits[..], &single.report), (hits, report), "query {query} of {:?}", batch.plan);
+        for single in [None, Some(&products)].map(|products| batch.search_one(query, products).unwrap()) {
+            assert_eq!((&single.hits[..], &single.report), (hits, report), "query {query} of {:?}", batch.plan);
+        }
     }
     distances_and_ids(&found)
 }
@@ -218,20 +225,27 @@ fn a_scan_in_parts_keeps_the_same_entries_whoever_scans_them() {
         let codec = version.model().codec.as_ref().unwrap();
         codec.table(&batch.points(0..1), &mut table, &mut CodecScratch::default());
         let compare = |scan_list: &ScanList, runs: &[CodeRun]| {
-            let best_of = |scan: &dyn Fn(&mut Shortlist)| {
+            let best_of = |scan: &mut dyn FnMut(&mut Shortlist)| {
                 let mut best = Shortlist::default();
                 best.reset(70);
                 best.ignore_above(limit);
                 scan(&mut best);
                 best.sorted().to_vec()
             };
-            let expected = best_of(&|best| kernels().scan_codes(runs, &table, best));
+            let (mut bounds, blocks) = (LowerBounds::default(), 0..scan_list.len() / BLOCK);
+            let expected = best_of(&mut |best| bounds.scan((scan_list, runs), &table, None, best));
             assert_eq!(expected.len() == 70, limit.is_infinite());
-            for (parts, is_helped) in [(2, true), (5, true), (5, false), (100, true)] {
-                let split =
-                    SplitScan::new(batch.version.clone(), (scan_list, runs), &table, (70, limit), (1 << 20, parts));
+            assert_eq!(best_of(&mut |best| bounds.offer_again(scan_list, best)), expected);
+            let scan = |block: usize, bounds: &mut [f32], best: &mut Shortlist| {
+                let (number, skip) = scan_list.run_of(block);
+                kernels().scan_codes(&runs[number..], skip, &table, bounds, Some((best, (block * BLOCK) as u32)));
+            };
+            for (parts, is_helped) in [(2, true), (5, true), (5, false), (blocks.len() / 2, true)] {
+                let split = SplitScan::new(batch.version.clone(), (scan_list, runs), &table, (blocks.clone(), parts));
                 std::thread::scope(|scope| drop(is_helped.then(|| scope.spawn(|| split.take_parts()))));
-                assert_eq!(best_of(&|best| split.finish(runs, &table, best)), expected, "{parts} parts");
+                let mut bounds = vec![0.0; scan_list.len()];
+                let found = best_of(&mut |best| split.finish(blocks.clone(), (&mut bounds, best), scan));
+                assert_eq!(found, expected, "{parts} parts");
             }
             Ok(())
         };
@@ -241,16 +255,50 @@ fn a_scan_in_parts_keeps_the_same_entries_whoever_scans_them() {
 
 #[test]
 fn helpers_do_not_change_the_answers() {
-    // A scan of all its codes is long enough to wake a helper.
+    // A scan of all its codes has several pieces, and is long enough to wake a helper.
     let version = &Fixture::new(50_000, BuildOptions::default().lists_per_vector(4).code_bytes(8)).version;
     let pool = Arc::new(rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap());
     for rerank in [None, Some(40)] {
         let mut batch = batch(version, params(Mode::Pq, Some(version.lists()), rerank), K);
-        let answers = |batch: &Batch| (0..10).map(|query| batch.search_one(query).unwrap().hits).collect::<Vec<_>>();
-        let (alone, helpers) =
-            (answers(&batch), Helpers::new(batch.version.clone(), batch.monitor.clone(), pool.clone(), 3));
+        let answers =
+            |batch: &Batch| (0..10).map(|query| batch.search_one(query, None).unwrap().hits).collect::<Vec<_>>();
+        let (alone, helpers) = (answers(&batch), Helpers::new(&pool));
+        helpers.allow(3);
         batch.helpers = Some(helpers.clone());
         assert_eq!(answers(&batch), alone);
-        assert!(helpers.shared_scans() > 0);
+        assert!(helpers.jobs_offered() > 0);
+    }
+}
+
+#[test]
+fn a_job_with_parts_left_is_not_displaced_by_a_later_one() {
+    struct Once(AtomicBool);
+    impl Job for Once {
+        fn take_parts(&self) {
+            self.0.store(false, Relaxed);
+        }
+
+        fn has_parts(&self) -> bool {
+            self.0.load(Relaxed)
+        }
+    }
+    let (helpers, [first, second]) = (Helpers::default(), [(); 2].map(|()| Arc::new(Once(true.into()))));
+    helpers.offer(&first);
+    helpers.offer(&second);
+    assert!(!helpers.help_until(|| false) && !first.has_parts() && second.has_parts());
+    helpers.offer(&second);
+    assert!(helpers.help_until(|| !second.has_parts()));
+}
+
+#[test]
+fn two_sorted_runs_of_probes_are_merged() {
+    for (middle, later) in [(0, 5), (5, 0), (20, 3), (20, 40), (3, 40)] {
+        let scores = (0..middle).map(|at| 3 * at).chain((0..later).map(|at| 2 * at + 1));
+        let mut probes: Vec<_> =
+            scores.zip(0..).map(|(score, list)| Probe { list: ListId(list), score: score as f32 }).collect();
+        let mut expected = probes.clone();
+        expected.sort_by(|a, b| a.score.total_cmp(&b.score));
+        merge_by_score(&mut probes, middle);
+        assert!(probes.iter().map(|probe| probe.list).eq(expected.iter().map(|probe| probe.list)));
     }
 }

@@ -3,81 +3,60 @@
 
 use super::plan::Plan;
 use super::probe::Probe;
+use super::row_numbers::RowNumbers;
 use super::top_k::{Hit, keep_best};
 use crate::simd::{Query, capacity_bytes, kernels, prefetch};
 use crate::store::{RowAddress, Version};
 
 /// How far ahead of the current candidate vectors are prefetched, in bytes. Heuristic.
 const PREFETCH_BYTES: usize = 2 << 10;
-/// The most candidates to prefetch ahead, however small their vectors. Heuristic.
-const MAX_PREFETCH_ROWS: usize = 16;
+/// The rows whose ends and ids are prefetched together. Heuristic.
+pub(super) const PREFETCH_ROWS: usize = 32;
 
 /// Reusable buffers for [`verify`].
 #[derive(Default)]
 pub(super) struct VerifyScratch {
-    /// A hash set of the candidates' row addresses, with linear probing. `u64::MAX` marks an empty slot.
-    seen: Vec<u64>,
+    seen: RowNumbers,
     distinct: Vec<RowAddress>,
 }
 
 impl VerifyScratch {
     pub(super) fn capacity_bytes(&self) -> usize {
-        capacity_bytes(&self.seen) + capacity_bytes(&self.distinct)
-    }
-
-    /// The slot of `seen` that holds `key`, or the empty slot where it belongs. The hash is Fibonacci hashing.
-    #[inline]
-    fn slot(&self, key: u64) -> usize {
-        let mask = self.seen.len() - 1;
-        let mut slot = (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize & mask;
-        while (self.seen[slot] != key) & (self.seen[slot] != u64::MAX) {
-            slot = (slot + 1) & mask;
-        }
-        slot
+        self.seen.capacity_bytes() + capacity_bytes(&self.distinct)
     }
 
     /// The first `limit` distinct `candidates`, in their order.
     fn distinct(&mut self, candidates: &[RowAddress], limit: usize) -> &mut [RowAddress] {
         self.seen.clear();
-        // At most 1/8 full, so collisions are rare.
-        self.seen.resize((8 * candidates.len()).next_power_of_two(), u64::MAX);
+        self.seen.reserve(candidates.len().min(limit));
         self.distinct.resize(candidates.len(), RowAddress::default());
-        let mut count = 0;
         for &address in candidates {
-            let key = bytemuck::cast(address);
-            let slot = self.slot(key);
-            self.distinct[count] = address;
-            count += usize::from(std::mem::replace(&mut self.seen[slot], key) != key);
-            if count == limit {
+            self.distinct[self.seen.insert(address)] = address;
+            if self.seen.len() == limit {
                 break;
             }
         }
-        &mut self.distinct[..count]
-    }
-
-    /// Whether the last call of [`Self::distinct`] returned `address`.
-    fn has_seen(&self, address: RowAddress) -> bool {
-        self.seen[self.slot(bytemuck::cast(address))] != u64::MAX
+        &mut self.distinct[..self.seen.len()]
     }
 }
 
-/// Calls `take` with the position and the exact distance of each of `rows`.
+/// Calls `take` with the position of each of `rows`, the row and its exact distance.
 #[inline]
-pub(super) fn for_each_distance(
+pub(super) fn for_each_distance<T>(
     version: &Version,
     query: &Query,
-    rows: &[RowAddress],
-    mut take: impl FnMut(usize, f32),
+    rows: &mut [T],
+    address: impl Fn(&T) -> RowAddress,
+    mut take: impl FnMut(usize, &mut T, f32),
 ) {
-    let (kernels, ahead) = (kernels(), PREFETCH_BYTES.div_ceil(version.space().row_bytes()).min(MAX_PREFETCH_ROWS));
-    let vector = |address: &RowAddress| version.vectors.vector(*address);
-    // The ends of each row are fetched early, which also has its pages' addresses translated.
-    let touch = |address: &RowAddress| version.vectors.prefetch_row_ends(*address);
-    rows.iter().take(2 * MAX_PREFETCH_ROWS).for_each(touch);
-    rows.iter().take(ahead).for_each(|address| prefetch(vector(address)));
-    for (at, address) in rows.iter().enumerate() {
-        rows.get(at + 2 * MAX_PREFETCH_ROWS).inspect(|address| touch(address));
-        take(at, kernels.exact(query, vector(address), rows.get(at + ahead).map_or(&[], vector)));
+    let (kernels, row_bytes, vector) =
+        (kernels(), version.space().row_bytes(), |row: &T| version.vectors.vector(address(row)));
+    // The caller has prefetched the ends of the rows, which is all of a short one.
+    let ahead = if row_bytes <= 128 { rows.len() } else { PREFETCH_BYTES.div_ceil(row_bytes) };
+    rows.iter().take(if row_bytes <= 128 { 0 } else { ahead }).for_each(|row| prefetch(vector(row)));
+    for at in 0..rows.len() {
+        let distance = kernels.exact(query, vector(&rows[at]), rows.get(at + ahead).map_or(&[], vector));
+        take(at, &mut rows[at], distance);
     }
 }
 
@@ -103,13 +82,15 @@ pub(super) fn verify(
     hits: &mut Vec<Hit>,
 ) -> u64 {
     let candidates = scratch.distinct(candidates, plan.rerank);
-    // Rows in the delta (written since the last compaction) go last, while their chunks' headers are prefetched.
-    version.vectors.move_delta_last(candidates);
     let hit = |address, distance| Hit { address, ..Hit::new(version.vectors.id(address), distance) };
     hits.clear();
-    for_each_distance(version, query, candidates, |at, distance| hits.push(hit(candidates[at], distance)));
+    for rows in candidates.chunks_mut(PREFETCH_ROWS) {
+        version.prefetch_rows(rows.iter().copied());
+        rows.iter().for_each(|&address| version.vectors.prefetch_id(address));
+        for_each_distance(version, query, rows, |&row| row, |_, &mut row, distance| hits.push(hit(row, distance)));
+    }
     let mut measured = candidates.len() as u64;
-    for (address, _) in oversized_rows(version, probes).filter(|&(address, _)| !scratch.has_seen(address)) {
+    for (address, _) in oversized_rows(version, probes).filter(|&(address, _)| !scratch.seen.contains(address)) {
         hits.push(hit(address, kernels().exact(query, version.vectors.vector(address), &[])));
         measured += 1;
         // Bounds the memory. The threshold is heuristic.

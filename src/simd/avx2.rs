@@ -86,8 +86,14 @@ impl Lanes for Avx2 {
             _mm_storeu_si128(to.cast(), _mm_add_epi8(ordered, _mm_set1_epi8(offset as i8)));
         }
 
-        fn count_less(count: __m256, a: __m256, b: __m256) -> __m256 {
-            _mm256_add_ps(count, _mm256_and_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a, b), Self::splat(1.0)))
+        fn select(mask: u16, set: __m256, clear: __m256) -> __m256 {
+            let signs = _mm256_sllv_epi32(_mm256_set1_epi32(mask.into()), _mm256_setr_epi32(31, 30, 29, 28, 27, 26, 25, 24));
+            _mm256_blendv_ps(clear, set, _mm256_castsi256_ps(signs))
+        }
+
+        fn swap_lanes(value: __m256, pattern: usize) -> __m256 {
+            let lanes = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
+            _mm256_permutevar8x32_ps(value, _mm256_xor_si256(lanes, _mm256_set1_epi32(pattern as i32)))
         }
 
         fn compress(from: *const u32, mask: u32, to: *mut u32) {

@@ -68,8 +68,11 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
             _mm512_or_ps(_mm512_and_ps(a, Self::splat(f32::from_bits(keep))), Self::splat(f32::from_bits(set)))
         }
 
-        fn count_less(count: __m512, a: __m512, b: __m512) -> __m512 {
-            _mm512_mask_add_ps(count, _mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b), count, Self::splat(1.0))
+        fn select(mask: u16, set: __m512, clear: __m512) -> __m512 { _mm512_mask_mov_ps(clear, mask, set) }
+
+        fn swap_lanes(value: __m512, pattern: usize) -> __m512 {
+            let lanes = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+            _mm512_permutexvar_ps(_mm512_xor_si512(lanes, _mm512_set1_epi32(pattern as i32)), value)
         }
 
         fn compress(from: *const u32, mask: u32, to: *mut u32) {
@@ -83,19 +86,28 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
 
         fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8, upcoming: Upcoming) -> [f32; BLOCK] {
             let (mut all, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
-            for four in 0..lines / 4 {
-                upcoming.prefetch(four);
-                let (first, second) = nibbles(loadu(codes.add(four * 64)));
-                let first = _mm512_shuffle_epi8(loadu(low.add(four * 64)), first);
-                let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(loadu(high.add(four * 64)), second));
-                if VNNI && VBMI {
-                    // The two sums take turns, which hides the latency of `vpdpbusd`.
-                    let by_entry = _mm512_permutexvar_epi8(bytemuck::cast(BY_ENTRY), both);
-                    (all, odd) = (odd, _mm512_dpbusd_epi32(all, by_entry, _mm512_set1_epi8(1)));
-                } else {
-                    all = _mm512_add_epi16(all, both);
-                    odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
-                }
+            // Adds four lines. With `vpdpbusd`, the two sums take turns as `$sum`, which hides its latency.
+            macro_rules! add_lines {
+                ($four:expr, $sum:ident) => {{
+                    upcoming.prefetch($four);
+                    let (first, second) = nibbles(loadu(codes.add($four * 64)));
+                    let first = _mm512_shuffle_epi8(loadu(low.add($four * 64)), first);
+                    let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(loadu(high.add($four * 64)), second));
+                    if VNNI && VBMI {
+                        let by_entry = _mm512_permutexvar_epi8(bytemuck::cast(BY_ENTRY), both);
+                        $sum = _mm512_dpbusd_epi32($sum, by_entry, _mm512_set1_epi8(1));
+                    } else {
+                        all = _mm512_add_epi16(all, both);
+                        odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
+                    }
+                }};
+            }
+            for eight in 0..lines / 8 {
+                add_lines!(2 * eight, all);
+                add_lines!(2 * eight + 1, odd);
+            }
+            if !lines.is_multiple_of(8) {
+                add_lines!(lines / 4 - 1, all);
             }
             if VNNI && VBMI {
                 Self::to_array(_mm512_cvtepi32_ps(_mm512_add_epi32(all, odd)))

@@ -145,7 +145,7 @@ fn check_offered(kernel: &str, best: &mut Shortlist, expected: &[f64], tolerance
 fn check_shortlist(kernels: &Kernels, random: &mut Random, keep: usize) -> Outcome {
     let (mut scores, mut best) = (random_floats(random, padded(keep * 9)), Shortlist::default());
     best.reset(keep);
-    kernels.offer_all(&scores, &mut best);
+    kernels.offer_all(&scores, 0, &mut best);
     best.sorted()
         .iter()
         .try_for_each(|kept| close("offer_all", kept.score(), scores[kept.tag() as usize].into(), 0.0))?;
@@ -234,9 +234,14 @@ fn check_codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outc
     table.error =
         CodeError { per_score: 4e6 / 3.0, constant: 12e6, deviations: 1.25e-4, level_mask: MAX_ERROR_LEVEL.into() };
     best.reset(100);
-    let runs: Vec<_> =
+    let mut runs: Vec<_> =
         blocks.chunks(shape.block_bytes()).map(|blocks| CodeRun { blocks, base: 3.0, open: &[] }).collect();
-    kernels.scan_codes(&runs, &table, &mut best);
+    let (mut bounds, mut masked, masks) = ([0.0; 2 * BLOCK], [0.0; 2 * BLOCK], [[0xa5c3], [0]]);
+    kernels.scan_codes(&runs, 0, &table, &mut bounds, Some((&mut best, 0)));
+    runs.iter_mut().zip(&masks).for_each(|(run, mask)| run.open = mask);
+    kernels.scan_codes(&runs, 0, &table, &mut masked, None);
+    let is_right = |at: usize| masked[at] == if 0xa5c3u32 >> at & 1 == 1 { bounds[at] } else { f32::INFINITY };
+    close("scan_codes with masks", (0..2 * BLOCK).filter(|&at| !is_right(at)).count() as f32, 0.0, 0.0)?;
     check_offered("scan_codes", &mut best, &expected, 0.025 * depth as f64 * (shape.used_slots().count() as f64).sqrt())
 }
 
@@ -303,11 +308,11 @@ mod tests {
             let found: Vec<Vec<f32>> = available().iter().map(|kernels| {
                 let mut best = Shortlist::default();
                 best.reset(keep);
-                kernels.offer_all(&scores, &mut best);
+                kernels.offer_all(&scores, 0, &mut best);
                 let mut unordered = best.unordered().to_vec();
                 unordered.sort_unstable();
                 best.reset(keep);
-                kernels.offer_all(&scores, &mut best);
+                kernels.offer_all(&scores, 0, &mut best);
                 assert_eq!(unordered, best.sorted());
                 best.sorted().iter().map(|s| { assert_eq!(s.score(), scores[s.tag() as usize]); s.score() }).collect()
             }).collect();

@@ -1,5 +1,5 @@
-//! Product quantization (PQ) kernels: the block layout of codes, encoding, lookup tables, and the scan, which looks
-//! tables up with in-register shuffles as Faiss's FastScan does.
+//! Product quantization (PQ) kernels: the block layout of codes, encoding, and lookup tables. `code_scan.rs` has
+//! the scan.
 //!
 //! An *entry* is a PQ code and two bfloat16 *factors*, a bias and a scale. Its estimated distance is
 //! `base + bias + scale * (sum of its table values)`, where `base` is the query's distance to the list's centroid.
@@ -17,16 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::block::{BLOCK, padded};
 use super::code_error::CodeError;
 use super::lanes::{Lanes, byte_of_lane, max_abs};
-use super::memory::{CacheLine, Upcoming, prefetch};
-use super::shortlist::Shortlist;
-
-/// The most lines whose table values, at most 255 a line, can be summed in 16 bits.
-const MAX_LINES_PER_LOOKUP: usize = 256;
-/// How many bytes ahead of the scan codes are prefetched. Tuned on AMD Zen 4, where prefetching this far into L2 made
-/// searches a quarter to a third faster than prefetching 4 KiB into L1.
-const PREFETCH_BYTES: usize = 12 << 10;
-/// How many bytes ahead they are moved on into L1. On Zen 5, that makes a scan from memory a tenth quicker.
-const L1_PREFETCH_BYTES: usize = 2 << 10;
+use super::memory::CacheLine;
 
 /// The size and kind of a PQ code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +37,7 @@ impl CodeShape {
     /// The number of lines that a scan reads. Kernels take four lines of 4-bit codes at a time, or two of 8-bit codes,
     /// so they may read on into the factors. The table is constant for those extra lines, so their contents do not
     /// matter.
-    fn lines(self) -> usize {
+    pub(super) fn lines(self) -> usize {
         self.bytes.next_multiple_of(if self.nibbles { 4 } else { 2 })
     }
 
@@ -116,13 +107,13 @@ impl CodeShape {
 /// A query's lookup table: its dot product with every codeword, quantized to bytes. One table serves all lists.
 #[derive(Default)]
 pub(crate) struct Table {
-    shape: CodeShape,
+    pub(super) shape: CodeShape,
     products: Vec<f32>,
     /// `products`, quantized to a byte each.
-    entries: Vec<CacheLine>,
+    pub(super) entries: Vec<CacheLine>,
     /// A sum of quantized values is converted back to a float as `sum * step + zero`.
-    step: f32,
-    zero: f32,
+    pub(super) step: f32,
+    pub(super) zero: f32,
     pub(crate) error: CodeError,
 }
 
@@ -132,9 +123,20 @@ impl Table {
         Self { products: Vec::new(), entries: self.entries.clone(), ..*self }
     }
 
+    /// Makes this a copy of `other` to scan with.
+    pub(crate) fn copy_from(&mut self, other: &Self) {
+        self.entries.clone_from(&other.entries);
+        (self.shape, self.step, self.zero, self.error) = (other.shape, other.step, other.zero, other.error);
+    }
+
+    /// Bytes in a block of the codes that the table is for.
+    pub(crate) fn block_bytes(&self) -> usize {
+        self.shape.block_bytes()
+    }
+
     /// The standard deviation of an estimate, for an entry of scale 1 and error level 0 in a list of score `base`.
     #[inline(always)]
-    fn unit_deviation(&self, base: f32) -> f32 {
+    pub(super) fn unit_deviation(&self, base: f32) -> f32 {
         // Each table value is rounded to a multiple of `step`, which is a uniform error.
         let values = self.shape.bytes << usize::from(self.shape.nibbles);
         self.error.unit(base, self.step * self.step * (values as f32 / 12.0))
@@ -174,7 +176,8 @@ pub(crate) struct CodeRun<'a> {
     pub(crate) blocks: &'a [u8],
     /// The query's score against the list's centroid, which is added to every estimate.
     pub(crate) base: f32,
-    /// For each block, a bitmask of the entries that may be returned. An empty slice allows all entries.
+    /// For each block, a bitmask of the entries that may be returned. An empty slice allows all entries, and must
+    /// then be that of every run of the scan.
     pub(crate) open: &'a [u16],
 }
 
@@ -271,108 +274,5 @@ pub(super) unsafe fn fill_table<L: Lanes>(point: &[f32], shape: CodeShape, codew
         let to =
             if L::PAIRED_TABLES && !shape.nibbles { at / 512 * 512 + at % 256 * 2 + at / 256 % 2 * BLOCK } else { at };
         L::round_block(products.add(at), scale, zero_point, entries.add(to));
-    }
-}
-
-/// Adds to the top-k buffer `best` the lower bound of each entry that [`CodeRun::open`] allows. Each is tagged
-/// with its position in the concatenated `runs`, counting padding.
-#[inline(always)]
-pub(super) unsafe fn scan_codes<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist) {
-    assert!(!table.entries.is_empty());
-    // For short 4-bit codes the loop over lines took 3 to 5% of a search on AVX2 with the codes in cache, so each of
-    // these sizes gets an unrolled copy.
-    macro_rules! unrolled {
-        ($($lines:literal)+) => {
-            match (table.shape.nibbles, table.shape.lines()) {
-                $((true, $lines) if L::N >= 8 => scan_lines::<L>(runs, table, best, (true, $lines)),)+
-                any => scan_lines::<L>(runs, table, best, any),
-            }
-        };
-    }
-    unrolled!(8 12 16 20 24 28 32 36 40 44 48 52 56 60 64);
-}
-
-/// The loop of [`scan_codes`]. `nibbles` and `lines` repeat the table's shape, so that callers can pass constants.
-#[inline(always)]
-unsafe fn scan_lines<L: Lanes>(runs: &[CodeRun], table: &Table, best: &mut Shortlist, (nibbles, lines): (bool, usize)) {
-    let (shape, entries) = (table.shape, table.entries.as_ptr().cast::<u8>());
-    let (block_bytes, cache_lines) = (shape.block_bytes(), lines.div_ceil(4) + 1);
-    let (step, zero) = (L::splat(table.step), L::splat(table.zero));
-    let blocks = runs.iter().flat_map(|run| run.blocks.chunks_exact(block_bytes));
-    blocks.take(PREFETCH_BYTES.div_ceil(block_bytes)).for_each(prefetch);
-    let [mut soon, mut later] = [L1_PREFETCH_BYTES, PREFETCH_BYTES].map(|bytes| {
-        let mut cursor = Cursor { runs: runs.iter(), remaining: &[] };
-        (0..bytes.div_ceil(block_bytes)).for_each(|_| _ = cursor.next(block_bytes));
-        cursor
-    });
-    let mut first = 0u32;
-    for run in runs {
-        let (mut blocks, mut masks) = (run.blocks, run.open.iter());
-        // Times 2^7, because `weight` below is 2^(level - 7).
-        let margin = L::splat(-128.0 * table.error.deviations * table.unit_deviation(run.base));
-        while let Some(block) = blocks.split_off(..block_bytes).map(<[u8]>::as_ptr) {
-            let upcoming = Upcoming {
-                soon: soon.next(block_bytes).unwrap_or(block),
-                later: later.next(block_bytes).unwrap_or(block),
-            };
-            let mask = masks.next().copied().unwrap_or(u16::MAX);
-            // A 4-bit lookup prefetches as it goes, which keeps the memory busier than a burst does.
-            let left_to_lookup = if nibbles && mask != 0 { lines.min(MAX_LINES_PER_LOOKUP) / 4 } else { 0 };
-            (left_to_lookup..cache_lines).for_each(|line| upcoming.prefetch(line));
-            if mask == 0 {
-                first = first.wrapping_add(BLOCK as u32);
-                continue;
-            }
-            let mut scores = lookup::<L>(nibbles, lines, (block, upcoming), entries, 0);
-            for line in (MAX_LINES_PER_LOOKUP..lines).step_by(MAX_LINES_PER_LOOKUP) {
-                scores
-                    .iter_mut()
-                    .zip(lookup::<L>(nibbles, lines, (block, upcoming), entries, line))
-                    .for_each(|(sum, more)| *sum += more);
-            }
-            for at in (0..BLOCK).step_by(L::N) {
-                let factors = block.add(shape.bytes * BLOCK + at * 4);
-                let bias = L::add(L::and_or(L::load(factors.cast()), !0xffff, 0), L::splat(run.base));
-                let weight = L::and_or(L::load_low_exponent(factors), table.error.level_mask << 23, (127 - 7) << 23);
-                let product = L::fma(L::load(scores.as_ptr().add(at)), step, L::fma(weight, margin, zero));
-                L::store(scores.as_mut_ptr().add(at), L::fma(product, L::load_low_bf16(factors), bias));
-            }
-            best.offer_masked::<L>(&scores, first, mask);
-            first = first.wrapping_add(BLOCK as u32);
-        }
-    }
-}
-
-/// Sums the table values of a block's 16 entries over at most [`MAX_LINES_PER_LOOKUP`] lines, starting at `line`.
-#[inline(always)]
-unsafe fn lookup<L: Lanes>(
-    nibbles: bool,
-    lines: usize,
-    (block, upcoming): (*const u8, Upcoming),
-    entries: *const u8,
-    line: usize,
-) -> [f32; BLOCK] {
-    let (codes, count) = (block.add(line * BLOCK), (lines - line).min(MAX_LINES_PER_LOOKUP));
-    if nibbles {
-        L::lookup4(codes, count, entries.add(line * 16), entries.add((lines + line) * 16), upcoming)
-    } else {
-        L::lookup8(codes, count, entries.add(line * 256))
-    }
-}
-
-/// A position ahead of the scan. Unlike the hardware prefetcher, it follows the jump from one run to the next.
-struct Cursor<'a> {
-    runs: std::slice::Iter<'a, CodeRun<'a>>,
-    remaining: &'a [u8],
-}
-
-impl Cursor<'_> {
-    /// The next block, which is `bytes` long.
-    #[inline(always)]
-    fn next(&mut self, bytes: usize) -> Option<*const u8> {
-        if self.remaining.is_empty() {
-            self.remaining = self.runs.next().map_or(&[], |run| run.blocks);
-        }
-        self.remaining.split_off(..bytes).map(<[u8]>::as_ptr)
     }
 }

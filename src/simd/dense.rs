@@ -5,7 +5,7 @@ use half::f16;
 
 use super::block::{BLOCK, padded};
 use super::element::{F16, F32, StoredElement};
-use super::lanes::Lanes;
+use super::lanes::{Lanes, reduce_min};
 
 /// Stored vectors that all input rows are scored against before the next ones are read (cache blocking). A heuristic: a
 /// wider band reads the input rows fewer times, and a narrower one stays in cache at higher dimensions.
@@ -46,6 +46,10 @@ impl Matrix {
         let halves = bytemuck::cast_slice_mut::<_, f16>(&mut lines).iter_mut();
         halves.zip(self.lines.iter().flat_map(|line| line.0)).for_each(|(half, value)| *half = f16::from_f32(value));
         Self { lines, is_half: true, ..*self }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        size_of_val(&self.lines[..])
     }
 
     /// The number of scores written for each input row: the number of vectors, rounded up to a multiple of 16.
@@ -164,8 +168,7 @@ pub(super) unsafe fn least<L: Lanes>(scores: &[f32]) -> usize {
     for part in scores.chunks_exact(L::N) {
         lowest = L::min(L::load(part.as_ptr()), lowest);
     }
-    // min(x) = -max(-x)
-    let lowest = L::splat(-L::reduce_max(L::sub(L::splat(0.0), lowest)));
+    let lowest = L::splat(reduce_min::<L>(lowest));
     for (at, part) in scores.chunks_exact(L::N).enumerate() {
         let lane = L::less_mask(lowest, L::load(part.as_ptr())).trailing_ones() as usize;
         if lane < L::N {

@@ -51,11 +51,18 @@ pub(super) trait Lanes {
     /// A bitmask of the lanes where `a < b`. NaN compares false.
     unsafe fn less_mask(a: Self::V, b: Self::V) -> u32;
 
-    /// `count`, plus 1 in the lanes where `a < b`.
+    /// `set` in the lanes whose bits are set in `mask`, and `clear` in the others.
     #[inline(always)]
-    unsafe fn count_less(count: Self::V, a: Self::V, b: Self::V) -> Self::V {
-        let less = Self::less_mask(a, b);
-        Self::add(count, Self::from_fn(|lane| (less >> lane & 1) as f32))
+    unsafe fn select(mask: u16, set: Self::V, clear: Self::V) -> Self::V {
+        let (set, clear) = (Self::to_array(set), Self::to_array(clear));
+        Self::from_fn(|lane| if mask >> lane & 1 == 1 { set[lane] } else { clear[lane] })
+    }
+
+    /// A register whose lane `i` is lane `i ^ pattern` of `value`.
+    #[inline(always)]
+    unsafe fn swap_lanes(value: Self::V, pattern: usize) -> Self::V {
+        let all = Self::to_array(value);
+        Self::from_fn(|lane| all[lane ^ pattern])
     }
 
     /// The register's lanes, followed by zeros.
@@ -204,6 +211,12 @@ pub(super) trait Lanes {
 /// from its odd ones. Entries 0 to 7 are in the even bytes and 8 to 15 in the odd, so the sums come out in order.
 pub(super) const fn byte_of_lane(lane: usize) -> usize {
     lane % 8 * 2 + lane / 8
+}
+
+/// The lowest of a register's lanes.
+#[inline(always)]
+pub(super) unsafe fn reduce_min<L: Lanes>(value: L::V) -> f32 {
+    -L::reduce_max(L::sub(L::splat(0.0), value))
 }
 
 /// The largest absolute value among `count` floats. `count` must be a multiple of 16.

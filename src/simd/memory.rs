@@ -41,19 +41,15 @@ fn prefetch_to<const LEVEL: u8>(address: *const i8) {
     }
 }
 
-/// Two blocks that a scan will reach: one soon, which is due in L1, and one later, which is due in L2.
+/// A block that a scan will reach soon.
 #[derive(Clone, Copy)]
-pub(super) struct Upcoming {
-    pub(super) soon: *const u8,
-    pub(super) later: *const u8,
-}
+pub(super) struct Upcoming(pub(super) *const u8);
 
 impl Upcoming {
-    /// Prefetches cache line number `line` of both.
+    /// Prefetches its cache line number `line`.
     #[inline(always)]
     pub(super) fn prefetch(self, line: usize) {
-        prefetch_to::<2>(self.later.wrapping_add(line * 64).cast());
-        prefetch_to::<1>(self.soon.wrapping_add(line * 64).cast());
+        prefetch_to::<1>(self.0.wrapping_add(line * 64).cast());
     }
 }
 

@@ -13,6 +13,7 @@ mod avx512;
 mod block;
 mod check;
 mod code_error;
+mod code_scan;
 mod codes;
 mod dense;
 mod element;
@@ -24,6 +25,7 @@ mod neon;
 mod panel;
 mod scalar;
 mod shortlist;
+mod sort;
 mod tier;
 mod tile;
 #[cfg(target_arch = "x86_64")]

@@ -7,8 +7,10 @@
 //! four dimensions in the low nibbles. After the lines come 16 `f32` squared norms of the offsets (infinite for
 //! padding) and 16 `f32` steps.
 
+use std::sync::Arc;
+
 use super::block::BLOCK;
-use super::lanes::{Lanes, ROUNDING_BIAS, TILE_QUERIES};
+use super::lanes::{Lanes, ROUNDING_BIAS, TILE_QUERIES, reduce_min};
 use super::memory::prefetch_line;
 use super::shortlist::{Scored, Shortlist};
 
@@ -158,6 +160,7 @@ pub(crate) struct PanelSearch {
     from_origin: Quantized,
     has_from_origin: bool,
     from_anchor: Quantized,
+    penalties: Option<Arc<[f32]>>,
 }
 
 impl PanelSearch {
@@ -167,6 +170,21 @@ impl PanelSearch {
         point.clone_into(&mut self.point);
         (self.inner_product, self.has_from_origin) = (inner_product, false);
         self.lists.reset(count);
+        self.penalties = None;
+    }
+
+    /// Makes the search add to the score of each centroid that it keeps. `penalties` are by tag, and then a block more.
+    pub(crate) fn penalize(&mut self, penalties: Arc<[f32]>) {
+        self.penalties = Some(penalties);
+    }
+
+    /// Offers the `scores` of the centroids from tag `first` on.
+    #[inline(always)]
+    unsafe fn offer<L: Lanes>(&mut self, scores: &mut [f32; BLOCK], first: u32) {
+        if let Some(penalties) = &self.penalties {
+            scores.iter_mut().zip(&penalties[first as usize..][..BLOCK]).for_each(|(score, more)| *score += more);
+        }
+        self.lists.offer_often::<L>(scores, first);
     }
 
     /// Heap bytes held by the buffers.
@@ -257,7 +275,7 @@ pub(super) unsafe fn scan_panel<L: Lanes>(search: &mut PanelSearch, panel: &Pane
         prefetch_line(scoring.norms.wrapping_add((number + 1) * scoring.norms_stride));
         let mut scores = L::nibble_dots(block, width / 8, scoring.bytes, ahead);
         scoring.apply::<L>(&mut scores, number, block.add(block_bytes), &mut lowest);
-        search.lists.offer_often::<L>(&scores, panel.first + (number * BLOCK) as u32);
+        search.offer::<L>(&mut scores, panel.first + (number * BLOCK) as u32);
     }
     least_of_block::<L>(&lowest)
 }
@@ -291,7 +309,7 @@ pub(super) unsafe fn scan_panel_batch<L: Lanes>(
             }
             for (at, pick) in picks.iter().enumerate() {
                 scorings[at].apply::<L>(&mut dots[at], number, block.add(block_bytes), &mut least[at]);
-                searches[pick.tag() as usize].lists.offer_often::<L>(&dots[at], panel.first + (number * BLOCK) as u32);
+                searches[pick.tag() as usize].offer::<L>(&mut dots[at], panel.first + (number * BLOCK) as u32);
             }
         }
         for least in &least[..picks.len()] {
@@ -306,5 +324,5 @@ unsafe fn least_of_block<L: Lanes>(scores: &[f32; BLOCK]) -> f32 {
     for at in (0..BLOCK).step_by(L::N) {
         least = L::min(least, L::load(scores.as_ptr().add(at)));
     }
-    -L::reduce_max(L::sub(L::splat(0.0), least))
+    reduce_min::<L>(least)
 }

@@ -1,8 +1,11 @@
 //! Top-k selection of the lowest scores in a stream, with a SIMD threshold test and a buffer instead of a heap.
 
+use std::mem::MaybeUninit;
+
 use super::block::{BLOCK, padded};
-use super::lanes::{Lanes, ROUNDING_BIAS};
+use super::lanes::{Lanes, reduce_min};
 use super::memory::capacity_bytes;
+use super::sort::sort_floats;
 
 /// The buffer's size as a percentage of `keep`, before one block is added. A heuristic: a larger buffer is trimmed less
 /// often, but its threshold tightens later.
@@ -12,9 +15,10 @@ const BUFFER_PERCENT: usize = 175;
 const TRIM_SLACK_DIVISOR: usize = 8;
 /// Bisection steps before a trim falls back to exact selection. A heuristic that bounds the time lost on ties.
 const MAX_BISECTION_STEPS: i32 = 12;
-/// With registers of at least 8 scores, up to this many are sorted by counting, which is quadratic but has no branches.
-/// Heuristic.
-const MAX_COUNTED_REGISTERS: usize = 20;
+/// With registers of at least 8 scores, up to this many are sorted by a sorting network.
+const MAX_NETWORK_SCORES: usize = 1024;
+/// If more than this many are then out of order, the scores are too close together for insertion to be quick. Heuristic.
+const MAX_MISPLACED: usize = 32;
 
 /// An `f32` score and a 32-bit tag (such as a list number), packed into a `u64` that sorts by score and then by tag.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
@@ -83,22 +87,21 @@ impl Shortlist {
 
     /// Lets more scores be offered after [`Shortlist::sorted`].
     #[inline]
-    pub(super) fn reopen(&mut self) {
+    pub(crate) fn reopen(&mut self) {
         self.sorted.clear();
     }
 
-    /// Offers the scores that another shortlist has `sorted`, with `shift` added to their tags.
-    pub(crate) fn merge(&mut self, sorted: &[Scored], shift: u32) {
-        for scored in sorted {
-            if scored.score() >= self.threshold {
-                break;
-            }
-            (self.scores[self.len], self.tags[self.len]) = (scored.score(), scored.tag() + shift);
-            self.len += 1;
-            if self.len >= self.capacity {
-                self.dispatch_trim();
-            }
+    /// Offers one score, with no branch that depends on it, and returns whether it was taken. If so, the shortlist must
+    /// be reopened.
+    #[inline]
+    pub(crate) fn offer_one(&mut self, score: f32, tag: u32) -> bool {
+        let is_taken = score < self.threshold;
+        (self.scores[self.len], self.tags[self.len]) = (score, tag);
+        self.len += usize::from(is_taken);
+        if self.len >= self.capacity {
+            self.dispatch_trim();
         }
+        is_taken
     }
 
     /// Heap bytes held by the buffers.
@@ -106,27 +109,21 @@ impl Shortlist {
         capacity_bytes(&self.scores) + capacity_bytes(&self.tags) + capacity_bytes(&self.sorted)
     }
 
-    /// Offers 16 scores, tagged `first`, `first + 1` and so on.
+    /// Offers 16 scores of a long stream, tagged from `first`.
     #[inline(always)]
     pub(super) unsafe fn offer<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
-        self.offer_masked::<L>(scores, first, u16::MAX);
-    }
-
-    /// As [`Shortlist::offer`], for a short stream. If many scores are kept, so are some of many blocks. With a compress instruction for the
-    /// whole block, storing nothing is quicker than a mispredicted branch.
-    #[inline(always)]
-    pub(super) unsafe fn offer_often<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
         let passed = self.passing::<L>(scores);
-        if (L::N == BLOCK && self.keep >= BLOCK) || passed != 0 {
+        if passed != 0 {
             self.append::<L>(scores, first, passed);
         }
     }
 
-    /// Offers those of 16 scores whose bits are set in `mask`. Score `i` is tagged `first + i`.
+    /// Offers 16 scores of a short stream, tagged from `first`. If many scores are kept, so are some of many blocks. With a
+    /// compress instruction for the whole block, storing nothing is quicker than a mispredicted branch.
     #[inline(always)]
-    pub(super) unsafe fn offer_masked<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32, mask: u16) {
-        let passed = self.passing::<L>(scores) & u32::from(mask);
-        if passed != 0 {
+    pub(super) unsafe fn offer_often<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
+        let passed = self.passing::<L>(scores);
+        if (L::N == BLOCK && self.keep >= BLOCK) || passed != 0 {
             self.append::<L>(scores, first, passed);
         }
     }
@@ -163,44 +160,74 @@ impl Shortlist {
         bits
     }
 
-    /// Bisects for a threshold that has `keep` scores or slightly more below it, and drops the other scores. Counting
-    /// with SIMD compares avoids the unpredictable branches of quickselect.
+    fn slack(&self) -> usize {
+        self.keep / TRIM_SLACK_DIVISOR + 2
+    }
+
+    /// Bisects for a threshold that has `keep` scores of the buffer below it, or slightly more. The buffer ends with
+    /// whole blocks at `end`. Counting with SIMD compares avoids the unpredictable branches of quickselect.
     #[inline(always)]
-    unsafe fn trim<L: Lanes>(&mut self) {
-        let (end, slack) = (padded(self.len), self.keep / TRIM_SLACK_DIVISOR + 2);
-        if self.len <= self.keep + slack {
-            return;
-        }
-        let (mut lowest, mut highest) = (L::splat(f32::MAX), L::splat(f32::MIN));
-        // Pad the last block with a real score while finding the range, and then with infinity while counting.
-        let first = self.scores[0];
-        self.scores[self.len..end].fill(first);
+    unsafe fn bisect<L: Lanes>(&self, end: usize) -> Option<f32> {
+        let (mut lowest, mut lowest_negated) = (L::splat(f32::MAX), L::splat(f32::MAX));
         for at in (0..end).step_by(L::N) {
             let scores = L::load(self.scores.as_ptr().add(at));
-            (lowest, highest) = (L::min(lowest, scores), L::max(highest, scores));
+            // Subtracting a score from itself turns infinity into NaN, which `min` ignores.
+            let negated = L::sub(L::sub(scores, scores), scores);
+            (lowest, lowest_negated) = (L::min(scores, lowest), L::min(negated, lowest_negated));
         }
-        self.scores[self.len..end].fill(f32::INFINITY);
-        let (mut low, mut high) = (-L::reduce_max(L::sub(L::splat(0.0), lowest)), L::reduce_max(highest).next_up());
+        let (mut low, mut high) = (reduce_min::<L>(lowest), (-reduce_min::<L>(lowest_negated)).next_up());
         for _ in 0..MAX_BISECTION_STEPS {
             let (middle, mut count) = (0.5 * low + 0.5 * high, 0);
             for first in (0..end).step_by(BLOCK) {
                 count += self.mask_below::<L>(first, middle).count_ones() as usize;
             }
             // keep <= count <= keep + slack
-            if count.wrapping_sub(self.keep) <= slack {
-                (self.threshold, self.len) = (middle, 0);
-                for first in (0..end).step_by(BLOCK) {
-                    let passed = self.mask_below::<L>(first, middle);
-                    for column in [self.scores.as_mut_ptr().cast(), self.tags.as_mut_ptr()] {
-                        L::compress(column.add(first), passed, column.add(self.len));
-                    }
-                    self.len += passed.count_ones() as usize;
-                }
-                return;
+            if count.wrapping_sub(self.keep) <= self.slack() {
+                return Some(middle);
             }
-            (low, high) = if count < self.keep { (middle, high) } else { (low, middle) };
+            let ends = std::hint::select_unpredictable(
+                count < self.keep,
+                [middle, high].map(f32::to_bits),
+                [low, middle].map(f32::to_bits),
+            );
+            [low, high] = ends.map(f32::from_bits);
         }
-        self.trim_exactly();
+        None
+    }
+
+    /// Lowers the threshold of an empty shortlist to near the one that it will have after all `scores`. It deals them into
+    /// groups, and finds a threshold that at least `keep` of the groups have a score below.
+    #[inline(always)]
+    unsafe fn anticipate<L: Lanes>(&mut self, scores: &[f32]) {
+        // Neighboring blocks go to different groups, since the lowest scores are often close together.
+        for first in (0..self.capacity).step_by(L::N) {
+            let (mut least, mut at) = (L::splat(f32::INFINITY), first);
+            while at < scores.len() {
+                (least, at) = (L::min(L::load(scores.as_ptr().add(at)), least), at + self.capacity);
+            }
+            L::store(self.scores.as_mut_ptr().add(first), least);
+        }
+        self.threshold = self.bisect::<L>(self.capacity).unwrap_or(self.threshold);
+    }
+
+    /// Lowers the threshold until `keep` scores or slightly more are below it, and drops the others.
+    #[inline(always)]
+    unsafe fn trim<L: Lanes>(&mut self) {
+        let end = padded(self.len);
+        if self.len <= self.keep + self.slack() {
+            return;
+        }
+        self.scores[self.len..][..BLOCK].fill(f32::INFINITY);
+        let Some(threshold) = self.bisect::<L>(end) else { return self.trim_exactly() };
+        let mut len = 0;
+        for first in (0..end).step_by(BLOCK) {
+            let passed = self.mask_below::<L>(first, threshold);
+            for column in [self.scores.as_mut_ptr().cast(), self.tags.as_mut_ptr()] {
+                L::compress(column.add(first), passed, column.add(len));
+            }
+            len += passed.count_ones() as usize;
+        }
+        (self.threshold, self.len) = (threshold, len);
     }
 
     /// Trims to exactly `keep` scores by quickselect. Bisection fails on many ties, or on a very wide range of scores.
@@ -221,48 +248,51 @@ impl Shortlist {
             .extend(self.scores[..self.len].iter().zip(&self.tags).map(|(&score, &tag)| Scored::new(score, tag)));
     }
 
-    /// Copies the buffer into `sorted`, in order. In a small buffer, a score's position is the number of lower scores.
+    /// Copies the buffer into `sorted`, in order.
     #[inline(always)]
     unsafe fn sort<L: Lanes>(&mut self) {
-        if L::N < 8 || self.len > MAX_COUNTED_REGISTERS * L::N {
+        if L::N < 8 || self.len > MAX_NETWORK_SCORES {
             self.pack_buffer();
             return self.sorted.sort_unstable();
         }
-        // No score that is offered packs to this.
-        const FREE: Scored = Scored(u64::MAX);
-        self.sorted.clear();
-        self.sorted.resize(self.len, FREE);
-        let (end, mut has_ties) = (self.len.next_multiple_of(4), false);
-        self.scores[self.len..end].fill(f32::INFINITY);
-        for first in (0..self.len).step_by(L::N) {
-            // Four counts hide the latency of an addition.
-            let (scores, mut counts) = (L::load(self.scores.as_ptr().add(first)), [L::splat(0.0); 4]);
-            for others in self.scores[..end].as_chunks::<4>().0 {
-                for (count, &other) in counts.iter_mut().zip(others) {
-                    *count = L::count_less(*count, L::splat(other), scores);
-                }
-            }
-            let total = L::add(L::add(counts[0], counts[1]), L::add(counts[2], counts[3]));
-            let lower = L::to_array(L::add(total, L::splat(ROUNDING_BIAS)));
-            let own = first..self.len.min(first + L::N);
-            for ((lower, &score), &tag) in lower.into_iter().zip(&self.scores[own.clone()]).zip(&self.tags[own]) {
-                let mut at = usize::from(lower.to_bits() as u16);
-                while self.sorted[at] != FREE {
-                    (at, has_ties) = (at + 1, true);
-                }
-                self.sorted[at] = Scored::new(score, tag);
-            }
+        // A key is a score with its position in place of its lowest bits. Padding has the highest keys, and so goes last.
+        let (len, end) = (self.len, padded(self.len));
+        let position_bits = end.next_power_of_two() as u32 - 1;
+        self.scores[len..][..BLOCK].fill(f32::MAX);
+        let mut keys = [MaybeUninit::<f32>::uninit(); MAX_NETWORK_SCORES];
+        for (scores, first) in self.scores[..end].as_chunks::<BLOCK>().0.iter().zip((0..).step_by(BLOCK)) {
+            let key = |at: usize| {
+                let finite = if scores[at] > f32::MIN { scores[at] } else { f32::MIN };
+                f32::from_bits(finite.to_bits() & !position_bits | (first + at) as u32)
+            };
+            keys.as_mut_ptr().add(first).cast::<[f32; BLOCK]>().write(std::array::from_fn(key));
         }
-        if has_ties {
+        let keys = std::slice::from_raw_parts_mut(keys.as_mut_ptr().cast::<f32>(), end);
+        sort_floats::<L>(keys);
+        let positions = keys[..len].iter().map(|key| (key.to_bits() & position_bits) as usize);
+        self.sorted.clear();
+        self.sorted
+            .extend(positions.map(|at| Scored::new(*self.scores.get_unchecked(at), *self.tags.get_unchecked(at))));
+        // Scores that differ only in those lowest bits may still be out of order.
+        let misplaced =
+            self.sorted.iter().zip(&self.sorted[1.min(len)..]).filter(|(first, second)| first > second).count();
+        if misplaced > MAX_MISPLACED {
             self.sorted.sort_unstable();
+        } else if misplaced > 0 {
+            insertion_sort(&mut self.sorted);
         }
     }
 
     /// The kept scores, lowest first. Nothing may be offered after this until it is reset or reopened.
     pub(crate) fn sorted(&mut self) -> &[Scored] {
         if self.sorted.is_empty() {
-            self.dispatch_trim();
-            self.dispatch_sort();
+            // Sorting a few registers more takes less time than a trim does.
+            if self.len > self.keep + 2 * BLOCK {
+                self.dispatch_trim();
+            }
+            if self.len > 0 {
+                self.dispatch_sort();
+            }
             self.sorted.truncate(self.keep);
         }
         &self.sorted
@@ -286,6 +316,16 @@ impl Shortlist {
     }
 }
 
+/// Sorts `scores`, which are nearly in order.
+fn insertion_sort(scores: &mut [Scored]) {
+    for mut at in 1..scores.len() {
+        while at > 0 && scores[at - 1] > scores[at] {
+            scores.swap(at - 1, at);
+            at -= 1;
+        }
+    }
+}
+
 /// Drops all but about the `keep` lowest scores from the buffer of `best`.
 #[inline(always)]
 pub(super) unsafe fn trim<L: Lanes>(best: &mut Shortlist) {
@@ -298,10 +338,22 @@ pub(super) unsafe fn sort<L: Lanes>(best: &mut Shortlist) {
     best.sort::<L>();
 }
 
-/// Offers all `scores` to `best`, tagged by position. Their number must be a multiple of 16.
+/// Offers all `scores` to `best`, tagged by position from `first`. Their number must be a multiple of 16.
 #[inline(always)]
-pub(super) unsafe fn offer_all<L: Lanes>(scores: &[f32], best: &mut Shortlist) {
-    for (at, block) in scores.as_chunks().0.iter().enumerate() {
-        best.offer::<L>(block, (at * BLOCK) as u32);
+pub(super) unsafe fn offer_all<L: Lanes>(scores: &[f32], first: u32, best: &mut Shortlist) {
+    if best.len == 0 && best.threshold == f32::INFINITY && scores.len() >= 2 * best.capacity {
+        best.anticipate::<L>(scores);
+    }
+    // Which blocks have a score to keep cannot be predicted, so they are listed without a branch.
+    let mut wanted = [0u8; 256];
+    for (blocks, first) in scores.as_chunks().0.chunks(256).zip((first as usize..).step_by(256 * BLOCK)) {
+        let mut count = 0;
+        for (at, block) in blocks.iter().enumerate() {
+            *wanted.get_unchecked_mut(count) = at as u8;
+            count += usize::from(best.passing::<L>(block) != 0);
+        }
+        for at in wanted[..count].iter().map(|&at| usize::from(at)) {
+            best.append::<L>(&blocks[at], (first + at * BLOCK) as u32, best.passing::<L>(&blocks[at]));
+        }
     }
 }

@@ -4,6 +4,7 @@
 
 use std::sync::LazyLock;
 
+use super::code_scan;
 use super::codes::{self, CodeRun, CodeShape, Table};
 use super::dense::{self, Matrix};
 use super::exact::{self, Query};
@@ -57,8 +58,8 @@ kernels! {
     fn dense::distances_to(point: &[f32], table: &[f32], picks: &[u32], out: &mut Vec<f32>);
     // The dot product of two `f32` vectors.
     fn dense::dot(a: &[f32], b: &[f32]) -> f32;
-    // Adds `scores` to the top-k buffer `best`, tagged by position.
-    fn shortlist::offer_all(scores: &[f32], best: &mut Shortlist);
+    // Adds `scores` to the top-k buffer `best`, tagged by position from `first`.
+    fn shortlist::offer_all(scores: &[f32], first: u32, best: &mut Shortlist);
     // Shrinks the top-k buffer to about its k lowest scores.
     fn shortlist::trim(best: &mut Shortlist);
     // Sorts the top-k buffer.
@@ -77,8 +78,8 @@ kernels! {
     fn codes::decode(codes: &[u8], codewords: &[f32], point: &mut [f32]);
     // A query's PQ lookup table.
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);
-    // Adds a lower bound on the distance of each PQ code in `runs` to `best`.
-    fn codes::scan_codes(runs: &[CodeRun], table: &Table, best: &mut Shortlist);
+    // A lower bound on the distance of each PQ code in `runs`, after `skip` blocks. Each is also offered to `best`.
+    fn code_scan::scan_codes(runs: &[CodeRun], skip: usize, table: &Table, bounds: &mut [f32], best: Option<(&mut Shortlist, u32)>);
     // Scores a panel (a group of centroids, as 4-bit offsets from their mean, whose score is `base`).
     fn panel::scan_panel(search: &mut PanelSearch, panel: &Panel, base: f32, next: &[u8]) -> f32;
     // The same for those of `searches` that `picks` name.

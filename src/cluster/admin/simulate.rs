@@ -9,6 +9,7 @@ use std::sync::Arc;
 use prost::Message;
 
 use crate::actors::{ShardHits, Workers, merge_top_k};
+use crate::cluster::engine::list_slices::ListSlices;
 use crate::cluster::engine::scatter::partition;
 use crate::cluster::metadata::records::Slice;
 use crate::cluster::placement::make_slices;
@@ -50,8 +51,8 @@ pub(crate) fn simulate(
         let parts = shards * (snapshot.rows as usize).div_ceil(shards * snapshot.metadata().planned_rows);
         build::repartition(snapshot, parts, folder, monitor)
     })?;
-    let (slices, segment_by_list) =
-        (make_slices(&repartitioned.metadata().sizes(), shards), repartitioned.segment_by_list());
+    let slices = make_slices(&repartitioned.metadata().sizes(), shards);
+    let list_slices = ListSlices::new(&repartitioned, &slices);
     let version = Arc::new(Version::from(repartitioned));
     // Plan as for batches of 256 queries, however many there are.
     let (plan, count) = (params.plan(&version, k, 256)?.for_remote_shards(), queries.len());
@@ -67,7 +68,7 @@ pub(crate) fn simulate(
     let (mut loads, mut bytes, mut calls) = (vec![1; slices.len()], 0, 0);
     let mut scatter_gather = |round: &Batch| -> Result<_> {
         let mut answers = Vec::new();
-        let parts = partition(round, &params, &slices, &segment_by_list).into_iter().enumerate();
+        let parts = partition(round, &params, &list_slices).into_iter().enumerate();
         for (slice, part) in parts.filter(|(_, part)| !part.query_rows.is_empty()) {
             (loads[slice], calls) = (loads[slice] + part.entries, calls + part.query_rows.len());
             bytes += part.request.encoded_len();

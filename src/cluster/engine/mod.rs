@@ -3,6 +3,7 @@
 
 mod audit;
 mod index;
+pub(super) mod list_slices;
 mod log;
 mod lookup;
 mod peers;

@@ -3,11 +3,13 @@
 
 use std::sync::{Arc, Mutex};
 
+use arc_swap::ArcSwapOption;
 use tokio::sync::OnceCell;
 
+use super::list_slices::ListSlices;
 use crate::attributes::Filter;
 use crate::build::Encoder;
-use crate::cluster::metadata::records::Generation;
+use crate::cluster::metadata::records::{Generation, Slice};
 use crate::cluster::node::Cluster;
 use crate::error::{At, Result};
 use crate::store::{Snapshot, Version};
@@ -23,8 +25,8 @@ pub(super) struct RoutingTable {
     pub(super) generation: Generation,
     /// A version without segments, which serves only for planning and routing.
     pub(super) version: Arc<Version>,
-    /// For each list, the segment whose slice (range of segments on a shard node) stores the list's new rows.
-    pub(super) segment_by_list: Vec<u32>,
+    /// For the layout that was searched last.
+    list_slices: ArcSwapOption<ListSlices>,
     /// The match counts of recent predicates, newest first.
     pub(super) match_counts: Mutex<Vec<MatchCounts>>,
     /// Made by the first write, and shared with the next table if that has the same model.
@@ -53,13 +55,22 @@ impl RoutingTable {
             let encoder = previous.map(|previous| previous.encoder.clone()).unwrap_or_default();
             Ok(Self {
                 generation,
-                segment_by_list: snapshot.segment_by_list(),
+                list_slices: ArcSwapOption::empty(),
                 version: Arc::new(snapshot.into()),
                 match_counts: Mutex::default(),
                 encoder,
             })
         };
         cluster.compute(load).await
+    }
+
+    /// Where the lists are, if the generation is divided into `slices`.
+    pub(super) fn list_slices(&self, slices: &[Slice]) -> Arc<ListSlices> {
+        self.list_slices.load_full().filter(|known| known.is_for(slices)).unwrap_or_else(|| {
+            let made = Arc::new(ListSlices::new(&self.version.snapshot, slices));
+            self.list_slices.store(Some(made.clone()));
+            made
+        })
     }
 
     pub(super) async fn encoder(&self, cluster: &Cluster) -> Result<Arc<Encoder>> {

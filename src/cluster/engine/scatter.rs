@@ -4,7 +4,7 @@
 //! A row is stored in the slice of its primary (nearest) list, together with its spilled entries in further lists. So a
 //! list's entries can lie in several slices, and a slice with only a few spilled entries may not be worth a call.
 
-use crate::cluster::metadata::records::Slice;
+use super::list_slices::ListSlices;
 use crate::rpc::shard;
 use crate::search::{Batch, Probe, SearchParams, may_have_outliers_anywhere};
 
@@ -34,33 +34,22 @@ struct Share {
 }
 
 /// Each slice's part of `batch`. Without a round the search is exact, and every slice gets every query.
-/// `segment_by_list` has, for each list, the segment whose slice stores its new rows.
-pub(crate) fn partition(
-    batch: &Batch,
-    params: &SearchParams,
-    slices: &[Slice],
-    segment_by_list: &[u32],
-) -> Vec<SliceBatch> {
-    let slice_of: Vec<usize> =
-        slices.iter().enumerate().flat_map(|(at, slice)| slice.segments.clone().map(move |_| at)).collect();
-    let slice_of = |segment: u32| slice_of.get(segment as usize).copied().unwrap_or(0);
+pub(crate) fn partition(batch: &Batch, params: &SearchParams, lists: &ListSlices) -> Vec<SliceBatch> {
     let has_codes = batch.plan.keep.is_some();
-    let mut parts: Vec<SliceBatch> = slices.iter().map(|_| SliceBatch::default()).collect();
-    let mut shares = vec![Share::default(); slices.len()];
+    let mut parts: Vec<SliceBatch> = (0..lists.slices()).map(|_| SliceBatch::default()).collect();
+    let mut shares = vec![Share::default(); lists.slices()];
     let round = batch.round.as_ref();
     for (row, (probes, bounds)) in round.iter().flat_map(|round| round.probes.rows().zip(&round.bounds)).enumerate() {
-        batch.version.snapshot.prefetch_runs(probes.iter().map(|probe| probe.list));
+        probes.iter().for_each(|probe| lists.prefetch(probe.list));
         for probe in probes {
-            let runs = batch.version.snapshot.runs(probe.list).iter();
-            let counts = runs
-                .map(|run| (run.segment, if has_codes { run.entries } else { run.primary_rows }, run.primary_rows > 0))
-                .filter(|&(_, entries, _)| entries > 0);
-            // The slice that stores the list's new rows is always asked, though their number is unknown here.
-            for (segment, entries, is_primary) in counts.chain([(segment_by_list[probe.list.index()], 0, true)]) {
-                let share = &mut shares[slice_of(segment)];
-                share.probes.extend(share.probes.last().is_none_or(|last| last.list != probe.list).then_some(*probe));
-                share.entries += u64::from(entries);
-                share.has_primary |= is_primary;
+            for part in lists.of(probe.list) {
+                let entries = if has_codes { part.entries } else { part.primary_rows };
+                if part.takes_new_rows | (entries > 0) {
+                    let share = &mut shares[part.slice as usize];
+                    share.probes.push(*probe);
+                    share.entries += u64::from(entries);
+                    share.has_primary |= part.takes_new_rows | (part.primary_rows > 0);
+                }
             }
         }
         let total: u64 = shares.iter().map(|share| share.entries).sum();
@@ -92,7 +81,8 @@ pub(crate) fn partition(
     }
     let total: u64 = parts.iter().map(|part| part.entries).sum();
     for part in &mut parts {
-        let share = if round.is_some() { part.entries as f64 / total.max(1) as f64 } else { 1.0 / slices.len() as f64 };
+        let share =
+            if round.is_some() { part.entries as f64 / total.max(1) as f64 } else { 1.0 / lists.slices() as f64 };
         part.query_rows.extend((0..batch.queries.len()).filter(|_| round.is_none()));
         part.request.queries = Some(batch.queries.pick(part.query_rows.iter().copied()).into_wire());
         part.request.cost = batch.plan.cost * share * batch.queries.len() as f64 / part.query_rows.len().max(1) as f64;

@@ -85,7 +85,7 @@ struct RemoteShards {
 impl Shards for RemoteShards {
     fn scatter(&self, batch: Arc<Batch>, params: &SearchParams) -> Scattered {
         let (slices, options) = (&self.state.current.slices, &self.options);
-        let parts = partition(&batch, params, slices, &self.table.segment_by_list);
+        let parts = partition(&batch, params, &self.table.list_slices(slices));
         let rows = |slice: &Slice| slice.rows.max(1);
         let calls = slices.iter().zip(parts).filter(|(_, part)| !part.query_rows.is_empty()).map(|(slice, part)| {
             let (queries, mut request) = (part.query_rows, part.request);

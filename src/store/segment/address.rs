@@ -36,6 +36,13 @@ impl Run {
         (self.entries as usize).div_ceil(BLOCK)
     }
 
+    /// For a spilled `entry` of the run, its index among all spilled entries of the segment.
+    #[inline(always)]
+    pub(in crate::store) fn spilled_number(&self, entry: u32) -> Option<u32> {
+        let number = self.first_spilled.wrapping_add(entry).wrapping_sub(self.primary_rows);
+        std::hint::select_unpredictable(entry >= self.primary_rows, Some(number), None)
+    }
+
     pub(crate) fn rows(&self) -> Range<u32> {
         self.first_row..self.first_row + self.primary_rows
     }

@@ -155,6 +155,15 @@ impl Segment {
         self.row_in(self.spilled, spilled)
     }
 
+    /// [`Self::spilled_row`] if there is a `spilled`, and otherwise `primary`, with no branch on that. Sections are
+    /// followed by others, so item 0 can be read even if there is none.
+    #[inline(always)]
+    pub(in crate::store) fn spilled_row_or(&self, spilled: Option<u32>, primary: u32) -> Option<u32> {
+        let row = self.spilled.get(self.file.bytes(), spilled.unwrap_or(0) as usize);
+        let row = std::hint::select_unpredictable(spilled.is_some(), row, primary.into());
+        (row < u64::from(self.rows)).then_some(row as u32)
+    }
+
     /// The row at position `rank` in id order. `None` if `rank` is out of range or the file is corrupt.
     pub(in crate::store) fn row_by_rank(&self, rank: u32) -> Option<u32> {
         (rank < self.rows).then(|| self.row_in(self.by_id, rank))?

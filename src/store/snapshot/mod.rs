@@ -3,6 +3,7 @@
 //! Rows are stored in segments. A row's vector is in its primary (nearest) IVF list. It has an entry, which is a PQ
 //! code, in that list, and may have spilled entries in others. A run is the part of one list in one segment.
 
+mod list_runs;
 mod metadata;
 mod numbering;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
+pub(super) use self::list_runs::ListRuns;
 pub(crate) use self::metadata::SnapshotMetadata;
 pub(super) use self::numbering::RowNumbering;
 use crate::attributes::Schema;
@@ -37,8 +39,7 @@ pub(crate) struct Snapshot {
     /// Kept mapped, like all the files, so that a backup can copy it even after a compaction has unlinked it.
     model_file: Arc<MappedFile>,
     queries_file: Option<Arc<MappedFile>>,
-    /// By list, its runs in segment order.
-    pub(super) runs: Arc<Ragged<Run>>,
+    pub(super) runs: Arc<ListRuns>,
     pub(crate) numbering: RowNumbering,
     pub(crate) rows: u64,
     /// Primary and spilled entries.
@@ -137,8 +138,7 @@ impl Snapshot {
         let runs = segments.iter().zip(0..).flat_map(|(runs, number)| runs_in(runs, number));
         self.rows = runs.clone().map(|(_, run)| u64::from(run.primary_rows)).sum();
         self.entries = runs.clone().map(|(_, run)| u64::from(run.entries)).sum();
-        self.runs =
-            Arc::new(Ragged::group_by_row(self.model.centroids.len(), runs.map(|(list, run)| (list.index(), run))));
+        self.runs = Arc::new(ListRuns::new(self.model.centroids.len(), runs));
     }
 
     /// Infers the build parameters of a format 1 index, which did not store them, from its model and entry counts.
@@ -179,18 +179,21 @@ impl Snapshot {
     }
 
     pub(crate) fn lists(&self) -> usize {
-        self.runs.len()
+        self.runs.lists()
     }
 
     #[inline]
     pub(crate) fn runs(&self, list: ListId) -> &[Run] {
-        self.runs.row(list.index())
+        self.runs.of(list)
     }
 
     /// Prefetches what [`Snapshot::runs`] will read for `lists`.
     #[inline]
-    pub(crate) fn prefetch_runs(&self, lists: impl Iterator<Item = ListId>) {
-        lists.for_each(|list| prefetch_line(self.runs(list).as_ptr()));
+    pub(crate) fn prefetch_runs(&self, lists: impl Iterator<Item = ListId> + Clone) {
+        lists.clone().for_each(|list| self.runs.prefetch_size(list));
+        if self.segments.len() > 1 {
+            lists.for_each(|list| prefetch_line(self.runs(list).as_ptr()));
+        }
     }
 
     /// The queries that the index was tuned on, if it keeps them.
@@ -236,7 +239,7 @@ impl Snapshot {
             *last = runs.iter().rfind(|run| run.primary_rows > 0).map_or(*last, |run| run.segment);
             Some(*last)
         };
-        self.runs.rows().scan(0, owner).collect()
+        (0..self.lists() as u32).map(|list| self.runs(ListId(list))).scan(0, owner).collect()
     }
 
     /// One segment's runs, in storage order.

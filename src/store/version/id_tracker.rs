@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::row_mask::RowMask;
+use crate::simd::prefetch_line;
 use crate::store::delta::RadixArray;
 use crate::store::segment::{RowAddress, Segment, rows_by_id};
 use crate::store::snapshot::{RowNumbering, Snapshot};
@@ -92,6 +93,14 @@ impl IdTracker {
             Some(visible) => visible.contains(self.numbering.number_of(address)),
             None => !self.is_dead(address),
         }
+    }
+
+    /// Prefetches what [`Self::is_live`] will read.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, address: RowAddress) {
+        let word = self.numbering.word_of(address);
+        let found = self.visible.as_ref().map_or_else(|| self.tombstones.0.get(word), |visible| visible.0.get(word));
+        found.inspect(|&word| prefetch_line(word));
     }
 
     #[inline(always)]

@@ -4,14 +4,14 @@
 //! planning and routing, masks per block of PQ codes, and row ranges or copied vectors for exact scans.
 
 use std::ops::Range;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, OnceLock};
 
 use super::row_mask::RowMask;
 use super::vector_store::VectorStore;
 use crate::error::Result;
-use crate::quantize::ListId;
+use crate::quantize::{Centroids, ListId, OpenLists};
 use crate::simd::{BLOCK, ROW_PADDING_BYTES, prefetch_line};
 use crate::store::segment::{RowAddress, Run};
 
@@ -30,6 +30,7 @@ pub(crate) struct MatchCounts {
     /// `1 - (lists with a match) / (lists expected to have one if matches were random)`, or 0 if that is negative. It
     /// is near 0 unless the predicate correlates with the vectors' positions.
     pub(crate) empty_share: f64,
+    open_lists: OnceLock<Arc<OpenLists>>,
 }
 
 impl MatchCounts {
@@ -42,7 +43,13 @@ impl MatchCounts {
             found += f64::from(matches > 0);
         }
         let lists_with_matches = by_list.iter().filter(|&&matches| matches > 0).count();
-        Self { empty_share: if found < expected { 1.0 - found / expected } else { 0.0 }, lists_with_matches, by_list }
+        let empty_share = if found < expected { 1.0 - found / expected } else { 0.0 };
+        Self { empty_share, lists_with_matches, by_list, open_lists: OnceLock::new() }
+    }
+
+    /// The lists that have matches, for routing among `centroids`.
+    pub(crate) fn open_lists(&self, centroids: &Centroids) -> &Arc<OpenLists> {
+        self.open_lists.get_or_init(|| Arc::new(OpenLists::new(centroids, &self.by_list)))
     }
 }
 

@@ -134,6 +134,17 @@ impl Version {
         all.filter(|&address| self.ids.is_live(address))
     }
 
+    /// Prefetches whether `rows` are live, and the ends of their vectors.
+    #[inline(always)]
+    pub(crate) fn prefetch_rows(&self, rows: impl Iterator<Item = RowAddress> + Clone) {
+        if self.backlog.added + self.backlog.dead > 0 {
+            // A row in the delta is found through its chunk's header, so all of those are fetched first.
+            rows.clone().for_each(|address| self.vectors.prefetch_chunk(address));
+            rows.clone().for_each(|address| self.ids.prefetch(address));
+        }
+        rows.for_each(|address| self.vectors.prefetch_row_ends(address));
+    }
+
     /// Applies a change, and returns how many rows its `deletes` removed.
     pub(crate) fn apply(&mut self, change: &Change) -> u64 {
         let delete = |&&id: &&u64| {

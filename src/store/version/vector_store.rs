@@ -10,11 +10,10 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::quantize::{ListId, Space};
-use crate::ragged::Ragged;
 use crate::simd::prefetch_line;
 use crate::store::delta::Delta;
 use crate::store::segment::{RecordShape, RowAddress, Run, Segment};
-use crate::store::snapshot::{RowNumbering, Snapshot};
+use crate::store::snapshot::{ListRuns, RowNumbering, Snapshot};
 use crate::vectors::Vectors;
 
 /// New rows that a list may gain on top of twice the mean list size, so that tiny lists are not oversized by chance.
@@ -37,7 +36,7 @@ pub(crate) struct ListSize {
 pub(crate) struct VectorStore {
     pub(super) segments: Arc<[Arc<Segment>]>,
     /// The runs of each list in the segments.
-    runs: Arc<Ragged<Run>>,
+    runs: Arc<ListRuns>,
     pub(super) numbering: RowNumbering,
     pub(crate) delta: Delta,
     space: Space,
@@ -72,13 +71,13 @@ impl VectorStore {
     }
 
     pub(super) fn lists(&self) -> usize {
-        self.runs.len()
+        self.runs.lists()
     }
 
     /// The list's runs in the snapshot, then in the delta.
     #[inline]
     pub(crate) fn runs(&self, list: ListId) -> impl Iterator<Item = Run> + Clone {
-        self.runs.row(list.index()).iter().copied().chain(self.delta_runs(list))
+        self.runs.of(list).iter().copied().chain(self.delta_runs(list))
     }
 
     /// The runs of the list in the delta, each with its code blocks.
@@ -103,14 +102,13 @@ impl VectorStore {
     /// Prefetches what [`Self::list_size`] will read.
     #[inline]
     pub(crate) fn prefetch_sizes(&self, lists: impl Iterator<Item = ListId> + Clone) {
-        lists.clone().for_each(|list| prefetch_line(self.runs.row(list.index()).as_ptr()));
+        lists.clone().for_each(|list| self.runs.prefetch_size(list));
         self.delta.prefetch_growth(lists);
     }
 
     #[inline(always)]
     pub(crate) fn list_size(&self, list: ListId) -> ListSize {
-        let add = |sum: (u64, u64), run: &Run| (sum.0 + u64::from(run.primary_rows), sum.1 + u64::from(run.entries));
-        let (rows, snapshot_entries) = self.runs.row(list.index()).iter().fold((0, 0), add);
+        let (rows, snapshot_entries) = self.runs.size_of(list);
         let growth = self.delta.growth(list);
         let (rows, entries) = (rows + u64::from(growth.primary_rows), snapshot_entries + u64::from(growth.entries));
         let dead = u64::from(growth.dead);
@@ -129,7 +127,7 @@ impl VectorStore {
     }
 
     /// A run's code blocks.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn blocks(&self, run: &Run) -> &[u8] {
         match self.segments.get(run.segment as usize) {
             Some(segment) => segment.blocks(run.first_block, run.blocks()),
@@ -144,39 +142,32 @@ impl VectorStore {
             let addresses = self.delta.chunk(run.segment).addresses();
             return Ok(bytemuck::pod_read_unaligned(&addresses[8 * entry as usize..][..8]));
         };
-        let row = match entry.checked_sub(run.primary_rows) {
-            None => Some(run.first_row + entry),
-            Some(spilled) if entry < run.entries => segment.spilled_row(run.first_spilled + spilled),
-            Some(_) => None,
-        };
         let damage = || Error::damaged(segment.file.path(), "a code points at no vector");
+        let row = segment
+            .spilled_row_or(run.spilled_number(entry), run.first_row.wrapping_add(entry))
+            .filter(|_| entry < run.entries);
         row.map(|row| RowAddress { segment: run.segment, row }).ok_or_else(damage)
     }
 
     /// Prefetches what [`Self::address`] will read.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch_address(&self, run: &Run, entry: u32) {
         match self.segments.get(run.segment as usize) {
-            Some(segment) => segment.prefetch_spilled(run.first_spilled + entry.saturating_sub(run.primary_rows)),
+            Some(segment) => segment.prefetch_spilled(run.spilled_number(entry).unwrap_or(0)),
             None => prefetch_line(self.delta.chunk(run.segment).addresses().as_ptr().wrapping_add(8 * entry as usize)),
         }
     }
 
-    /// Partitions `addresses` so that rows in the delta come last, and prefetches those rows' chunk headers.
-    pub(crate) fn move_delta_last(&self, addresses: &mut [RowAddress]) {
-        if self.delta.rows > 0 {
-            let mut stored = 0;
-            for at in 0..addresses.len() {
-                let is_stored = (addresses[at].segment as usize) < self.segments.len();
-                addresses.swap(at, stored);
-                stored += usize::from(is_stored);
-            }
-            addresses[stored..].iter().for_each(|address| prefetch_line(self.delta.chunk(address.segment)));
+    /// Prefetches the header of the chunk that has `address`, if that is in the delta.
+    #[inline(always)]
+    pub(super) fn prefetch_chunk(&self, address: RowAddress) {
+        if address.segment as usize >= self.segments.len() {
+            prefetch_line(self.delta.chunk(address.segment));
         }
     }
 
     /// The vectors from `address` to the end of its segment or chunk, followed by padding for SIMD loads.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn vectors_from(&self, address: RowAddress) -> &[u8] {
         match self.segments.get(address.segment as usize) {
             Some(segment) => segment.vectors_from(address.row),
@@ -189,7 +180,7 @@ impl VectorStore {
         &self.vectors_from(address)[..self.space.row_bytes()]
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn id(&self, address: RowAddress) -> u64 {
         match self.segments.get(address.segment as usize) {
             Some(segment) => segment.id(address.row),
@@ -197,12 +188,16 @@ impl VectorStore {
         }
     }
 
-    /// Prefetches a row's id, and the first and last bytes of its vector, which may lie in different pages.
-    #[inline]
-    pub(crate) fn prefetch_row_ends(&self, address: RowAddress) {
+    /// Prefetches the first and last bytes of a row's vector, which may lie in different pages.
+    #[inline(always)]
+    pub(super) fn prefetch_row_ends(&self, address: RowAddress) {
         let start = self.vectors_from(address).as_ptr();
         prefetch_line(start);
         prefetch_line(start.wrapping_add(self.space.row_bytes() - 1));
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_id(&self, address: RowAddress) {
         match self.segments.get(address.segment as usize) {
             Some(segment) => segment.prefetch_id(address.row),
             None => self.delta.chunk(address.segment).prefetch_id(address.row),

@@ -1,0 +1,67 @@
+//! The lower bounds of the entries of a scan list, and the selection of the lowest.
+//!
+//! A scan is done in pieces of bounded size. Most are a single piece. Their bounds are then still at hand, so more can be
+//! selected without reading the codes again.
+
+use std::sync::Arc;
+
+use super::helpers::Helpers;
+use super::scan_list::ScanList;
+use super::split_scan::{SplitScan, parts_for};
+use crate::simd::{BLOCK, CacheLine, CodeRun, Shortlist, Table, capacity_bytes, kernels};
+use crate::store::Version;
+
+/// The most blocks in a piece. Their bounds take half of a small L2 cache.
+const PIECE_BLOCKS: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct LowerBounds {
+    /// The bounds of the last piece, with a line for each block, and any spare lines.
+    lines: Vec<CacheLine>,
+}
+
+impl LowerBounds {
+    pub(super) fn capacity_bytes(&self) -> usize {
+        capacity_bytes(&self.lines)
+    }
+
+    /// Whether [`Self::offer_again`] can follow a scan of `scan_list`.
+    pub(super) fn has_room_for(scan_list: &ScanList) -> bool {
+        scan_list.len() <= PIECE_BLOCKS * BLOCK
+    }
+
+    /// Offers `best` the lower bound of each entry, tagged with its position in the scan list.
+    pub(super) fn scan(
+        &mut self,
+        (scan_list, runs): (&ScanList, &[CodeRun]),
+        table: &Table,
+        helpers: Option<(&Arc<Helpers>, &Arc<Version>)>,
+        best: &mut Shortlist,
+    ) {
+        let (total, block_bytes) = (scan_list.len() / BLOCK, table.block_bytes());
+        let scan = |block: usize, bounds: &mut [f32], best: &mut Shortlist| {
+            let (number, skip) = scan_list.run_of(block);
+            kernels().scan_codes(&runs[number..], skip, table, bounds, Some((best, (block * BLOCK) as u32)));
+        };
+        self.lines.resize(self.lines.len().max(total.min(PIECE_BLOCKS)), bytemuck::Zeroable::zeroed());
+        for blocks in (0..total).step_by(PIECE_BLOCKS).map(|first| first..total.min(first + PIECE_BLOCKS)) {
+            let (bounds, first) = (bytemuck::cast_slice_mut(&mut self.lines[..blocks.len()]), blocks.start);
+            if let Some((helpers, version)) = helpers
+                && let parts @ 2.. =
+                    parts_for(helpers, blocks.len() * block_bytes, total * block_bytes).min(blocks.len() / 2)
+            {
+                let split =
+                    Arc::new(SplitScan::new(version.clone(), (scan_list, runs), table, (blocks.clone(), parts)));
+                helpers.offer(&split);
+                split.finish(blocks, (bounds, best), scan);
+            } else {
+                scan(first, bounds, best);
+            }
+        }
+    }
+
+    /// Offers `best` the bounds of the last scan, which was of `scan_list`.
+    pub(super) fn offer_again(&self, scan_list: &ScanList, best: &mut Shortlist) {
+        kernels().offer_all(bytemuck::cast_slice(&self.lines[..scan_list.len() / BLOCK]), 0, best);
+    }
+}
