@@ -19,6 +19,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+import mpnet
 import synthetic
 import texts
 from debian import unpack
@@ -38,12 +39,12 @@ PHOTO_PACKAGES = [
 Split = tuple[Array, Array]  # Base and queries.
 
 
-def hold_out(rows: Array, count: int) -> Split:
-    """Shuffle `rows`, and split them into `count` base vectors and `QUERIES` queries."""
-    if len(rows) < count + QUERIES:
-        raise SystemExit(f"the packages gave {len(rows):,} rows, not {count + QUERIES:,}; use those of Debian 12")
+def hold_out(rows: Array, count: int, queries: int = QUERIES) -> Split:
+    """Shuffle `rows`, and split them into `count` base vectors and so many `queries`."""
+    if len(rows) < count + queries:
+        raise SystemExit(f"the packages gave {len(rows):,} rows, not {count + queries:,}; use those of Debian 12")
     order = np.random.default_rng(1).permutation(len(rows))
-    return rows[order[QUERIES : QUERIES + count]], rows[order[:QUERIES]]
+    return rows[order[queries : queries + count]], rows[order[:queries]]
 
 
 def photos(cache: Path) -> Iterator[Array]:
@@ -86,6 +87,13 @@ def text(cache: Path, count: int) -> Split:
 
 def minilm(cache: Path, count: int) -> Split:
     return hold_out(texts.minilm(texts.chunks(texts.dictionary_words(cache), 8, 8)[: count + QUERIES]), count)
+
+
+def wide_text(cache: Path, count: int, queries: int) -> Split:
+    """The model is slow, so this takes the passages that it embeds soonest: those with one token for each word."""
+    tokenizer, passages = texts.tokenizer_of(mpnet.MODEL), texts.chunks(texts.dictionary_words(cache), 8, 8)
+    shortest = (passage for passage in passages if len(tokenizer.encode(passage, add_special_tokens=False).ids) == 8)
+    return hold_out(mpnet.embed(list(itertools.islice(shortest, count + queries))), count, queries)
 
 
 def overlapping_text(cache: Path, count: int) -> Split:
@@ -167,7 +175,10 @@ DATA_SETS = {
     "photo-sift-1m": DataSet("l2", lambda data: sift(data / PACKAGES, 1_000_000, 1)),
     "photo-sift-10m": DataSet("l2", lambda data: sift(data / PACKAGES, 10_000_000, 12)),
     "text-480k": DataSet("cosine", lambda data: unit_length(text(data / PACKAGES, 480_000)), embed=texts.wordllama),
-    "minilm-400k": DataSet("cosine", lambda data: minilm(data / PACKAGES, 400_000), embed=texts.minilm),
+    "minilm-400k": DataSet(
+        "cosine", lambda data: minilm(data / PACKAGES, 400_000), embed=texts.minilm
+    ),
+    "mpnet-100k": DataSet("cosine", lambda data: wide_text(data / PACKAGES, 100_000, 4096)),
     "text-chunks-100k": DataSet("cosine", lambda data: unit_length(overlapping_text(data / PACKAGES, 100_000))),
     "photo-sift-100d-i8": DataSet("l2", sift_as_i8, "derived from photo-sift-1m: first 100 dimensions, less 128"),
     "text-96d": DataSet("l2", text_prefix, "derived from text-480k: first 96 dimensions"),

@@ -1,10 +1,11 @@
-"""Real text for the data sets, and the two models that embed it."""
+"""Real text for the data sets, and two models that embed it."""
 
 import gzip
 import importlib.util
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from debian import unpack
 from formats import Array
 
 MINILM = "Xenova/all-MiniLM-L6-v2"
-MINILM_BATCH_TOKENS = 1024
+BATCH_TOKENS = 1024
 QUESTIONS = (
     "What does {} mean?",
     "How is {} related to {}?",
@@ -41,26 +42,34 @@ def wordllama(passages: list[str]) -> Array:
     return np.stack([table[t].mean(axis=0) for t in tokens])
 
 
-def minilm(passages: list[str]) -> Array:
-    """Embeddings of unit length from all-MiniLM-L6-v2, in its int8 ONNX form, which is downloaded from Hugging Face."""
-    os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
-    onnxruntime.disable_telemetry_events()
-    tokenizer = Tokenizer.from_file(hf_hub_download(MINILM, "tokenizer.json"))
+def tokenizer_of(model: str) -> Tokenizer:
+    tokenizer = Tokenizer.from_file(hf_hub_download(model, "tokenizer.json"))
     tokenizer.no_padding()
     tokenizer.enable_truncation(256)
-    model = onnxruntime.InferenceSession(hf_hub_download(MINILM, "onnx/model_quantized.onnx"))
-    # A batch has passages of one length, so it needs no padding.
+    return tokenizer
+
+
+def batches_by_length(tokenizer: Tokenizer, passages: list[str]) -> Iterator[tuple[list[int], Array]]:
+    """The numbers of some passages, and their tokens. A batch has passages of one length, so it needs no padding."""
     by_length: defaultdict[int, dict[int, list[int]]] = defaultdict(dict)
     for row, passage in enumerate(passages):
         tokens = tokenizer.encode(passage).ids
         by_length[len(tokens)][row] = tokens
-    vectors = np.empty((len(passages), 384), np.float32)
     for length, group in by_length.items():
-        rows, size = list(group), max(1, MINILM_BATCH_TOKENS // length)
+        rows, size = list(group), max(1, BATCH_TOKENS // length)
         for batch in (rows[first : first + size] for first in range(0, len(rows), size)):
-            ids = np.array([group[row] for row in batch])
-            inputs = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
-            vectors[batch] = model.run(None, inputs)[0].mean(axis=1)
+            yield batch, np.array([group[row] for row in batch])
+
+
+def minilm(passages: list[str]) -> Array:
+    """Embeddings of unit length from all-MiniLM-L6-v2, in its int8 ONNX form, which is downloaded from Hugging Face."""
+    os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+    onnxruntime.disable_telemetry_events()
+    model = onnxruntime.InferenceSession(hf_hub_download(MINILM, "onnx/model_quantized.onnx"))
+    vectors = np.empty((len(passages), 384), np.float32)
+    for rows, ids in batches_by_length(tokenizer_of(MINILM), passages):
+        inputs = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
+        vectors[rows] = model.run(None, inputs)[0].mean(axis=1)
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
 

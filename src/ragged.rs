@@ -84,6 +84,16 @@ impl<T: Copy> Ragged<T> {
         &self.items[self.starts[row]..self.starts[row + 1]]
     }
 
+    /// Binary search for the first row for which `before` is false.
+    pub(crate) fn partition_point(&self, before: impl Fn(&[T]) -> bool) -> usize {
+        let mut rows = 0..self.len();
+        while !rows.is_empty() {
+            let middle = rows.start + rows.len() / 2;
+            rows = if before(self.row(middle)) { middle + 1..rows.end } else { rows.start..middle };
+        }
+        rows.start
+    }
+
     /// A range of rows as `(offsets, items)`: the start of each row within `items`, followed by the end of the last.
     pub(crate) fn slice_rows(&self, rows: std::ops::Range<usize>) -> (impl Iterator<Item = usize>, &[T]) {
         let (first, end) = (self.starts[rows.start], self.starts[rows.end]);

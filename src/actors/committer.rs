@@ -89,7 +89,7 @@ impl Committer {
     pub(super) fn meets(&self, trigger: Trigger) -> bool {
         let version = self.current.load();
         match trigger {
-            Trigger::AnyWrite => version.backlog.bytes > 0 || version.snapshot.needs_upgrade(),
+            Trigger::AnyWrite => version.has_anything_to_compact(),
             Trigger::Threshold => build::needs_compaction(&version) || self.write_buffer.needs_compaction(),
             Trigger::WriteStall => build::must_stall_writes(&version) || self.write_buffer.must_stall(),
         }
@@ -167,7 +167,8 @@ impl Committer {
         // Synced now, so that writers need not wait for it under the lock below.
         next.manifest.sync_files(&self.directory)?;
         let encoder = (next.manifest.model != old.manifest.model).then(|| Arc::new(Encoder::from_snapshot(&next)));
-        let (mut new_log, mut version) = (Log::create(&self.directory, next.manifest.generation)?, Version::from(next));
+        let mut new_log = Log::create(&self.directory, next.manifest.generation)?;
+        let mut version = Version::for_searches(next, Some(pinned));
         version.applied_writes = pinned.applied_writes.clone();
         let earlier_writes = pinned.applied_writes.to_vec();
         if !earlier_writes.is_empty() {

@@ -53,6 +53,10 @@ impl Control {
         !self.is_closed() && committer.meets(Trigger::Threshold) && !self.check_pending.swap(true, SeqCst)
     }
 
+    pub(super) fn is_check_pending(&self) -> bool {
+        self.check_pending.load(SeqCst)
+    }
+
     pub(super) fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }
@@ -106,7 +110,7 @@ impl Compactor {
         workers: Arc<Workers>,
     ) -> Self {
         // After a restart, a pending check was lost with the old mailbox.
-        if control.check_pending.load(SeqCst) {
+        if control.is_check_pending() {
             myself.send(Message::Check);
         }
         Self { myself, committer, control, workers, retry: Backoff::new(MIN_RETRY_BACKOFF, MAX_RETRY_BACKOFF) }

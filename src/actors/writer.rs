@@ -105,6 +105,11 @@ impl Writer {
         }
     }
 
+    /// Whether a background compaction is running, or waiting for its turn or for a retry.
+    pub(crate) fn has_compaction_pending(&self) -> bool {
+        self.control.is_check_pending()
+    }
+
     /// Compacts if the index meets `trigger`, and waits for that.
     pub(crate) fn compact_if(&self, trigger: Trigger, interrupt: Option<&Interrupt>) -> Result<()> {
         if self.committer.meets(trigger) { self.run(Task::CompactIf(trigger), interrupt) } else { Ok(()) }
@@ -149,5 +154,9 @@ impl Drop for Writer {
 /// The ids of the rows in the match set of `version`, unless they are too many for one write.
 pub(crate) fn matching_ids(version: &Version) -> Result<Vec<u64>> {
     check_row_count(version.matching_rows() as usize, 0)?;
-    Ok(version.live_rows(|_| true).map(|place| version.vectors.id(place)).collect())
+    let id = |address| version.vectors.id(address);
+    Ok(match version.match_set.as_ref().and_then(|match_set| match_set.listed()) {
+        Some(rows) => rows.iter().copied().map(id).collect(),
+        None => version.live_rows(|_| true).map(id).collect(),
+    })
 }

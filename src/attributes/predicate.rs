@@ -50,9 +50,17 @@ impl Predicate {
             Self::InAllRanges(name, spans) => {
                 attributes.get(name).is_some_and(|value| spans.chunks(1).all(|span| value.in_any_range(span, term)))
             }
-            Self::Ids(ranges) => {
-                ranges.get(ranges.partition_point(|ids| ids.end <= id)).is_some_and(|ids| ids.start <= id)
-            }
+            Self::Ids(ranges) => Self::has_id(ranges, id),
         }
+    }
+
+    /// Whether `id` lies in one of `ranges`, which are sorted and disjoint.
+    pub(crate) fn has_id(ranges: &[Range<u64>], id: u64) -> bool {
+        ranges.get(ranges.partition_point(|ids| ids.end <= id)).is_some_and(|ids| ids.start <= id)
+    }
+
+    /// The terms that lie in all of `spans`, unless there are no spans.
+    pub(crate) fn overlap(spans: &[TermRange]) -> Option<TermRange> {
+        spans.iter().cloned().reduce(|a, b| a.start.max(b.start)..a.end.min(b.end))
     }
 }

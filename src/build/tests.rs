@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::attributes::AttributeSpool;
 use super::buckets::Buckets;
 use super::destination::Destination;
 use super::fixture::{Fixture, rows_of, vectors};
@@ -133,4 +134,20 @@ fn a_higher_recall_target_is_never_cheaper() {
         }
     }
     assert_eq!(Fixture::new(299, BuildOptions::default()).version.calibration().queries, 0);
+}
+
+/// The memory limit is far below what a build accepts, so that every step goes through its temporary file.
+#[test]
+fn attributes_reach_their_rows_in_many_segments_with_little_memory() {
+    let Fixture { version, directory, monitor, .. } = &Fixture::new(3000, BuildOptions::default());
+    let mut snapshot = super::repartition(&version.snapshot, 7, directory.path(), monitor).unwrap();
+    snapshot.manifest.training.build_params.memory = 20_000;
+    let (ids, mut spool) = (Vec::from_iter((0..3000).map(|at| at * 7 % 3000)), AttributeSpool::new(directory));
+    spool.push(&ids, &Vec::from_iter(ids.iter().map(|&id| attributes(id)))).unwrap();
+    let built = Version::from(spool.attach(snapshot, monitor).unwrap());
+    let copied = Version::from(super::repartition(&built.snapshot, 3, directory.path(), monitor).unwrap());
+    for version in [built, copied] {
+        assert!(ids.iter().all(|&id| version.attributes.get(version.ids.find(id).unwrap()).unwrap() == attributes(id)));
+        assert_eq!(version.filtered(&r#"{"n": 37}"#.parse().unwrap()).unwrap().matching_rows(), 30);
+    }
 }

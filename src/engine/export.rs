@@ -19,7 +19,7 @@ impl Index {
         let (file, version) = (file.as_ref(), self.local.live.version()?);
         self.run_job(|monitor| {
             store::verify_segments(&version.snapshot, |_| true, monitor)?;
-            let (space, mut places) = (version.space(), version.ids.live_rows_by_id());
+            let (space, mut places) = (version.space(), version.ids.live_rows_by_id(|_| true));
             let mut out = VectorWriter::create(file, space, version.rows, !version.attributes.schema().is_empty())?;
             let rows = CHUNK_BYTES / (8 + space.row_bytes());
             for done in (0..version.rows).step_by(rows) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::actors::{Shards, Workers};
 use crate::error::Result;
 use crate::monitor::{Interrupt, StopOnDrop};
-use crate::request::{MAX_HITS, Neighbors, Query};
+use crate::request::{MAX_HITS, Neighbors, Query, RunsOn};
 use crate::search::{Batch, Plan, SearchParams};
 use crate::store::Version;
 use crate::vectors::Vectors;
@@ -125,11 +125,11 @@ impl Search<'_> {
             helpers: None,
         });
         let (mut found, explain) = (Neighbors::with_capacity(count), self.query.options.explain);
-        if self.remote.is_none() && (count <= size || execution.is_audit || execution.is_inline) {
+        if self.remote.is_none() && (count <= size || execution.runs_on != RunsOn::SearchThreads) {
             for batch in batches {
-                let hits = match execution.is_inline {
-                    true => self.workers.search_inline(batch)?,
-                    false => self.workers.search_locally(batch, execution.is_audit, self.interrupt)?.found,
+                let hits = match execution.runs_on {
+                    RunsOn::AsyncCaller => self.workers.search_inline(batch)?,
+                    other => self.workers.search_locally(batch, other == RunsOn::AuditThread, self.interrupt)?.found,
                 };
                 found.extend(&hits, explain);
             }

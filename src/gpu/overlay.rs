@@ -105,7 +105,7 @@ impl Overlay {
             none => none.insert((stream.zeros(8 * self.words)?, Weak::new())),
         };
         if !uploaded.ptr_eq(&Arc::downgrade(match_set)) {
-            stream.upload(mask.address, &match_set.row_mask.0)?;
+            stream.upload(mask.address, &match_set.row_mask(&version.vectors).0)?;
             *uploaded = Arc::downgrade(match_set);
         }
         Ok(mask.address)

@@ -19,24 +19,28 @@ const NEIGHBORS: usize = 16;
 const MAX_RANK_SHARE: f64 = 0.95;
 const MIN_GROUPS: usize = 32;
 
-/// The bias of each group of `table`, which has none yet. `centroids` are its centroids, in order.
-pub(super) fn group_biases(table: &Centroids, centroids: &Points) -> Vec<f32> {
+/// The bias of each group of `table`, which has none yet. Its centroids are the rows `origins` of `points`.
+pub(super) fn group_biases(table: &Centroids, points: &Points, origins: &[u32]) -> Vec<f32> {
+    if table.groups() < MIN_GROUPS {
+        return vec![0.0; table.groups()];
+    }
     let bias = |group: usize| {
-        let (lists, mut squared) = (table.lists_of(group).map(|list| list as u32).collect::<Vec<_>>(), Vec::new());
-        kernels().distances_to(table.groups_as_points().0.row(group), &centroids.values, &lists, &mut squared);
-        VARIANCE_SHARE * squared.iter().sum::<f32>() / lists.len() as f32
+        let (rows, mut squared) = (&origins[table.lists_of(group)], Vec::new());
+        kernels().distances_to(table.groups_as_points().0.row(group), &points.values, rows, &mut squared);
+        VARIANCE_SHARE * squared.iter().sum::<f32>() / rows.len() as f32
     };
     let biases: Vec<f32> = (0..table.groups()).map(bias).collect();
     // The sum of the ranks of the neighbors' groups, without the biases and with them.
     let ranks_for = |scratch: &mut RouteScratch, list: usize| {
-        let near = table.nearest(centroids.row(list), false, table.groups(), NEIGHBORS, scratch).to_vec();
+        let near =
+            table.nearest(points.row(origins[list] as usize), false, table.groups(), NEIGHBORS, scratch).to_vec();
         [0.0, 1.0].map(|weight| {
             let score = |group: usize| scratch.scores[group] + weight * biases[group];
             let rank = |group| (0..table.groups()).filter(|&other| score(other) < score(group)).count();
             near.iter().map(|near| rank(table.group_of(ListId(near.tag())))).sum::<usize>()
         })
     };
-    let is_useful = table.groups() >= MIN_GROUPS && biases.iter().all(|bias| bias.is_finite()) && {
+    let is_useful = biases.iter().all(|bias| bias.is_finite()) && {
         let sample = (0..table.len()).into_par_iter().step_by(table.len().div_ceil(SAMPLE_CENTROIDS));
         let ranks = sample.map_init(RouteScratch::default, ranks_for);
         let [without, with] = ranks.reduce(|| [0; 2], |a, b| [a[0] + b[0], a[1] + b[1]]);

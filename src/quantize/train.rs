@@ -63,7 +63,7 @@ pub(crate) fn train_centroids(
         }
         // Packing reorders the centroids. `origins` has each list's index in `clusters`.
         let (table, origins) = Centroids::pack(&means, random);
-        let biases = group_biases(&table, &means.pick(&origins));
+        let biases = group_biases(&table, &means, &origins);
         let table = table.with_biases(&biases).expect("there is a finite bias for each group");
         let mut assigner = Assigner::new(table, &calibration, effort, random);
         attach_helper(&mut assigner)?;

@@ -8,5 +8,5 @@ mod write;
 
 pub use neighbors::Neighbors;
 pub use options::SearchOptions;
-pub(crate) use query::{DEFAULT_K, Deadline, Execution, MAX_HITS, Query, check_queries};
+pub(crate) use query::{DEFAULT_K, Deadline, Execution, MAX_HITS, Query, RunsOn, check_queries};
 pub(crate) use write::{Operation, Write, check_ids, check_row_count, to_stored};

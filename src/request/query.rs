@@ -36,13 +36,21 @@ pub(crate) struct Query<'a> {
     pub(crate) execution: Execution,
 }
 
+/// The threads that run a query.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum RunsOn {
+    #[default]
+    SearchThreads,
+    /// The query is the recall audit's, and skips the queue.
+    AuditThread,
+    /// The thread that asks, which is an async one and cannot wait for an actor.
+    AsyncCaller,
+}
+
 /// How a query is run in this process. None of it changes the results, and none of it is sent to a server.
 #[derive(Clone, Default)]
 pub(crate) struct Execution {
-    /// Whether the query is the recall audit's. It then skips the queue, and scans on the audit's own thread.
-    pub(crate) is_audit: bool,
-    /// Whether the query must run on the thread that asks, which is an async one and cannot wait for an actor.
-    pub(crate) is_inline: bool,
+    pub(crate) runs_on: RunsOn,
     /// Collects the time spent in each stage.
     pub(crate) times: Option<Arc<StageTimes>>,
     /// For benchmarks: forces the number of queries in a batch, and the number of batches in flight.

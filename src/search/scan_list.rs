@@ -37,10 +37,11 @@ impl ScanList {
     /// Prefetches what [`ScanList::with_runs`] will read.
     pub(super) fn prefetch(version: &Version, probes: &[Probe]) {
         let lists = || probes.iter().map(|probe| probe.list);
-        version.snapshot.prefetch_runs(lists());
+        version.vectors.prefetch_scanned_runs(lists());
         version.vectors.prefetch_delta_runs(lists());
         if let Some(match_set) = &version.match_set {
-            lists().flat_map(|list| version.snapshot.runs(list)).for_each(|run| match_set.prefetch_mask(run));
+            let runs = lists().flat_map(|list| version.vectors.scanned_runs(list));
+            runs.for_each(|run| match_set.prefetch_mask(&version.vectors, run));
         }
     }
 
@@ -56,7 +57,7 @@ impl ScanList {
         self.run_of_block.clear();
         self.masks.clear();
         for &Probe { list, score: base } in probes {
-            for run in version.snapshot.runs(list) {
+            for run in version.vectors.scanned_runs(list) {
                 if self.add(version, run)? {
                     code_runs.push(CodeRun { blocks: version.vectors.blocks(run), base, open: &[] });
                 }

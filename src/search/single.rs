@@ -14,7 +14,7 @@ use super::progress::{Progress, Routed, Router};
 use super::round::{Answer, Bounds};
 use super::scanner::{Scan, Scanner};
 use super::timing::{Stage, StageTimes, timed};
-use super::verify::{VerifyScratch, oversized_rows, verify};
+use super::verify::{VerifyScratch, nearest_of, oversized_rows, verify};
 use crate::error::Result;
 use crate::quantize::{Codec, RouteScratch};
 use crate::simd::capacity_bytes;
@@ -152,9 +152,13 @@ impl Single<'_> {
     /// Compares the query with every vector, or under a predicate with every match.
     pub(super) fn scan_all(&mut self) -> Answer {
         self.prepare_scan();
-        let (version, Scratch { scan, scanner, .. }) = (&*self.batch.version, &mut *self.scratch);
+        let (version, Scratch { scan, scanner, candidates, .. }) = (&*self.batch.version, &mut *self.scratch);
         let (scan, mut answer) = (scan.as_ref().expect("it was just prepared"), Answer::default());
         timed(self.times, Stage::Verify, || {
+            if let Some(rows) = version.match_set.as_ref().and_then(|match_set| match_set.listed_if_first_scan()) {
+                rows.clone_into(candidates);
+                return nearest_of(version, scan.query(0), candidates, self.batch.plan.k, &mut answer.hits);
+            }
             scanner.clear();
             // `scan` holds only this query, so its position there is 0.
             flat::run_tasks(version, scan, scanner, flat::all_tasks(version, &[0]));

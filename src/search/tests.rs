@@ -184,7 +184,9 @@ fn queries_stop_after_different_numbers_of_rounds_and_a_correction_widens_them()
     let version = &Fixture::new(6000, BuildOptions::default()).version;
     for mode in [Mode::Flat, Mode::Pq] {
         let lists_probed = |correction| {
-            let batch = batch(version, SearchParams { mode, correction, ..SearchParams::default() }, K);
+            let mut batch = batch(version, SearchParams { mode, correction, ..SearchParams::default() }, K);
+            // On so small an index, the first round that is planned is long enough for every query.
+            batch.plan.entry_budget = batch.plan.entry_budget * 2 / 3;
             let (found, truth) = (round_by_round(&batch), brute_force(&batch));
             let hits = distances_and_ids(&found);
             let right = hits.iter().zip(&truth).flat_map(|(a, b)| a.iter().filter(|hit| b.contains(hit))).count();
@@ -300,5 +302,30 @@ fn two_sorted_runs_of_probes_are_merged() {
         expected.sort_by(|a, b| a.score.total_cmp(&b.score));
         merge_by_score(&mut probes, middle);
         assert!(probes.iter().map(|probe| probe.list).eq(expected.iter().map(|probe| probe.list)));
+    }
+}
+
+#[test]
+fn merged_runs_have_the_entries_of_the_segments_and_give_the_same_hits() {
+    let Fixture { version, directory, monitor, .. } = &Fixture::new(6000, BuildOptions::default().lists_per_vector(3));
+    let snapshot = crate::build::repartition(&version.snapshot, 40, directory.path(), monitor).unwrap();
+    let (plain, merged) = (Version::from(snapshot.clone()), Version::for_searches(snapshot, None));
+    let entries = |version: &Version, list: ListId| {
+        let (shape, mut all) = (version.model().code_shape().unwrap(), BTreeSet::new());
+        for (run, entry) in
+            version.vectors.scanned_runs(list).iter().flat_map(|run| (0..run.entries).map(move |entry| (run, entry)))
+        {
+            let (mut code, block) = (vec![0; shape.entry_bytes()], entry as usize / BLOCK * shape.block_bytes());
+            shape.get(&version.vectors.blocks(run)[block..], entry as usize % BLOCK, &mut code);
+            all.insert((version.vectors.address(run, entry).unwrap(), code));
+        }
+        (all, version.vectors.list_size(list).primary_rows)
+    };
+    let lists = || (0..plain.lists() as u32).map(ListId);
+    let runs = |version: &Version| lists().map(|list| version.vectors.scanned_runs(list).len()).sum::<usize>();
+    assert!(3 * runs(&merged) < runs(&plain) && lists().all(|list| entries(&plain, list) == entries(&merged, list)));
+    for end in [6000, 3000, 100] {
+        let hits = |version| search(&batch(&ids_below(version, end), params(Mode::Pq, Some(9), Some(5000)), K));
+        assert_eq!(hits(&plain), hits(&merged));
     }
 }

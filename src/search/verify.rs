@@ -60,6 +60,27 @@ pub(super) fn for_each_distance<T>(
     }
 }
 
+/// Fills `hits` with the `k` nearest of `rows`, nearest first.
+pub(super) fn nearest_of(version: &Version, query: &Query, rows: &mut [RowAddress], k: usize, hits: &mut Vec<Hit>) {
+    hits.clear();
+    let ahead = |rows: &[RowAddress]| version.prefetch_rows(rows.iter().take(PREFETCH_ROWS).copied());
+    ahead(rows);
+    let mut rest = rows;
+    while let Some(rows) = rest.split_off_mut(..rest.len().min(PREFETCH_ROWS)).filter(|rows| !rows.is_empty()) {
+        ahead(rest);
+        let keep = |_, &mut address: &mut RowAddress, distance| hits.push(Hit { address, ..Hit::new(0, distance) });
+        for_each_distance(version, query, rows, |&row| row, keep);
+    }
+    // Ids break ties, but each is a cache miss, so only those of the rows up to the k-th distance are read.
+    if hits.len() > k {
+        let last = hits.select_nth_unstable_by(k - 1, |a, b| a.distance.total_cmp(&b.distance)).1.distance;
+        hits.retain(|hit| hit.distance <= last);
+    }
+    hits.iter().for_each(|hit| version.vectors.prefetch_id(hit.address));
+    hits.iter_mut().for_each(|hit| hit.id = version.vectors.id(hit.address));
+    keep_best(hits, k);
+}
+
 /// The live rows in the delta of those `probes` that are oversized, each with its list's score. A list is oversized if it
 /// has gained far more rows than the mean list has, and the codes were not trained for such rows.
 pub(super) fn oversized_rows(version: &Version, probes: &[Probe]) -> impl Iterator<Item = (RowAddress, f32)> {

@@ -177,9 +177,15 @@ impl Api {
     pub(super) async fn render_metrics(&self) -> String {
         let mut indexes = Vec::new();
         let gather = async {
-            for name in self.catalog.names().await.unwrap_or_default() {
-                let info = self.info(&name).await;
-                indexes.extend(info.ok().map(|info| (name, info)));
+            // A scrape opens indexes only while there is room for them.
+            let mut names = self.catalog.names().await.unwrap_or_default().into_iter();
+            while let Some(name) = names.next().filter(|_| self.catalog.open_if_full().is_none()) {
+                indexes.extend(self.info(&name).await.ok().map(|info| (name, info)));
+            }
+            for (name, index) in self.catalog.open_if_full().unwrap_or_default() {
+                if !indexes.iter().any(|(known, _)| *known == name) {
+                    indexes.extend(index.info(TASK).await.ok().map(|info| (name, info)));
+                }
             }
         };
         let _ = tokio::time::timeout(METRICS_TIMEOUT, gather).await;

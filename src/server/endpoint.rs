@@ -22,11 +22,20 @@ use crate::rpc::listener::{Listener, run_node, stop_signal};
 use crate::rpc::{Keys, server_tls};
 use crate::runtime::{Pools, blocking};
 
+const DEFAULT_MAX_OPEN_INDEXES: usize = 128;
+/// File descriptors to ask the system for: an upper estimate for each open index, and for connections and the rest.
+const FILES_PER_INDEX: u64 = 8;
+const FILES_BESIDE_INDEXES: u64 = 8192;
+
 /// Serves the index in `folder`, or all the indexes in it.
 pub(crate) fn serve_folder(folder: &Path, settings: Settings) -> Result<()> {
     let (folder, read_only) = (folder.to_owned(), settings.read_only == Some(true));
-    let open =
-        async |workers, _| Ok(Arc::new(blocking(move || FolderCatalog::open(&folder, workers, read_only)).await?) as _);
+    let max_open = settings.max_open_indexes.unwrap_or(DEFAULT_MAX_OPEN_INDEXES);
+    let open = async |workers, _| {
+        // If the limit stays too low, the calls that run out of files say so.
+        let _ = rlimit::increase_nofile_limit(FILES_PER_INDEX * max_open as u64 + FILES_BESIDE_INDEXES);
+        Ok(Arc::new(blocking(move || FolderCatalog::open(&folder, workers, read_only, max_open)).await?) as _)
+    };
     run(&settings, |threads| threads, open)
 }
 

@@ -90,6 +90,9 @@ settings! {
     /// The most open connections; at the limit, new ones wait and idle ones are closed [default: 4096]
     #[arg(long, env = "INSITU_MAX_CONNECTIONS", value_name = "N", help_heading = "Limits")]
     max_connections: usize,
+    /// The most indexes to keep open; others are opened when a request names them [default: 128]
+    #[arg(long, env = "INSITU_MAX_OPEN_INDEXES", value_name = "N", help_heading = "Limits")]
+    max_open_indexes: usize,
     /// How long a client may send nothing of a request, or read nothing of an answer [default: 10000]
     #[arg(long, env = "INSITU_CLIENT_TIMEOUT_MS", value_name = "MS", help_heading = "Limits")]
     client_timeout_ms: u64,
@@ -126,6 +129,7 @@ impl Settings {
             ("request_memory", self.request_memory, 1 << 20, 1 << 50),
             ("max_queue_ms", self.max_queue_ms, 1, DAY_MS),
             ("max_connections", self.max_connections.map(|max| max as u64), 1, 1 << 20),
+            ("max_open_indexes", self.max_open_indexes.map(|max| max as u64), 1, 1 << 14),
             ("client_timeout_ms", self.client_timeout_ms, 1, DAY_MS),
             ("drain_timeout_ms", self.drain_timeout_ms, 0, DAY_MS),
         ] {

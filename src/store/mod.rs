@@ -36,6 +36,8 @@ pub(crate) use manifest::{
     AdaptiveProbing, AssignmentParams, BuildParams, CALIBRATED_KS, Calibration, Curve, FileName, Manifest, Model,
     RECALL_TARGETS, SearchSetting, Training, write_queries,
 };
-pub(crate) use segment::{OutlierRule, RecordShape, RowAddress, Run, write_attribute_index, write_segment};
+pub(crate) use segment::{
+    OutlierRule, PostingSorter, RecordShape, RowAddress, Run, write_attribute_index, write_segment,
+};
 pub(crate) use snapshot::{Snapshot, SnapshotMetadata};
 pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, Tombstones, Version, delta_records, segment_records};

@@ -14,7 +14,7 @@ pub(crate) use self::observations::Observations;
 use crate::error::Result;
 use crate::monitor::locked;
 use crate::quantize::Space;
-use crate::request::{Neighbors, Query, SearchOptions};
+use crate::request::{Neighbors, Query, RunsOn, SearchOptions};
 use crate::runtime::{Actor, ActorHandle, Supervisor, jitter};
 use crate::vectors::{Dtype, Vectors};
 
@@ -144,7 +144,7 @@ async fn audit(Sample { index, k, options, dtype, dim, bytes }: Sample) -> Resul
     let exact = SearchOptions { filter: options.filter.clone(), ..SearchOptions::default().recall(1.0) };
     let queries = [options, exact].map(|options| {
         let mut query = Query::new(vectors.clone(), k, options);
-        query.execution.is_audit = true;
+        query.execution.runs_on = RunsOn::AuditThread;
         query
     });
     let [found, truth] = index.clone().search_twice(queries).await?;

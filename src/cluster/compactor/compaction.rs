@@ -28,8 +28,8 @@ pub(crate) fn next_snapshot(
     folder: &Path,
     monitor: &Arc<Monitor>,
 ) -> Result<Option<Snapshot>> {
-    let is_due = version.backlog.bytes > 0 || version.snapshot.needs_upgrade();
-    let merged = is_due.then(|| build::compact(version, None, folder, monitor)).transpose()?;
+    let merged =
+        version.has_anything_to_compact().then(|| build::compact(version, None, folder, monitor)).transpose()?;
     let snapshot = merged.as_ref().unwrap_or(&version.snapshot);
     match repartition_target(&snapshot.metadata(), (nodes, replicas)) {
         Some(parts) => build::repartition(snapshot, parts, folder, monitor).map(Some),

@@ -15,7 +15,7 @@ use crate::actors::{Scattered, Searchable, ShardHits, Shards};
 use crate::cluster::metadata::records::{Slice, State};
 use crate::engine::Search;
 use crate::error::{Code, Result};
-use crate::request::{Neighbors, Query, SearchOptions};
+use crate::request::{Neighbors, Query, RunsOn, SearchOptions};
 use crate::rpc::shard::shard_client::ShardClient;
 use crate::runtime::offload;
 use crate::search::{Batch, Found, SearchParams};
@@ -61,7 +61,7 @@ impl ClusterEngine {
             state: state.clone(),
             table,
             options: options.clone(),
-            is_audit: query.execution.is_audit,
+            is_audit: query.execution.runs_on == RunsOn::AuditThread,
         };
         let remote = Some((Arc::new(shards) as Arc<dyn Shards>, state.current.slices.len()));
         let mut found =

@@ -103,7 +103,7 @@ impl Replica {
             let segment_by_list = Snapshot::from_metadata(&folder, &metadata, Some(&snapshot))?.segment_by_list();
             // An index without rows has no segments. Its one slice is an empty range, and owns every list.
             let is_own = |owner| segments.as_ref().is_none_or(|own| own.is_empty() || own.contains(owner));
-            Ok((Arc::new(snapshot.into()), segment_by_list.iter().map(is_own).collect()))
+            Ok((Arc::new(Version::for_searches(snapshot, None)), segment_by_list.iter().map(is_own).collect()))
         };
         let (version, owns_list) = cluster.compute(load).await?;
         // The generation's files already include the writes up to `merged.sequence`.

@@ -20,7 +20,7 @@ use crate::attributes::Filter;
 use crate::error::{Code, Error, Result};
 use crate::monitor::Interrupt;
 use crate::quantize::Space;
-use crate::request::{Neighbors, Operation, Query, Write, check_ids};
+use crate::request::{Neighbors, Operation, Query, RunsOn, Write, check_ids};
 use crate::runtime::{block_on, blocking, cancellable};
 use crate::search::SearchParams;
 use crate::store::{Follower, RowAddress, Version};
@@ -123,7 +123,7 @@ impl Searchable for LocalEngine {
         {
             return None;
         }
-        query.execution.is_inline = true;
+        query.execution.runs_on = RunsOn::AsyncCaller;
         // The catalog has brought the handle up to date since the request arrived.
         Some(block_on(self.search_in(self.live.last_seen(), query, None), None))
     }

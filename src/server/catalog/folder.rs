@@ -1,17 +1,17 @@
 //! The catalog of `insitu serve DIR`. Each subfolder of `DIR` that holds an index is served under its own name. If
 //! `DIR` is itself an index, only that one is served.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 
 use super::interface::Catalog;
+use super::open_indexes::OpenIndexes;
 use crate::actors::Workers;
 use crate::engine::{Engine, LocalEngine};
 use crate::error::{At, Code, Result, fail, printable, refuse};
-use crate::monitor::locked;
 use crate::quantize::Space;
 use crate::rpc::{check_name, no_such_index};
 use crate::runtime::blocking;
@@ -27,14 +27,13 @@ struct Folder {
     single_index: Option<String>,
     workers: Arc<Workers>,
     read_only: bool,
-    open: Mutex<BTreeMap<String, Arc<LocalEngine>>>,
-    /// Serializes opening, creating and removing indexes.
-    change_lock: Mutex<()>,
+    open: OpenIndexes,
 }
 
 impl FolderCatalog {
-    /// Opens every index in `path`. One that fails to open is logged and skipped, unless `path` is itself that index.
-    pub(crate) fn open(path: &Path, workers: Arc<Workers>, read_only: bool) -> Result<Self> {
+    /// Opens the indexes in `path`, up to `max_open`. One that fails to open is logged and skipped, unless `path` is itself
+    /// that index.
+    pub(crate) fn open(path: &Path, workers: Arc<Workers>, read_only: bool, max_open: usize) -> Result<Self> {
         if !read_only && !path.exists() {
             std::fs::create_dir_all(path).at(path)?;
             tracing::info!("made the folder {}", printable(path));
@@ -44,16 +43,13 @@ impl FolderCatalog {
         let (absolute_path, resolved) = (absolute(path)?, path.canonicalize().at(path)?);
         let name = path.file_name().or(resolved.file_name()).unwrap_or_default().to_string_lossy().into_owned();
         let single_index = is_index(&absolute_path).then_some(name);
-        let folder = Folder {
-            path: absolute_path,
-            single_index,
-            workers,
-            read_only,
-            open: Mutex::default(),
-            change_lock: Mutex::default(),
-        };
-        for name in folder.names()? {
-            match check_name(&name).and_then(|()| folder.index(&name)) {
+        let folder = Folder { path: absolute_path, single_index, workers, read_only, open: OpenIndexes::new(max_open) };
+        let names = folder.names()?;
+        if names.len() > max_open {
+            tracing::info!("serving {} indexes, of which {max_open} are kept open", names.len());
+        }
+        for name in names.iter().take(max_open) {
+            match check_name(name).and_then(|()| folder.index(name)) {
                 Ok(local) => tracing::info!("serving {name:?}, with {} vectors", local.live.last_seen().rows),
                 Err(error) if folder.single_index.is_some() => return Err(error),
                 Err(error) => tracing::error!("{name:?} cannot be served: {error}"),
@@ -86,24 +82,20 @@ impl Folder {
         )
     }
 
-    fn cached(&self, name: &str) -> Option<Arc<LocalEngine>> {
-        locked(&self.open).get(name).cloned()
-    }
-
-    /// Returns the index `name`. It is opened anew if it was built, moved or copied into the folder since the last
-    /// call.
+    /// Returns the index `name`. It is opened if it is not open, or was built, moved or copied into the folder since the
+    /// last call. Others may be closed to make room.
     fn index(&self, name: &str) -> Result<Arc<LocalEngine>> {
-        let cached_if_current = || self.cached(name).filter(|local| local.live.is_original());
-        if let Some(local) = cached_if_current() {
+        let open_if_current = || self.open.get(name).filter(|local| local.live.is_original());
+        if let Some(local) = open_if_current() {
             return Ok(local);
         }
-        let _guard = locked(&self.change_lock);
-        if let Some(local) = cached_if_current() {
+        let guard = self.open.lock(name);
+        if let Some(local) = open_if_current() {
             return Ok(local);
         }
-        self.close_index(name);
+        self.open.close(name);
         let path = self.path_of(name).filter(|path| is_index(path)).ok_or_else(|| no_such_index(name))?;
-        let options = OpenOptions::default().read_only(self.read_only).audit(true);
+        let (options, start) = (OpenOptions::default().read_only(self.read_only).audit(true), Instant::now());
         let local = LocalEngine::open(|| Follower::open(&path), self.workers.clone(), &options)?;
         // The write lock is taken now, so that a compaction that is needed starts without a write.
         if !self.read_only
@@ -111,14 +103,10 @@ impl Folder {
         {
             tracing::warn!("writes to {name:?} will fail for as long as this holds: {error}");
         }
-        locked(&self.open).insert(name.to_owned(), local.clone());
+        self.open.insert(name, local.clone(), start);
+        drop(guard);
+        self.open.trim();
         Ok(local)
-    }
-
-    /// Stops serving an index, and releases its write lock.
-    fn close_index(&self, name: &str) {
-        let cached = locked(&self.open).remove(name);
-        cached.inspect(|local| stop_writing(local));
     }
 
     /// Refuses to create or drop an index if the catalog serves a single one.
@@ -133,7 +121,7 @@ impl Folder {
     }
 
     fn create(&self, name: &str, space: Space) -> Result<bool> {
-        let _guard = locked(&self.change_lock);
+        let _guard = self.open.lock(name);
         if self.path_of(name).is_some_and(|path| is_index(&path)) {
             return Ok(false);
         }
@@ -150,8 +138,8 @@ impl Folder {
 
     fn remove(&self, name: &str) -> Result<()> {
         self.check_multi_index()?;
-        let (_guard, path) = (locked(&self.change_lock), self.path.join(name));
-        self.close_index(name);
+        let (_guard, path) = (self.open.lock(name), self.path.join(name));
+        self.open.close(name);
         if is_index(&path) { remove_index(&path) } else { Err(no_such_index(name)) }
     }
 }
@@ -165,11 +153,16 @@ impl Catalog for FolderCatalog {
 
     async fn index(&self, name: &str) -> Result<Arc<dyn Engine>> {
         // Fast path: the index is open and its files have not changed, so no blocking thread is needed.
-        if let Some(local) = self.0.cached(name).filter(|local| local.live.is_unchanged()) {
+        if let Some(local) = self.0.open.get(name).filter(|local| local.live.is_unchanged()) {
             return Ok(local);
         }
         let (folder, name) = (self.0.clone(), name.to_owned());
         Ok(blocking(move || folder.index(&name)).await?)
+    }
+
+    fn open_if_full(&self) -> Option<Vec<(String, Arc<dyn Engine>)>> {
+        let open = self.0.open.all();
+        (open.len() >= self.0.open.limit).then(|| open.into_iter().map(|(name, local)| (name, local as _)).collect())
     }
 
     async fn create(&self, name: &str, space: Space) -> Result<bool> {
@@ -187,12 +180,7 @@ impl Catalog for FolderCatalog {
     }
 
     async fn close(&self) {
-        let open = std::mem::take(&mut *locked(&self.0.open));
-        let _ = tokio::task::spawn_blocking(move || open.values().for_each(|index| stop_writing(index))).await;
+        let folder = self.0.clone();
+        let _ = tokio::task::spawn_blocking(move || folder.open.close_all()).await;
     }
-}
-
-/// Closes an index's writer and releases its write lock, even if in-flight requests still hold the index.
-fn stop_writing(index: &LocalEngine) {
-    index.live.kept_writer().inspect(|writer| writer.close());
 }

@@ -13,8 +13,13 @@ use crate::quantize::Space;
 pub(crate) trait Catalog: Send + Sync {
     /// All names, sorted.
     async fn names(&self) -> Result<Vec<String>>;
-    /// Opens an index. It returns the same object for a name until that index is dropped or replaced.
+    /// Opens an index. It returns the same object for a name while a caller holds it, unless the index is dropped or
+    /// replaced.
     async fn index(&self, name: &str) -> Result<Arc<dyn Engine>>;
+    /// The open indexes, if opening another would close one of them.
+    fn open_if_full(&self) -> Option<Vec<(String, Arc<dyn Engine>)>> {
+        None
+    }
     /// Creates an empty index with the dimension, element type and metric in `space`. Returns false if the name is
     /// taken.
     async fn create(&self, name: &str, space: Space) -> Result<bool>;

@@ -4,6 +4,7 @@
 mod cluster;
 mod folder;
 mod interface;
+mod open_indexes;
 
 #[cfg(feature = "cluster")]
 pub(super) use cluster::ClusterCatalog;

@@ -8,3 +8,4 @@ mod slabs;
 pub(super) use self::chunks::Delta;
 pub(crate) use self::chunks::DeltaCheckpoint;
 pub(super) use self::radix_array::RadixArray;
+pub(super) use self::slabs::Slabs;

@@ -1,5 +1,5 @@
-//! A slab allocator that keeps the PQ codes of the delta (the rows written since the snapshot) together, on huge
-//! pages once it has outgrown its first slab.
+//! A slab allocator that keeps PQ codes in memory together, on huge pages once it has outgrown its first slab. They
+//! are those of the delta (the rows written since the snapshot), or copies of lists that span many segments.
 //!
 //! A query reads a small buffer of codes for each list that it probes. With the general allocator each buffer would be
 //! on a different page, and the TLB miss would take longer than the scan.
@@ -20,7 +20,7 @@ const CACHE_LINE: usize = 64;
 
 /// A shared handle to the allocator. Slabs are freed once every handle and every allocated buffer is dropped.
 #[derive(Clone, Default)]
-pub(super) struct Slabs(Arc<Mutex<Pool>>);
+pub(in crate::store) struct Slabs(Arc<Mutex<Pool>>);
 
 #[derive(Default)]
 struct Pool {
@@ -52,7 +52,7 @@ impl Drop for Lease {
 impl Slabs {
     /// Allocates `len` zeroed bytes, aligned to a cache line, and lets `fill` write them. `capacity`, at least `len`, is
     /// its size class: a freed buffer is reused only within its class, so callers should use few.
-    pub(super) fn allocate(&self, len: usize, capacity: usize, fill: impl FnOnce(&mut [u8])) -> Bytes {
+    pub(in crate::store) fn allocate(&self, len: usize, capacity: usize, fill: impl FnOnce(&mut [u8])) -> Bytes {
         let mut buffer = locked(&self.0).take(capacity.next_multiple_of(CACHE_LINE));
         buffer[..len].fill(0);
         fill(&mut buffer[..len]);

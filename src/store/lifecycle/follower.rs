@@ -73,7 +73,13 @@ impl Follower {
         };
         let replaced = earlier.is_some() && same.is_none_or(|same| same.replaced);
         let snapshot = Snapshot::open(directory, manifest, same.map(|same| &*same.version.snapshot).as_slice())?;
-        Self { directory: directory.clone(), version: Arc::new(snapshot.into()), seen: None, replaced }.replay(seen)
+        Self {
+            directory: directory.clone(),
+            version: Arc::new(Version::for_searches(snapshot, None)),
+            seen: None,
+            replaced,
+        }
+        .replay(seen)
     }
 
     /// Whether the index found on disk is a later state of this one, rather than a replacement. A restored backup has

@@ -52,7 +52,8 @@ impl LogWriter {
                 (manifest.has_log, manifest.generation) = (true, manifest.generation + 1);
                 let log = Log::create(&directory, manifest.generation)?;
                 commit_manifest(&directory, &fence, &manifest, &log)?;
-                (log, Arc::new(Snapshot::open(&directory, manifest.clone(), &[&now.version.snapshot])?.into()))
+                let snapshot = Snapshot::open(&directory, manifest.clone(), &[&now.version.snapshot])?;
+                (log, Arc::new(Version::for_searches(snapshot, None)))
             }
         };
         // The previous writer may have died between renaming the manifest and syncing the directory.

@@ -45,7 +45,7 @@ pub(crate) fn find_duplicate_id(snapshot: &Snapshot, monitor: &Monitor) -> Resul
     let bounds: Vec<u64> = bounds.into_iter().step_by(snapshot.segments.len().max(1)).chain([u64::MAX]).collect();
     let repeated_in = |ends: &[u64]| {
         let mut last = None;
-        for (id, _) in rows_by_id(&snapshot.segments, ends[0]..ends[1]) {
+        for (id, _) in rows_by_id(&snapshot.segments, |_| true, ends[0]..ends[1]) {
             monitor.check()?;
             if last.replace(id) == Some(id) {
                 return Ok(last);

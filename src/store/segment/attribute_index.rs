@@ -9,7 +9,6 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::row_set::{RowSet, RowSetBuilder};
 use crate::attributes::{Attributes, KindSet, TermRange};
 use crate::error::{Error, Result};
 use crate::store::file::{FileRef, MappedFile, Packed};
@@ -17,7 +16,7 @@ use crate::store::folder::Directory;
 
 /// Terms are truncated to this length. If a span's bound is at least as long, the rows that share its prefix are
 /// checked against their full attributes.
-pub(super) const MAX_TERM_BYTES: usize = 128;
+pub(in crate::store) const MAX_TERM_BYTES: usize = 128;
 
 /// The metadata of one attribute name.
 #[derive(Default, Serialize, Deserialize)]
@@ -36,6 +35,13 @@ pub(super) struct Contents {
     pub(super) fields: BTreeMap<String, Field>,
     pub(super) terms: usize,
     pub(super) postings: usize,
+}
+
+/// The positions of the terms that may lie in a span. All but the first and the last certainly do.
+#[derive(Clone, Default)]
+pub(super) struct Terms {
+    pub(super) all: Range<usize>,
+    pub(super) certain: Range<usize>,
 }
 
 pub(in crate::store) struct AttributeIndex {
@@ -75,7 +81,7 @@ impl AttributeIndex {
     }
 
     /// Whether some row has several values under `name`.
-    pub(in crate::store) fn is_multi_valued(&self, name: &str) -> bool {
+    pub(super) fn is_multi_valued(&self, name: &str) -> bool {
         self.contents.fields.get(name).is_some_and(|field| field.multi_valued)
     }
 
@@ -105,49 +111,67 @@ impl AttributeIndex {
         Ok(terms.start)
     }
 
-    /// Calls `visit` on each row in the postings of `terms`.
-    fn for_each_row(&self, terms: Range<usize>, mut visit: impl FnMut(usize) -> Result<()>) -> Result<()> {
-        let (bytes, (rows, starts)) = (self.file.bytes(), self.postings);
-        let [first, end] = [terms.start, terms.end].map(|term| starts.get(bytes, term) as usize);
-        self.file.require(end <= self.contents.postings, "its attributes do not add up")?;
-        (first..end)
-            .map(|at| rows.get(bytes, at) as usize)
-            .try_for_each(|row| if row < self.row_count { visit(row) } else { Err(self.damaged()) })
-    }
-
-    /// The rows that have a value in any of `spans` under `name`.
-    pub(in crate::store) fn rows_in(&self, name: &str, spans: &[TermRange]) -> Result<RowSet> {
-        let mut rows = RowSetBuilder::new(self.row_count as u32);
-        spans.iter().try_for_each(|span| self.add_rows(name, span, &mut rows))?;
-        Ok(rows.finish())
-    }
-
-    /// Adds to `rows` each row that has a value in `span` under `name`.
-    fn add_rows(&self, name: &str, span: &TermRange, rows: &mut RowSetBuilder) -> Result<()> {
-        let Some(field) = self.contents.fields.get(name).filter(|_| !span.is_empty()) else { return Ok(()) };
+    /// The terms of `name` that may lie in `span`.
+    pub(super) fn terms_in(&self, name: &str, span: &TermRange) -> Result<Terms> {
+        let Some(field) = self.contents.fields.get(name).filter(|_| !span.is_empty()) else {
+            return Ok(Terms::default());
+        };
         // Terms before the returned range are below `bound`, and terms after it are not. The range is empty unless a
         // truncated term equals the bound's prefix, in which case that term's rows may be on either side.
-        let terms_at = |bound: &[u8]| -> Result<Range<usize>> {
+        let terms_at = |bound: &[u8], among: Range<usize>| -> Result<Range<usize>> {
             let prefix = &bound[..bound.len().min(MAX_TERM_BYTES)];
-            let first = self.partition_point(field.terms.clone(), |term| term < prefix)?;
+            let first = self.partition_point(among, |term| term < prefix)?;
             let truncated =
                 prefix.len() == MAX_TERM_BYTES && first < field.terms.end && self.item(&self.terms, first)? == prefix;
             Ok(first..first + usize::from(truncated))
         };
-        let (low, high, mut term) = (terms_at(&span.start)?, terms_at(&span.end)?, Vec::new());
-        self.for_each_row(low.end..high.start.max(low.end), |row| {
-            rows.insert(row as u32);
-            Ok(())
-        })?;
-        for truncated in [Some(low.clone()), (high != low).then_some(high)].into_iter().flatten() {
-            self.for_each_row(truncated, |row| {
-                let (attributes, spans) = (self.row(row as u32)?, std::slice::from_ref(span));
-                if attributes.get(name).is_some_and(|value| value.in_any_range(spans, &mut term)) {
-                    rows.insert(row as u32);
-                }
-                Ok(())
-            })?;
+        let low = terms_at(&span.start, field.terms.clone())?;
+        // Most spans are one value, so the end is first looked for next to the start.
+        let near = low.start..field.terms.end.min(low.start + 2);
+        let mut high = terms_at(&span.end, near.clone())?;
+        if high.start == near.end {
+            high = terms_at(&span.end, near.end..field.terms.end)?;
+        }
+        Ok(Terms { all: low.start..high.end.max(low.end), certain: low.end..high.start.max(low.end) })
+    }
+
+    /// The positions of the postings of `terms`.
+    pub(super) fn postings_of(&self, terms: Range<usize>) -> Result<Range<usize>> {
+        let [first, end] = [terms.start, terms.end].map(|term| self.postings.1.get(self.file.bytes(), term) as usize);
+        self.file.require(end <= self.contents.postings, "its attributes do not add up").map(|()| first..end)
+    }
+
+    /// Calls `visit` on each row in the postings of `terms`.
+    pub(super) fn for_each_row(&self, terms: Range<usize>, mut visit: impl FnMut(u32) -> Result<()>) -> Result<()> {
+        let mut rows = self.postings_of(terms)?.map(|at| self.postings.0.get(self.file.bytes(), at) as usize);
+        rows.try_for_each(|row| if row < self.row_count { visit(row as u32) } else { Err(self.damaged()) })
+    }
+
+    /// Sets the flag of each of `rows` that is in the postings of `term`.
+    pub(super) fn mark_rows(&self, term: usize, rows: &[u32], flags: &mut [bool]) -> Result<()> {
+        let postings = self.postings_of(term..term + 1)?;
+        let row_at = |at: usize| self.postings.0.get(self.file.bytes(), at);
+        // The binary searches advance together and without branches, so that their cache misses overlap.
+        let (mut positions, mut left) = (vec![postings.start; rows.len()], postings.len());
+        while left > 1 {
+            let half = left / 2;
+            for (at, &row) in positions.iter_mut().zip(rows) {
+                *at = std::hint::select_unpredictable(row_at(*at + half) <= row.into(), *at + half, *at);
+            }
+            left -= half;
+        }
+        for ((flag, at), &row) in flags.iter_mut().zip(positions).zip(rows) {
+            *flag |= left == 1 && row_at(at) == u64::from(row);
         }
         Ok(())
+    }
+
+    /// The size of a row's encoded attributes.
+    pub(in crate::store) fn row_bytes(&self, row: u32) -> Result<usize> {
+        self.item(&self.rows, row as usize).map(<[u8]>::len)
+    }
+
+    pub(super) fn mean_row_bytes(&self) -> usize {
+        self.rows.0.len() / self.row_count.max(1)
     }
 }

@@ -1,36 +1,54 @@
 //! Writes the attribute index file of one segment within a memory budget. `attribute_index.rs` reads it.
 //!
 //! The file has each row's attributes, and an inverted index from terms (values as sortable bytes) to postings (rows).
-//! Rows are streamed to the file. Postings are sorted externally, and the other sections are buffered until the end.
+//! Rows are prepared in parallel, a batch at a time, and streamed to the file. Postings are sorted externally, and the
+//! other sections are buffered until the end.
 
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Read, Seek, Write};
+use std::ops::Range;
 use std::path::Path;
 
+use rayon::prelude::*;
 use tempfile::SpooledTempFile;
 
-use super::attribute_index::{Contents, Field, MAX_TERM_BYTES};
+use super::attribute_index::{Contents, Field};
 use super::posting_sorter::PostingSorter;
+use super::prepared_rows::PreparedRows;
 use crate::attributes::Attributes;
 use crate::error::{At, Result};
-use crate::store::file::{FileRef, FileWriter, PADDING, encode, width_for};
+use crate::store::file::{FileRef, FileWriter, PADDING, width_for};
 use crate::store::folder::Directory;
 
-/// Writes the attributes of a segment's rows, given in row order, allocating about `memory` bytes at most. If no row
-/// has attributes, it leaves no file and returns `None`.
+/// The rows that are prepared at once have at most this share of the memory budget in encoded bytes, and at most so many
+/// bytes. A list of small integers takes about 30 times its encoded size as postings.
+const BATCH_SHARE: usize = 64;
+const MAX_BATCH_BYTES: usize = 4 << 20;
+/// What a row counts for on top of its encoded size.
+const ROW_OVERHEAD_BYTES: usize = 8;
+const TASKS_PER_THREAD: usize = 4;
+
+/// Writes the attributes of a segment's rows, allocating about `memory` bytes at most. `sizes` has the approximate
+/// encoded size of each row's attributes, and `load` is called on all threads to read them. If no row has attributes, it
+/// leaves no file and returns `None`.
 pub(crate) fn write_attribute_index(
     directory: &Directory,
     name: &str,
-    mut rows: impl Iterator<Item = Result<Attributes>>,
+    sizes: impl Iterator<Item = usize>,
+    load: impl Fn(u32) -> Result<Attributes> + Sync,
     memory: usize,
 ) -> Result<Option<FileRef>> {
     let (mut file, scratch) = (FileWriter::create(directory, name)?, directory.scratch_path());
     let mut index = IndexBuilder::new(memory, scratch).at(directory.path())?;
+    let mut add_batch = |rows: Range<u32>| {
+        let step = rows.len().div_ceil(TASKS_PER_THREAD * rayon::current_num_threads());
+        let prepare = |first: u32| PreparedRows::new(first..rows.end.min(first.saturating_add(step as u32)), &load);
+        let prepared: Vec<_> = rows.clone().into_par_iter().step_by(step).map(prepare).collect::<Result<_>>()?;
+        prepared.into_iter().map(|rows| index.add(rows).at(directory.path())).collect::<Result<Vec<_>>>()
+    };
     let mut outcome = Ok(());
-    let encoded = std::iter::from_fn(|| {
-        let encoded = rows.next()?.and_then(|attributes| index.add_row(&attributes).at(directory.path()));
-        encoded.map_err(|error| outcome = Err(error)).ok()
-    });
+    let batches = batches(sizes, (memory / BATCH_SHARE).min(MAX_BATCH_BYTES));
+    let encoded = batches.map_while(|rows| add_batch(rows).map_err(|error| outcome = Err(error)).ok()).flatten();
     file.section("rows", encoded)?;
     outcome?;
     if index.fields.is_empty() {
@@ -41,6 +59,18 @@ pub(crate) fn write_attribute_index(
     sections.into_iter().try_for_each(|(name, bytes)| file.section_from(name, bytes))?;
     file.value("contents", &contents)?;
     file.finish().map(Some)
+}
+
+/// Cuts the rows with `sizes` into ranges of at most `max_bytes`, or of one row.
+fn batches(sizes: impl Iterator<Item = usize>, max_bytes: usize) -> impl Iterator<Item = Range<u32>> {
+    let (mut sizes, mut end) = (sizes.map(|size| size + ROW_OVERHEAD_BYTES).peekable(), 0);
+    std::iter::from_fn(move || {
+        let (first, mut bytes) = (end, 0);
+        while let Some(size) = sizes.next_if(|size| end == first || bytes + size <= max_bytes) {
+            (bytes, end) = (bytes + size, end + 1);
+        }
+        (end > first).then_some(first..end)
+    })
 }
 
 /// A section's name and its bytes.
@@ -69,26 +99,22 @@ impl<'a> IndexBuilder<'a> {
         Ok(Self { fields: BTreeMap::new(), sorter, row_starts, row_bytes: 0, section_memory, scratch })
     }
 
-    /// Indexes the next row, and returns its bytes for the section `rows`.
-    fn add_row(&mut self, attributes: &Attributes) -> io::Result<Vec<u8>> {
-        let (row, mut term) = (self.row_starts.count as u32 - 1, Vec::new());
-        for (name, value) in attributes.iter() {
-            if !self.fields.contains_key(name) {
-                self.fields.insert(name.to_owned(), (self.fields.len(), Field::default()));
-            }
-            let (number, field) = self.fields.get_mut(name).expect("it was just put there");
-            let (mut terms, mut pushed) = (0, Ok(()));
-            value.any_term(&mut term, |term| {
-                terms += 1;
-                pushed = self.sorter.push(*number, &term[..term.len().min(MAX_TERM_BYTES)], row);
-                pushed.is_err()
-            });
-            pushed?;
-            (field.kinds, field.multi_valued) = (field.kinds.with(value.kinds()), field.multi_valued || terms > 1);
+    /// Indexes the next rows, and returns their bytes for the section `rows`.
+    fn add(&mut self, rows: PreparedRows) -> io::Result<Vec<u8>> {
+        for (name, prepared) in rows.fields {
+            let next = self.fields.len();
+            let (number, field) = self.fields.entry(name).or_insert_with(|| (next, Field::default()));
+            field.kinds = field.kinds.with(prepared.kinds);
+            field.multi_valued |= prepared.rows.windows(2).any(|pair| pair[0] == pair[1]);
+            prepared
+                .terms
+                .rows()
+                .zip(prepared.rows)
+                .try_for_each(|(term, row)| self.sorter.push(*number, term, row))?;
         }
-        let bytes = if attributes.is_empty() { Vec::new() } else { encode(attributes) };
-        self.row_bytes += bytes.len() as u64;
-        self.row_starts.push(self.row_bytes).map(|()| bytes)
+        rows.ends.iter().try_for_each(|&end| self.row_starts.push(self.row_bytes + end as u64))?;
+        self.row_bytes += rows.bytes.len() as u64;
+        Ok(rows.bytes)
     }
 
     /// Turns the sorted postings into the term dictionary and the posting lists.

@@ -24,7 +24,7 @@ struct Buffer {
     entries: Vec<Entry>,
 }
 
-pub(super) struct PostingSorter<'a> {
+pub(crate) struct PostingSorter<'a> {
     /// By field number.
     buffers: Vec<Buffer>,
     buffered_bytes: usize,
@@ -36,12 +36,12 @@ pub(super) struct PostingSorter<'a> {
 
 impl<'a> PostingSorter<'a> {
     /// A sorter that allocates about `memory` bytes at most, and spills to a temporary file in the folder `scratch`.
-    pub(in crate::store) fn new(memory: usize, scratch: &'a Path) -> Self {
+    pub(crate) fn new(memory: usize, scratch: &'a Path) -> Self {
         Self { buffers: Vec::new(), buffered_bytes: 0, memory, scratch, spilled: None }
     }
 
     /// Adds a posting. A term has at most 255 bytes.
-    pub(in crate::store) fn push(&mut self, field: usize, term: &[u8], row: u32) -> io::Result<()> {
+    pub(crate) fn push(&mut self, field: usize, term: &[u8], row: u32) -> io::Result<()> {
         self.buffers.resize_with(self.buffers.len().max(field + 1), Buffer::default);
         let Buffer { bytes, entries } = &mut self.buffers[field];
         entries.push((bytes.len(), term.len() as u8, row));
@@ -80,10 +80,7 @@ impl<'a> PostingSorter<'a> {
     }
 
     /// Calls `visit` on every posting, sorted by field, then term, then row.
-    pub(in crate::store) fn finish(
-        mut self,
-        mut visit: impl FnMut(usize, &[u8], u32) -> io::Result<()>,
-    ) -> io::Result<()> {
+    pub(crate) fn finish(mut self, mut visit: impl FnMut(usize, &[u8], u32) -> io::Result<()>) -> io::Result<()> {
         if self.spilled.is_some() {
             self.spill()?;
         }

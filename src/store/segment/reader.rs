@@ -36,6 +36,7 @@ pub(crate) struct Segment {
     rows: u32,
     row_bytes: usize,
     block_bytes: usize,
+    block_count: usize,
     /// The byte range of the section in `file`, as are `vectors` and `codes`.
     runs: Range<usize>,
     vectors: Range<usize>,
@@ -92,6 +93,7 @@ impl Segment {
             rows: rows as u32,
             row_bytes: space.row_bytes(),
             block_bytes,
+            block_count: codes.len() / block_bytes.max(1),
             vectors,
             codes,
             id_range: [0; 2],
@@ -137,7 +139,7 @@ impl Segment {
     }
 
     pub(in crate::store) fn block_count(&self) -> usize {
-        self.codes.len() / self.block_bytes.max(1)
+        self.block_count
     }
 
     pub(crate) fn all_blocks(&self) -> &[u8] {

@@ -25,6 +25,33 @@ impl Default for RowSet {
 }
 
 impl RowSet {
+    /// The set of `rows`, which are ascending.
+    pub(super) fn from_sorted(rows: Vec<u32>) -> Self {
+        Self::Sparse(RoaringBitmap::from_sorted_iter(rows).expect("the rows are ascending"))
+    }
+
+    pub(in crate::store) fn len(&self) -> usize {
+        match self {
+            Self::Sparse(rows) => rows.len() as usize,
+            Self::Dense(words) => words.iter().map(|word| word.count_ones() as usize).sum(),
+        }
+    }
+
+    pub(super) fn contains(&self, row: u32) -> bool {
+        match self {
+            Self::Sparse(rows) => rows.contains(row),
+            Self::Dense(words) => words.get(row as usize / 64).is_some_and(|word| word >> (row % 64) & 1 == 1),
+        }
+    }
+
+    /// The rows in ascending order.
+    pub(in crate::store) fn to_vec(&self) -> Vec<u32> {
+        match self {
+            Self::Sparse(rows) => rows.iter().collect(),
+            Self::Dense(words) => words.iter().zip(0..).flat_map(|(&word, at)| rows_of_word(64 * at, word)).collect(),
+        }
+    }
+
     /// Adds or removes `row`. The set turns dense once it has many rows for the range that they span.
     pub(in crate::store) fn set(&mut self, row: u32, present: bool) {
         match self {
@@ -42,9 +69,8 @@ impl RowSet {
     pub(in crate::store) fn intersection(self, other: Self) -> Self {
         match (self, other) {
             (Self::Sparse(a), Self::Sparse(b)) => Self::Sparse(a & b),
-            (Self::Sparse(rows), Self::Dense(words)) | (Self::Dense(words), Self::Sparse(rows)) => {
-                let is_set = |&row: &u32| words.get(row as usize / 64).is_some_and(|word| word >> (row % 64) & 1 == 1);
-                Self::Sparse(rows.into_iter().filter(is_set).collect())
+            (Self::Sparse(rows), dense) | (dense, Self::Sparse(rows)) => {
+                Self::Sparse(rows.into_iter().filter(|&row| dense.contains(row)).collect())
             }
             (Self::Dense(a), Self::Dense(b)) => Self::Dense(a.into_iter().zip(b).map(|(a, b)| a & b).collect()),
         }
@@ -96,12 +122,22 @@ impl RowSet {
     }
 }
 
+/// The rows whose bits are set in `word`, where bit 0 is row `first`.
+#[inline]
+pub(in crate::store) fn rows_of_word(first: u32, mut word: u64) -> impl Iterator<Item = u32> {
+    std::iter::from_fn(move || {
+        let bit = (word != 0).then(|| word.trailing_zeros())?;
+        word &= word - 1;
+        Some(first + bit)
+    })
+}
+
 fn sparse_limit(row_count: u32) -> usize {
     row_count as usize / SPARSE_RATIO + MIN_SPARSE_LIMIT
 }
 
 /// Collects rows, in any order and with repeats, into a [`RowSet`].
-pub(in crate::store) struct RowSetBuilder {
+pub(super) struct RowSetBuilder {
     row_count: u32,
     /// The first rows. Once they pass the sparse limit, all go to `words`.
     rows: Vec<u32>,
@@ -136,7 +172,7 @@ impl RowSetBuilder {
         }
         self.rows.sort_unstable();
         self.rows.dedup();
-        RowSet::Sparse(RoaringBitmap::from_sorted_iter(self.rows).expect("the rows were just sorted"))
+        RowSet::from_sorted(self.rows)
     }
 }
 
@@ -151,7 +187,13 @@ mod tests {
     fn rows_of(set: &RowSet) -> BTreeSet<u32> {
         let mut words = [0; 8];
         set.add_to(&mut words);
-        (0..512).filter(|row| words[*row as usize / 64] >> (row % 64) & 1 == 1).collect()
+        let rows: Vec<u32> = (0..512).filter(|row| words[*row as usize / 64] >> (row % 64) & 1 == 1).collect();
+        assert!(
+            set.to_vec() == rows
+                && set.len() == rows.len()
+                && (0..512).all(|row| set.contains(row) == rows.contains(&row))
+        );
+        rows.into_iter().collect()
     }
 
     proptest! {

@@ -10,6 +10,8 @@ pub(crate) struct ListRuns {
     /// By list, its runs in segment order.
     all: Ragged<Run>,
     heads: Vec<Head>,
+    /// Whether any list has several runs.
+    has_split_lists: bool,
 }
 
 /// What a query reads first of each list that it probes. That is a cache miss, and for a list of one run the only one.
@@ -23,7 +25,7 @@ struct Head {
 
 impl ListRuns {
     /// Groups `runs`, which are in segment order, into so many `lists`.
-    pub(super) fn new(lists: usize, runs: impl Iterator<Item = (ListId, Run)> + Clone) -> Self {
+    pub(in crate::store) fn new(lists: usize, runs: impl Iterator<Item = (ListId, Run)> + Clone) -> Self {
         let all = Ragged::group_by_row(lists, runs.map(|(list, run)| (list.index(), run)));
         let add = |sum: Run, run: Run| Run {
             primary_rows: sum.primary_rows.saturating_add(run.primary_rows),
@@ -31,7 +33,8 @@ impl ListRuns {
             ..sum
         };
         let head = |runs: &[Run]| Head { run: runs.iter().copied().reduce(add).unwrap_or_default(), count: runs.len() };
-        Self { heads: all.rows().map(head).collect(), all }
+        let heads: Vec<_> = all.rows().map(head).collect();
+        Self { has_split_lists: heads.iter().any(|head| head.count > 1), heads, all }
     }
 
     pub(crate) fn lists(&self) -> usize {
@@ -49,6 +52,15 @@ impl ListRuns {
     pub(crate) fn size_of(&self, list: ListId) -> (u64, u64) {
         let run = &self.heads[list.index()].run;
         (run.primary_rows.into(), run.entries.into())
+    }
+
+    /// Prefetches what [`Self::of`] will read for `lists`.
+    #[inline]
+    pub(crate) fn prefetch(&self, lists: impl Iterator<Item = ListId> + Clone) {
+        lists.clone().for_each(|list| self.prefetch_size(list));
+        if self.has_split_lists {
+            lists.for_each(|list| prefetch_line(self.of(list).as_ptr()));
+        }
     }
 
     /// Prefetches what [`Self::size_of`] will read.

@@ -20,11 +20,12 @@ use crate::attributes::Schema;
 use crate::error::Result;
 use crate::quantize::{Codes, ListId, Random, sample_indices};
 use crate::ragged::Ragged;
-use crate::simd::prefetch_line;
 use crate::store::file::{FileRef, MappedFile};
 use crate::store::folder::Directory;
 use crate::store::manifest::{Manifest, Model, read_queries};
-use crate::store::segment::{AttributeIndex, OutlierRule, RecordShape, RowAddress, Run, Segment, StoredRun, runs_in};
+use crate::store::segment::{
+    AttributeIndex, OutlierRule, RecordShape, RowAddress, Run, Segment, StoredRun, rows_by_id, runs_in,
+};
 use crate::vectors::Vectors;
 
 /// Clones share the mapped files.
@@ -187,15 +188,6 @@ impl Snapshot {
         self.runs.of(list)
     }
 
-    /// Prefetches what [`Snapshot::runs`] will read for `lists`.
-    #[inline]
-    pub(crate) fn prefetch_runs(&self, lists: impl Iterator<Item = ListId> + Clone) {
-        lists.clone().for_each(|list| self.runs.prefetch_size(list));
-        if self.segments.len() > 1 {
-            lists.for_each(|list| prefetch_line(self.runs(list).as_ptr()));
-        }
-    }
-
     /// The queries that the index was tuned on, if it keeps them.
     pub(crate) fn queries(&self) -> Result<Option<Vectors<'_>>> {
         self.queries_file.as_ref().map(|file| read_queries(file, self.manifest.space.dim)).transpose()
@@ -245,6 +237,11 @@ impl Snapshot {
     /// One segment's runs, in storage order.
     pub(crate) fn runs_of(&self, segment: u32) -> impl Iterator<Item = Run> {
         runs_in(self.segments[segment as usize].runs(), segment).map(|(_, run)| run)
+    }
+
+    /// The id and address of each row in the segments whose numbers satisfy `wanted`, in order of id.
+    pub(crate) fn rows_by_id(&self, wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = (u64, RowAddress)> {
+        rows_by_id(&self.segments, wanted, 0..u64::MAX)
     }
 
     /// Up to `count` distinct rows, chosen uniformly at random, in address order.

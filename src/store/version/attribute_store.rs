@@ -3,31 +3,25 @@
 
 use std::sync::Arc;
 
+use super::attribute_delta::{AttributeDelta, AttributeWrite};
 use super::id_tracker::IdTracker;
 use crate::attributes::{Attributes, Schema};
 use crate::error::{Result, refuse};
+use crate::store::delta::RadixArray;
 use crate::store::segment::{AttributeIndex, RowAddress};
-use crate::store::snapshot::Snapshot;
+use crate::store::snapshot::{RowNumbering, Snapshot};
 
 /// The limit on the attributes that one call to [`AttributeStore::gather`] returns.
 const MAX_RETURNED_BYTES: usize = 1 << 30;
-
-/// One item of the attribute delta: a replacement of all attributes of one row.
-#[derive(Clone)]
-pub(super) struct AttributeWrite {
-    pub(super) address: RowAddress,
-    pub(super) id: u64,
-    pub(super) attributes: Attributes,
-}
 
 #[derive(Clone)]
 pub(crate) struct AttributeStore {
     /// By segment, `None` for one without attributes.
     indexes: Arc<[Option<Arc<AttributeIndex>>]>,
-    /// The attribute delta in write order, so that a cached predicate result can be updated from only the newer writes.
-    pub(super) writes: imbl::Vector<AttributeWrite>,
-    /// For each row in `writes`, its newest attributes.
-    latest: imbl::HashMap<RowAddress, Attributes>,
+    numbering: RowNumbering,
+    pub(super) delta: AttributeDelta,
+    /// By row number, how many writes `delta` had after the row's newest, or 0 if it has none.
+    latest: RadixArray<u32>,
     schema: Arc<Schema>,
 }
 
@@ -35,8 +29,9 @@ impl AttributeStore {
     pub(super) fn new(snapshot: &Snapshot) -> Self {
         Self {
             indexes: snapshot.attribute_indexes.clone(),
-            writes: imbl::Vector::new(),
-            latest: imbl::HashMap::new(),
+            numbering: snapshot.numbering.clone(),
+            delta: AttributeDelta::default(),
+            latest: RadixArray::default(),
             schema: Arc::new(snapshot.manifest.schema.clone()),
         }
     }
@@ -53,16 +48,31 @@ impl AttributeStore {
             attributes.extend_schema(Arc::make_mut(&mut self.schema));
         }
         if let Some(address) = address {
-            self.writes.push_back(AttributeWrite { address, id, attributes: attributes.clone() });
-            self.latest.insert(address, attributes.clone());
+            self.delta.push(AttributeWrite { address, id, attributes: attributes.clone() });
+            *self.latest.get_mut(self.numbering.number_of(address)) = self.delta.len() as u32;
         }
     }
 
+    /// The number in the attribute delta of a row's newest write, if it has one.
+    #[inline]
+    pub(super) fn latest_write(&self, address: RowAddress) -> Option<usize> {
+        (*self.latest.get(self.numbering.number_of(address))? as usize).checked_sub(1)
+    }
+
     pub(crate) fn get(&self, address: RowAddress) -> Result<Attributes> {
-        match (self.latest.get(&address), self.indexes.get(address.segment as usize)) {
-            (Some(attributes), _) => Ok(attributes.clone()),
+        match (self.latest_write(address), self.indexes.get(address.segment as usize)) {
+            (Some(number), _) => Ok(self.delta.get(number).attributes.clone()),
             (None, Some(Some(index))) => index.row(address.row),
             _ => Ok(Attributes::default()),
+        }
+    }
+
+    /// About how many bytes a row's attributes take when they are encoded, or 0 if it has none.
+    pub(crate) fn encoded_bytes(&self, address: RowAddress) -> Result<usize> {
+        match (self.latest_write(address), self.indexes.get(address.segment as usize)) {
+            (Some(number), _) => Ok(self.delta.get(number).attributes.memory_bytes()),
+            (None, Some(Some(index))) => index.row_bytes(address.row),
+            _ => Ok(0),
         }
     }
 
@@ -82,6 +92,8 @@ impl AttributeStore {
 
     /// The live rows whose attributes were written since the snapshot.
     pub(crate) fn changed(&self, ids: &IdTracker) -> impl Iterator<Item = (RowAddress, &Attributes)> {
-        self.latest.iter().map(|(&address, attributes)| (address, attributes)).filter(|row| ids.is_live(row.0))
+        let newest =
+            self.delta.iter().enumerate().filter(|(number, write)| self.latest_write(write.address) == Some(*number));
+        newest.map(|(_, write)| (write.address, &write.attributes)).filter(|row| ids.is_live(row.0))
     }
 }

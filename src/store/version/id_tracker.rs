@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::row_mask::RowMask;
+use super::row_mask::Matches;
 use crate::simd::prefetch_line;
 use crate::store::delta::RadixArray;
 use crate::store::segment::{RowAddress, Segment, rows_by_id};
@@ -43,7 +43,7 @@ pub(crate) struct IdTracker {
     delta_rows: imbl::HashMap<u64, RowAddress>,
     pub(crate) tombstones: Tombstones,
     /// Under a predicate, the matching rows. [`Self::is_live`] then reads this instead of the tombstones.
-    visible: Option<RowMask>,
+    visible: Option<Matches>,
 }
 
 impl IdTracker {
@@ -58,7 +58,7 @@ impl IdTracker {
     }
 
     /// A copy in which only the rows of `visible` count as live. None of them may have a tombstone.
-    pub(super) fn restricted_to(&self, visible: RowMask) -> Self {
+    pub(super) fn restricted_to(&self, visible: Matches) -> Self {
         Self { visible: Some(visible), ..self.clone() }
     }
 
@@ -90,7 +90,8 @@ impl IdTracker {
     #[inline]
     pub(crate) fn is_live(&self, address: RowAddress) -> bool {
         match &self.visible {
-            Some(visible) => visible.contains(self.numbering.number_of(address)),
+            Some(Matches::Masked(mask)) => mask.contains(self.numbering.number_of(address)),
+            Some(Matches::Listed(rows)) => rows.binary_search(&address).is_ok(),
             None => !self.is_dead(address),
         }
     }
@@ -99,7 +100,11 @@ impl IdTracker {
     #[inline(always)]
     pub(super) fn prefetch(&self, address: RowAddress) {
         let word = self.numbering.word_of(address);
-        let found = self.visible.as_ref().map_or_else(|| self.tombstones.0.get(word), |visible| visible.0.get(word));
+        let found = match &self.visible {
+            Some(Matches::Masked(mask)) => mask.0.get(word),
+            Some(Matches::Listed(_)) => None,
+            None => self.tombstones.0.get(word),
+        };
         found.inspect(|&word| prefetch_line(word));
     }
 
@@ -130,12 +135,12 @@ impl IdTracker {
         (first..end).any(|word| self.tombstones.word(word) != 0)
     }
 
-    /// The live rows in order of id.
-    pub(crate) fn live_rows_by_id(&self) -> impl Iterator<Item = RowAddress> {
+    /// The live rows in order of id: those of the delta, and of the segments whose numbers satisfy `wanted`.
+    pub(crate) fn live_rows_by_id(&self, wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = RowAddress> {
         let mut newer: Vec<(u64, RowAddress)> = self.delta_rows.iter().map(|(&id, &address)| (id, address)).collect();
         newer.sort_unstable();
         let mut newer = newer.into_iter().peekable();
-        let mut older = rows_by_id(&self.segments, 0..u64::MAX).filter(|row| self.is_live(row.1)).peekable();
+        let mut older = rows_by_id(&self.segments, wanted, 0..u64::MAX).filter(|row| self.is_live(row.1)).peekable();
         std::iter::from_fn(move || {
             let before = newer.next_if(|new| older.peek().is_none_or(|old| new < old));
             before.or_else(|| older.next()).map(|row| row.1)

@@ -7,9 +7,9 @@ use super::attribute_store::AttributeStore;
 use super::id_tracker::Tombstones;
 use super::row_mask::RowMask;
 use super::vector_store::VectorStore;
-use crate::attributes::{Attributes, Filter, Predicate};
+use crate::attributes::{Attributes, Filter};
 use crate::error::Result;
-use crate::store::segment::{AttributeIndex, RowAddress, RowSet, RowSetBuilder, Segment};
+use crate::store::segment::{RowAddress, RowSet, matching_rows};
 use crate::store::snapshot::Snapshot;
 
 /// The rows that match a predicate, including deleted ones. It can be updated to any later version of the same
@@ -26,54 +26,29 @@ pub(super) struct MatchBitmap {
     applied: usize,
 }
 
-/// The rows of one segment that match `node`, according to the segment's attribute index.
-fn evaluate(node: &Predicate, segment: &Segment, index: Option<&AttributeIndex>) -> Result<RowSet> {
-    let row_count = segment.rows();
-    let intersect = matches!(node, Predicate::And(_) | Predicate::InAllRanges(..));
-    let combine = |parts: &mut dyn Iterator<Item = Result<RowSet>>| {
-        let mut rows = parts.next().unwrap_or_else(|| Ok(RowSet::default().complement(row_count)))?;
-        for part in parts {
-            rows = if intersect { rows.intersection(part?) } else { rows.union(part?, row_count) };
-        }
-        Ok(rows)
-    };
-    let rows_in = |name, spans: &[_]| index.map_or(Ok(RowSet::default()), |index| index.rows_in(name, spans));
-    match node {
-        Predicate::And(parts) | Predicate::Or(parts) => {
-            combine(&mut parts.iter().map(|part| evaluate(part, segment, index)))
-        }
-        Predicate::Not(part) => Ok(evaluate(part, segment, index)?.complement(row_count)),
-        Predicate::InAnyRange(name, spans) => rows_in(name, spans),
-        Predicate::InAllRanges(name, spans) if index.is_some_and(|index| index.is_multi_valued(name)) => {
-            combine(&mut spans.chunks(1).map(|span| rows_in(name, span)))
-        }
-        // A row has a single value, which must lie in every span, so only the spans' intersection is looked up.
-        Predicate::InAllRanges(name, spans) => {
-            let overlap = spans.iter().cloned().reduce(|a, b| a.start.max(b.start)..a.end.min(b.end));
-            rows_in(name, overlap.as_slice())
-        }
-        Predicate::Ids(ranges) => {
-            let mut rows = RowSetBuilder::new(row_count);
-            let ranks = ranges.iter().flat_map(|ids| segment.rank_of(ids.start)..segment.rank_of(ids.end));
-            ranks.filter_map(|rank| segment.row_by_rank(rank)).for_each(|row| rows.insert(row));
-            Ok(rows.finish())
-        }
-    }
-}
-
 impl MatchBitmap {
     /// Evaluates `filter` over the attribute indexes of `snapshot`.
     pub(super) fn new(snapshot: &Snapshot, filter: &Filter) -> Result<Self> {
         let indexed = snapshot.segments.iter().zip(&*snapshot.attribute_indexes);
-        let segments = indexed.map(|(segment, index)| evaluate(filter.root(), segment, index.as_deref()));
+        let segments = indexed.map(|(segment, index)| matching_rows(filter.root(), segment, index.as_deref()));
         Ok(Self { segments: segments.collect::<Result<_>>()?, delta: RowSet::default(), applied: 0 })
+    }
+
+    /// The matching rows of the segments in order, unless there are more than `limit`.
+    pub(super) fn stored_rows(&self, limit: usize) -> Option<Vec<RowAddress>> {
+        let rows = self
+            .segments
+            .iter()
+            .zip(0..)
+            .flat_map(|(rows, segment)| rows.to_vec().into_iter().map(move |row| RowAddress { segment, row }));
+        (self.segments.iter().map(RowSet::len).sum::<usize>() <= limit).then(|| rows.collect())
     }
 
     /// Evaluates `filter` on the attributes that were written since the last call.
     pub(super) fn catch_up(&mut self, attributes: &AttributeStore, filter: &Filter) {
         let (first_chunk, term) = (self.segments.len() as u32, &mut Vec::new());
         let matches_empty = empty_row_matcher(filter);
-        for write in attributes.writes.skip(self.applied).iter() {
+        for write in attributes.delta.since(self.applied).iter() {
             let RowAddress { segment, row } = write.address;
             let matches = filter.root().matches(write.id, &write.attributes, term);
             let (set, row, present) = match self.segments.get_mut(segment as usize) {
@@ -82,16 +57,20 @@ impl MatchBitmap {
             };
             set.set(row, present);
         }
-        self.applied = attributes.writes.len();
+        self.applied = attributes.delta.len();
     }
 
     /// The live rows that match, as the dense mask that scans read.
     pub(super) fn live_mask(&self, vectors: &VectorStore, tombstones: &Tombstones, filter: &Filter) -> RowMask {
+        RowMask::new(vectors.mask_words(), |words| {
+            self.add_to(words, vectors, filter);
+            tombstones.clear_in(words);
+        })
+    }
+
+    /// Sets the bits of the matching rows.
+    fn add_to(&self, words: &mut [u64], vectors: &VectorStore, filter: &Filter) {
         let numbering = &vectors.numbering;
-        let delta_start = numbering.first_word(self.segments.len() as u32);
-        let len = if vectors.delta.rows > 0 { vectors.row_number_limit() / 64 } else { delta_start };
-        let mut mask = RowMask(std::iter::repeat_n(0, len).collect());
-        let words = std::sync::Arc::make_mut(&mut mask.0);
         for (set, segment) in self.segments.iter().chain([&self.delta]).zip(0..) {
             set.add_to(&mut words[numbering.first_word(segment)..]);
         }
@@ -104,8 +83,6 @@ impl MatchBitmap {
                     .for_each(|row| *word ^= u64::from(matches_empty(chunk.id(row))) << row);
             }
         }
-        tombstones.clear_in(words);
-        mask
     }
 }
 

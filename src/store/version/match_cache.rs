@@ -20,9 +20,16 @@ struct Cached {
     filter: Filter,
     /// Identifies the version that this entry was computed for.
     stamp: u64,
-    /// The result with deleted rows still included, from which a later version's is computed.
-    bitmap: Arc<MatchBitmap>,
+    /// The result with deleted rows still included, from which a later version's is computed. Listed matches have none.
+    bitmap: Option<Arc<MatchBitmap>>,
     match_set: Arc<MatchSet>,
+}
+
+/// How a predicate was evaluated in an earlier version.
+pub(super) enum Earlier<'a> {
+    Unknown,
+    Listed,
+    Bitmap(&'a MatchBitmap),
 }
 
 /// The most recently used entry is first.
@@ -37,20 +44,24 @@ impl Clone for MatchCache {
 
 impl MatchCache {
     /// The match set of `filter` in the version identified by `stamp`, which has `rows` live rows. On a miss this calls
-    /// `evaluate`, without holding the lock, and passes it the match bitmap of an earlier version if one is cached.
+    /// `evaluate`, without holding the lock, and passes it what is cached of an earlier version.
     pub(super) fn get(
         &self,
         filter: &Filter,
         stamp: u64,
         rows: u64,
-        evaluate: impl FnOnce(Option<&MatchBitmap>) -> Result<(MatchBitmap, MatchSet)>,
+        evaluate: impl FnOnce(Earlier) -> Result<(Option<MatchBitmap>, MatchSet)>,
     ) -> Result<Arc<MatchSet>> {
         let earlier = locked(&self.0).iter().find(|cached| cached.filter == *filter).cloned();
         let cached = match earlier {
             Some(cached) if cached.stamp == stamp => cached,
             _ => {
-                let (bitmap, match_set) = evaluate(earlier.as_ref().map(|cached| &*cached.bitmap))?;
-                Cached { filter: filter.clone(), stamp, bitmap: Arc::new(bitmap), match_set: Arc::new(match_set) }
+                let (bitmap, match_set) = evaluate(match &earlier {
+                    Some(Cached { bitmap: Some(bitmap), .. }) => Earlier::Bitmap(bitmap),
+                    Some(_) => Earlier::Listed,
+                    None => Earlier::Unknown,
+                })?;
+                Cached { filter: filter.clone(), stamp, bitmap: bitmap.map(Arc::new), match_set: Arc::new(match_set) }
             }
         };
         let match_set = cached.match_set.clone();

@@ -6,11 +6,14 @@
 //! The id tracker, the attribute store and the vector store each overlay their part of the snapshot with their part of
 //! the later writes. None of them knows of [`Version`], which applies each change to all three.
 
+mod attribute_delta;
 mod attribute_store;
+mod few_matches;
 mod id_tracker;
 mod match_bitmap;
 mod match_cache;
 mod match_set;
+mod merged_codes;
 mod outlier_set;
 mod records;
 mod row_mask;
@@ -19,13 +22,15 @@ mod vector_store;
 use std::sync::Arc;
 
 use self::attribute_store::AttributeStore;
+use self::few_matches::FewMatches;
 use self::id_tracker::IdTracker;
 pub(crate) use self::id_tracker::Tombstones;
 use self::match_bitmap::MatchBitmap;
-use self::match_cache::MatchCache;
+use self::match_cache::{Earlier, MatchCache};
 pub(crate) use self::match_set::{GatheredRows, MatchCounts, MatchSet};
 use self::outlier_set::OutlierSet;
 pub(crate) use self::records::{delta_records, segment_records};
+use self::row_mask::Matches;
 use self::vector_store::VectorStore;
 use crate::attributes::Filter;
 use crate::error::Result;
@@ -96,6 +101,14 @@ impl From<Arc<Snapshot>> for Version {
 }
 
 impl Version {
+    /// The first version of a snapshot that users will search. Unlike one from [`Version::from`], which a build's own
+    /// searches use within its memory limit, it merges lists that span many segments. `earlier` is what it replaces.
+    pub(crate) fn for_searches(snapshot: Snapshot, earlier: Option<&Self>) -> Self {
+        let mut version = Self::from(snapshot);
+        version.vectors.merge_short_runs(&version.snapshot, earlier.map(|earlier| &earlier.vectors));
+        version
+    }
+
     pub(crate) fn space(&self) -> Space {
         self.snapshot.manifest.space
     }
@@ -115,6 +128,11 @@ impl Version {
 
     pub(crate) fn lists(&self) -> usize {
         self.snapshot.lists()
+    }
+
+    /// Whether there is any write since the snapshot, or an earlier release built the snapshot.
+    pub(crate) fn has_anything_to_compact(&self) -> bool {
+        self.backlog.bytes > 0 || self.snapshot.needs_upgrade()
     }
 
     /// The fraction of the stored rows that is live.
@@ -163,7 +181,7 @@ impl Version {
             self.backlog.oversized += u64::from(self.vectors.is_oversized(shape.primary_list(record)));
         }
         change.attributes.iter().for_each(|(id, attributes)| self.attributes.set(*id, self.ids.find(*id), attributes));
-        self.backlog.attribute_writes = self.attributes.writes.len() as u64;
+        self.backlog.attribute_writes = self.attributes.delta.len() as u64;
         self.backlog.added = self.vectors.delta.rows;
         self.backlog.bytes += change.bytes();
         change.earlier_writes.iter().chain(&change.applied_write).for_each(|write| self.applied_writes.push(write));
@@ -230,12 +248,31 @@ impl Version {
         filter.check(self.attributes.schema())?;
         // Every write increases `backlog.bytes`, so it serves as a version number.
         let match_set = self.match_cache.get(filter, self.backlog.bytes, self.rows, |earlier| {
-            let mut bitmap = earlier.cloned().map_or_else(|| MatchBitmap::new(&self.snapshot, filter), Ok)?;
-            bitmap.catch_up(&self.attributes, filter);
-            let mask = bitmap.live_mask(&self.vectors, &self.ids.tombstones, filter);
-            Ok((bitmap, MatchSet::new(&self.vectors, self.rows, mask)))
+            let (bitmap, matches) = self.evaluate(filter, earlier)?;
+            Ok((bitmap, MatchSet::new(&self.vectors, self.rows, matches)))
         })?;
         Ok(self.restricted_to(match_set))
+    }
+
+    /// The live rows that match `filter`, and unless they are few, a bitmap from which later versions can start.
+    fn evaluate(&self, filter: &Filter, earlier: Earlier) -> Result<(Option<MatchBitmap>, Matches)> {
+        let mut bitmap = match earlier {
+            Earlier::Bitmap(bitmap) => bitmap.clone(),
+            Earlier::Unknown | Earlier::Listed => {
+                // For a predicate that comes again, testing every write once is worth it.
+                let writes = if let Earlier::Unknown = earlier { self.attributes.delta.len() } else { 0 };
+                let (bitmap, limit) =
+                    (MatchBitmap::new(&self.snapshot, filter)?, few_matches::limit(self.rows, writes));
+                let few = FewMatches { ids: &self.ids, attributes: &self.attributes, vectors: &self.vectors };
+                if let Some(rows) = bitmap.stored_rows(limit).and_then(|stored| few.list(filter, stored, limit)) {
+                    return Ok((None, Matches::Listed(rows.into())));
+                }
+                bitmap
+            }
+        };
+        bitmap.catch_up(&self.attributes, filter);
+        let mask = bitmap.live_mask(&self.vectors, &self.ids.tombstones, filter);
+        Ok((Some(bitmap), Matches::Masked(mask)))
     }
 
     /// A filtered version made from only the number of matches in each list. It is for a cluster's coordinator, which
@@ -246,7 +283,7 @@ impl Version {
 
     fn restricted_to(&self, match_set: Arc<MatchSet>) -> Self {
         Self {
-            ids: self.ids.restricted_to(match_set.row_mask.clone()),
+            ids: self.ids.restricted_to(match_set.matches.clone()),
             attributes: self.attributes.clone(),
             vectors: self.vectors.clone(),
             outliers: self.outliers.clone(),

@@ -4,11 +4,34 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::store::segment::RowAddress;
+
+/// The rows that match a predicate.
+#[derive(Clone)]
+pub(super) enum Matches {
+    /// A few, in order.
+    Listed(Arc<[RowAddress]>),
+    Masked(RowMask),
+}
+
+impl Default for Matches {
+    fn default() -> Self {
+        Self::Masked(RowMask::default())
+    }
+}
+
 /// Row number `n` is bit `n % 64` of word `n / 64`. Clones share the words.
 #[derive(Clone, Default)]
 pub(crate) struct RowMask(pub(crate) Arc<[u64]>);
 
 impl RowMask {
+    /// A mask of so many `words`, of which `fill` sets the bits.
+    pub(super) fn new(words: usize, fill: impl FnOnce(&mut [u64])) -> Self {
+        let mut mask = Self(std::iter::repeat_n(0, words).collect());
+        fill(Arc::make_mut(&mut mask.0));
+        mask
+    }
+
     #[inline]
     pub(super) fn contains(&self, number: usize) -> bool {
         self.0.get(number / 64).is_some_and(|word| word >> (number % 64) & 1 == 1)

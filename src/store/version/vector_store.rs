@@ -8,6 +8,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::merged_codes::{MERGED, MergedCodes, NO_ROW};
 use crate::error::{Error, Result};
 use crate::quantize::{ListId, Space};
 use crate::simd::prefetch_line;
@@ -37,6 +38,9 @@ pub(crate) struct VectorStore {
     pub(super) segments: Arc<[Arc<Segment>]>,
     /// The runs of each list in the segments.
     runs: Arc<ListRuns>,
+    /// The same, with merged runs in place of short ones if there are `merged` codes.
+    scanned: Arc<ListRuns>,
+    merged: Option<Arc<MergedCodes>>,
     pub(super) numbering: RowNumbering,
     pub(crate) delta: Delta,
     space: Space,
@@ -50,11 +54,57 @@ impl VectorStore {
         Self {
             segments: snapshot.segments.clone(),
             runs: snapshot.runs.clone(),
+            scanned: snapshot.runs.clone(),
+            merged: None,
             numbering: snapshot.numbering.clone(),
             delta: Delta::new(snapshot.segments.len(), snapshot.lists()),
             space: snapshot.manifest.space,
             shape: snapshot.record_shape(),
             sized_for_rows: snapshot.rows.max(snapshot.manifest.training.rows),
+        }
+    }
+
+    /// Lets scans use merged copies of short runs. Those that `earlier` has made are made at once.
+    pub(super) fn merge_short_runs(&mut self, snapshot: &Snapshot, earlier: Option<&Self>) {
+        let Some(merged) = MergedCodes::new(snapshot) else { return };
+        earlier.and_then(|earlier| earlier.merged.as_ref()).inspect(|earlier| merged.copy_like(earlier));
+        (self.scanned, self.merged) = (merged.scanned.clone(), Some(Arc::new(merged)));
+    }
+
+    /// The runs of the list's codes to scan, but for the delta's. Only their entries mean anything, not their rows.
+    #[inline]
+    pub(crate) fn scanned_runs(&self, list: ListId) -> &[Run] {
+        self.scanned.of(list)
+    }
+
+    /// Prefetches what [`Self::scanned_runs`] and [`Self::blocks`] will read for `lists`.
+    #[inline]
+    pub(crate) fn prefetch_scanned_runs(&self, lists: impl Iterator<Item = ListId> + Clone) {
+        if let Some(merged) = &self.merged {
+            lists.clone().for_each(|list| merged.prefetch(list));
+        }
+        self.scanned.prefetch(lists);
+    }
+
+    /// The blocks of a run that is in no segment, and the bytes of its entries' addresses.
+    #[inline(always)]
+    fn in_memory(&self, run: &Run) -> (&[u8], &[u8]) {
+        match &self.merged {
+            Some(merged) if run.segment == MERGED => merged.contents(run),
+            _ => (self.delta.chunk(run.segment).blocks(), self.delta.chunk(run.segment).addresses()),
+        }
+    }
+
+    /// For a run of the snapshot: a number for its segment, or one past the last for a merged run, and all blocks there.
+    #[inline]
+    pub(super) fn block_array(&self, run: &Run) -> Option<(usize, usize)> {
+        match self.segments.get(run.segment as usize) {
+            Some(segment) => Some((run.segment as usize, segment.block_count())),
+            None => self
+                .merged
+                .as_ref()
+                .filter(|_| run.segment == MERGED)
+                .map(|merged| (self.segments.len(), merged.block_count)),
         }
     }
 
@@ -102,13 +152,13 @@ impl VectorStore {
     /// Prefetches what [`Self::list_size`] will read.
     #[inline]
     pub(crate) fn prefetch_sizes(&self, lists: impl Iterator<Item = ListId> + Clone) {
-        lists.clone().for_each(|list| self.runs.prefetch_size(list));
+        lists.clone().for_each(|list| self.scanned.prefetch_size(list));
         self.delta.prefetch_growth(lists);
     }
 
     #[inline(always)]
     pub(crate) fn list_size(&self, list: ListId) -> ListSize {
-        let (rows, snapshot_entries) = self.runs.size_of(list);
+        let (rows, snapshot_entries) = self.scanned.size_of(list);
         let growth = self.delta.growth(list);
         let (rows, entries) = (rows + u64::from(growth.primary_rows), snapshot_entries + u64::from(growth.entries));
         let dead = u64::from(growth.dead);
@@ -131,22 +181,23 @@ impl VectorStore {
     pub(crate) fn blocks(&self, run: &Run) -> &[u8] {
         match self.segments.get(run.segment as usize) {
             Some(segment) => segment.blocks(run.first_block, run.blocks()),
-            None => self.delta.chunk(run.segment).blocks(),
+            None => self.in_memory(run).0,
         }
     }
 
     /// The row, live or deleted, that entry number `entry` of `run` encodes.
     #[inline(always)]
     pub(crate) fn address(&self, run: &Run, entry: u32) -> Result<RowAddress> {
+        let damage =
+            |segment: u32| Error::damaged(self.segments[segment as usize].file.path(), "a code points at no vector");
         let Some(segment) = self.segments.get(run.segment as usize) else {
-            let addresses = self.delta.chunk(run.segment).addresses();
-            return Ok(bytemuck::pod_read_unaligned(&addresses[8 * entry as usize..][..8]));
+            let address: RowAddress = bytemuck::pod_read_unaligned(&self.in_memory(run).1[8 * entry as usize..][..8]);
+            return if address.row == NO_ROW { Err(damage(address.segment)) } else { Ok(address) };
         };
-        let damage = || Error::damaged(segment.file.path(), "a code points at no vector");
         let row = segment
             .spilled_row_or(run.spilled_number(entry), run.first_row.wrapping_add(entry))
             .filter(|_| entry < run.entries);
-        row.map(|row| RowAddress { segment: run.segment, row }).ok_or_else(damage)
+        row.map(|row| RowAddress { segment: run.segment, row }).ok_or_else(|| damage(run.segment))
     }
 
     /// Prefetches what [`Self::address`] will read.
@@ -154,7 +205,7 @@ impl VectorStore {
     pub(crate) fn prefetch_address(&self, run: &Run, entry: u32) {
         match self.segments.get(run.segment as usize) {
             Some(segment) => segment.prefetch_spilled(run.spilled_number(entry).unwrap_or(0)),
-            None => prefetch_line(self.delta.chunk(run.segment).addresses().as_ptr().wrapping_add(8 * entry as usize)),
+            None => prefetch_line(self.in_memory(run).1.as_ptr().wrapping_add(8 * entry as usize)),
         }
     }
 
@@ -223,6 +274,12 @@ impl VectorStore {
     /// An exclusive upper bound on row numbers, which are the rows' positions in bitmaps. It is a multiple of 64.
     pub(crate) fn row_number_limit(&self) -> usize {
         64 * self.numbering.first_word(self.segments.len() as u32 + self.delta.count)
+    }
+
+    /// The length of a mask over all rows. Empty chunks need no words while the delta has no rows.
+    pub(super) fn mask_words(&self) -> usize {
+        let chunks = if self.delta.rows > 0 { self.delta.count } else { 0 };
+        self.numbering.first_word(self.segments.len() as u32 + chunks)
     }
 
     /// The row with this row number, live or deleted, if there is one.
