@@ -7,7 +7,7 @@
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use super::round::{Answer, Bounds};
+use super::round::{Answer, Bounds, MAX_ERROR_SCALE};
 use super::row_numbers::RowNumbers;
 use super::top_k::{Hit, keep_best};
 use super::verify::for_each_distance;
@@ -27,7 +27,6 @@ const PRIOR: [f32; 2] = [4.0, 0.5];
 /// neighbors lie near their bounds. The scale then grows by the second value times the logarithm of the excess, up to
 /// the third.
 const CROWDING: [f32; 3] = [3.0, 0.12, 1.45];
-pub(super) const MAX_ERROR_SCALE: f32 = 1000.0;
 /// Routing rounds the query to bytes. The error of a score is about this, times two lengths, over the root of the dimension.
 const SCORE_ROUNDING: f32 = 0.02;
 

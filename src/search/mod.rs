@@ -6,6 +6,7 @@
 //! of the query's neighbors that is still missing, and the query stops once that is low enough.
 
 mod batch;
+mod batch_scan;
 mod bounded;
 mod cost;
 mod early_table;

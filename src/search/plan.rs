@@ -9,7 +9,6 @@
 use super::cost::{mean_list_size, query_cost};
 use super::probe::HARDNESS_RANK;
 use super::round::Bounds;
-use super::stopping::Stopping;
 use crate::store::{AdaptiveProbing, SearchSetting, Version};
 
 /// A query may probe this many times as many lists as its probe budget, in case they are smaller than the mean.
@@ -58,6 +57,18 @@ pub(crate) struct BudgetFactor {
     pub(super) selectivity: f64,
     /// The probe budget that k neighbors need grows as k to this power.
     pub(super) exponent: f64,
+}
+
+/// The rules by which each query of a batch decides how far to search. `stopping.rs` applies them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stopping {
+    pub(super) allowance: f32,
+    /// What the plan's calibrated probe budget is multiplied by, for a correction or a predicate.
+    pub(super) budget_scale: f32,
+    /// Whether lists without a match for the predicate are passed over.
+    pub(super) skips_lists: bool,
+    /// Whether the lists are on other hosts.
+    pub(super) is_remote: bool,
 }
 
 impl Plan {

@@ -6,8 +6,8 @@
 
 use super::cost::{exact_filtered_cost, far_query_cost};
 use super::interpolate::interpolate;
-use super::plan::{BudgetFactor, Plan, groups_for};
-use super::stopping::{Stopping, code_deviations};
+use super::plan::{BudgetFactor, Plan, Stopping, groups_for};
+use super::stopping::code_deviations;
 use crate::error::{Result, refuse};
 use crate::named::named_enum;
 use crate::store::{Curve, MatchSet, SearchSetting, Version};

@@ -2,11 +2,11 @@
 
 use super::explanation::StopReason;
 use super::miss_model::Evidence;
-use super::plan::Plan;
+use super::plan::{Plan, Stopping};
 use super::probe::{Probe, hardness, merge_by_score};
 use super::round::{Answer, Bounds, Report};
 use super::route::{route, select_probes};
-use super::stopping::{GROWTH_RANGE, Stopping};
+use super::stopping::GROWTH_RANGE;
 use super::top_k::{Hit, keep_best_distinct};
 use crate::quantize::{GroupSearch, ListId, RouteScratch};
 use crate::simd::{Scored, kernels};

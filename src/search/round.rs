@@ -1,10 +1,12 @@
 //! One round of a search, as a shard sees it: the lists to scan for each query, and what the scan returns.
 
-use super::bounded::MAX_ERROR_SCALE;
 use super::explanation::Explanation;
 use super::probe::Probe;
 use super::top_k::Hit;
 use crate::ragged::Ragged;
+
+/// The most that a query multiplies the stored error bounds of the codes by.
+pub(super) const MAX_ERROR_SCALE: f32 = 1000.0;
 
 /// The work of one round, with a row or an item for each query of the batch.
 #[derive(Default)]

@@ -3,10 +3,10 @@
 use rayon::prelude::*;
 
 use super::batch::{Batch, MAX_TASK_QUERIES};
+use super::plan::Stopping;
 use super::progress::{Progress, Routed, Router};
 use super::round::{Found, Round};
 use super::single::Single;
-use super::stopping::Stopping;
 use crate::error::Result;
 use crate::quantize::{GroupSearch, RouteScratch};
 use crate::simd::{Scored, kernels, padded};

@@ -5,7 +5,7 @@
 //! They were set with `bench/recall_sweep.py` and `bench/hard_queries.py`, and `docs/guarantees.md` has the results.
 
 use super::miss_model::Evidence;
-use super::plan::Plan;
+use super::plan::{Plan, Stopping};
 use crate::quantize::{GroupRule, GroupSearch};
 use crate::store::{MatchCounts, Version};
 
@@ -46,18 +46,6 @@ const MIN_MATTERING_LISTS: usize = 10;
 const GROUP_DEVIATIONS: [f32; 2] = [0.6, 0.3];
 /// The same for a code's error, plus the third value over the root of k.
 const CODE_DEVIATIONS: [f32; 3] = [0.6, 0.45, 1.3];
-
-/// The rules by which each query of a batch decides how far to search.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Stopping {
-    pub(super) allowance: f32,
-    /// What the plan's calibrated probe budget is multiplied by, for a correction or a predicate.
-    pub(super) budget_scale: f32,
-    /// Whether lists without a match for the predicate are passed over.
-    pub(super) skips_lists: bool,
-    /// Whether the lists are on other hosts.
-    pub(super) is_remote: bool,
-}
 
 impl Stopping {
     /// The rules for an `allowance` that has already been divided by the audit's `correction`.
