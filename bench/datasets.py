@@ -175,9 +175,7 @@ DATA_SETS = {
     "photo-sift-1m": DataSet("l2", lambda data: sift(data / PACKAGES, 1_000_000, 1)),
     "photo-sift-10m": DataSet("l2", lambda data: sift(data / PACKAGES, 10_000_000, 12)),
     "text-480k": DataSet("cosine", lambda data: unit_length(text(data / PACKAGES, 480_000)), embed=texts.wordllama),
-    "minilm-400k": DataSet(
-        "cosine", lambda data: minilm(data / PACKAGES, 400_000), embed=texts.minilm
-    ),
+    "minilm-400k": DataSet("cosine", lambda data: minilm(data / PACKAGES, 400_000), embed=texts.minilm),
     "mpnet-100k": DataSet("cosine", lambda data: wide_text(data / PACKAGES, 100_000, 4096)),
     "text-chunks-100k": DataSet("cosine", lambda data: unit_length(overlapping_text(data / PACKAGES, 100_000))),
     "photo-sift-100d-i8": DataSet("l2", sift_as_i8, "derived from photo-sift-1m: first 100 dimensions, less 128"),

@@ -99,11 +99,12 @@ def test_workloads_of_an_exact_size_that_once_fell_short(tmp_path, seed, queries
     assert_promise_holds(generate(seed, queries).with_first_queries(600), tmp_path, ks=(k,), modes=(mode,))
 
 
-def test_the_known_shortfall_gets_no_worse(tmp_path):
-    """Its unrelated queries are almost all the same. `docs/guarantees.md` describes the case."""
-    workload = only(generate(1178, 1500).with_first_queries(300), "unrelated")
+@pytest.mark.parametrize(("seed", "kind", "k", "most"), [(1178, "unrelated", 10, 0.15), (5083, "new", 1, 0.09)])
+def test_a_known_shortfall_gets_no_worse(tmp_path, seed, kind, k, most):
+    """`docs/guarantees.md` describes these cases."""
+    workload = only(generate(seed, 1500).with_first_queries(300), kind)
     with load(workload, tmp_path / "index", embedded) as index:
-        assert max(case.target - case.recall for case in measure(workload, index, (10,), ("pq",))) < 0.15
+        assert max(case.target - case.recall for case in measure(workload, index, (k,), ("pq",))) < most
 
 
 def test_on_a_server(tmp_path, serve):
