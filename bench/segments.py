@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 import insitu
+from engines import THREADS
 from formats import read_neighbors, read_vectors, recall
 from measure import machine, markdown_table, queries_per_second, title
 
-THREADS = 2
 K = 10
 ROUNDS = 7
 BATCHES = (1, 8, 2048)

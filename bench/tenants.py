@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 import insitu
+from engines import THREADS
 from formats import Array, read_vectors
 from measure import machine, markdown_table, queries_per_second, title
 from nodes import started
 
-THREADS = 2
 TENANT_ROWS = 200
 ROUNDS = 5
 INDEX_COUNTS = (500, 5000)

@@ -20,7 +20,7 @@ pub(crate) struct AttributeStore {
     indexes: Arc<[Option<Arc<AttributeIndex>>]>,
     numbering: RowNumbering,
     pub(super) delta: AttributeDelta,
-    /// By row number, how many writes `delta` had after the row's newest, or 0 if it has none.
+    /// By row number, 1 + the position in `delta` of the row's newest write, or 0 if it has none.
     latest: RadixArray<u32>,
     schema: Arc<Schema>,
 }
