@@ -16,7 +16,7 @@ use crate::error::{Error, Result, printable, refuse};
 use crate::store::folder::Directory;
 
 /// The format number that this release writes. It reads all earlier ones.
-pub(in crate::store) const FORMAT: u32 = 2;
+pub(in crate::store) const FORMAT: u32 = 3;
 /// The magic and the `u32` format number.
 pub(in crate::store) const PREAMBLE_BYTES: usize = 12;
 const MAGIC: &[u8; 8] = b"INSITU\r\n";
