@@ -12,6 +12,7 @@ pub struct OpenOptions {
     pub(crate) threads: Option<usize>,
     pub(crate) read_only: bool,
     pub(crate) audit: bool,
+    pub(crate) cache: Option<u64>,
     pub(crate) device: Device,
     pub(crate) interrupt: Option<Interrupt>,
     pub(crate) progress: Option<Progress>,
@@ -39,6 +40,12 @@ impl OpenOptions {
     /// folder unless the handle is read-only, and [`Info`](crate::Info) shows it.
     pub fn audit(self, audit: bool) -> Self {
         Self { audit, ..self }
+    }
+
+    /// Searches from disk within `bytes` of memory. The routing table stays in memory, the rest of the budget caches
+    /// what searches read, and anything else is read on demand. The default is to map the files into memory.
+    pub fn cache(self, bytes: u64) -> Self {
+        Self { cache: Some(bytes), ..self }
     }
 
     /// Polled about 20 times a second on the calling thread during any long call. Returning true cancels the call.
