@@ -126,6 +126,18 @@ impl Batch {
         Ok(all)
     }
 
+    /// Scans the codes of each query's probes. Returns its candidates with their estimated distances, lowest first.
+    pub(crate) fn score_entries(&self, probes: &Ragged<Probe>) -> Result<Ragged<(f32, RowAddress)>> {
+        let mut scored = vec![Vec::new(); self.queries.len()];
+        let nearest = |query, _: &_| probes.row(query).first().map(|probe| probe.list);
+        self.for_each_by_list((&mut scored, true), nearest, |single, query, scored| {
+            single.score_entries(probes.row(query), scored)
+        })?;
+        let mut all = Ragged::default();
+        scored.into_iter().for_each(|scored| all.push(scored));
+        Ok(all)
+    }
+
     /// Flat: each query's k nearest among all vectors of its probes, or of the whole index if `probes` is `None`.
     pub(crate) fn nearest_in(&self, probes: Option<&Ragged<Probe>>) -> Result<Ragged<Hit>> {
         let scan = Scan::new(self.version.space(), &self.queries, self.plan.k);

@@ -123,6 +123,11 @@ impl PqFilter {
         })
     }
 
+    /// The scores of the entries that a ranked [`Self::select`] kept. They match its candidates if no row is deleted.
+    pub(super) fn selected_scores(&mut self) -> impl Iterator<Item = f32> {
+        self.best.sorted().iter().map(|entry| entry.score())
+    }
+
     /// Fills `candidates` with the row addresses of about `plan.keep` live entries. A vector appears once for each of its
     /// entries among those. They are in order of estimated distance if that is asked for with `ranked`, or if only the first
     /// of them will be verified. Returns how many entries the lists have.

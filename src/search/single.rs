@@ -173,6 +173,14 @@ impl Single<'_> {
         pq_filter.select(self.batch, point, probes, true, ranked).map(drop)
     }
 
+    /// The best entries in `probes`, lowest estimated distance first, each with that estimate. No row may be deleted.
+    pub(super) fn score_entries(&mut self, probes: &[Probe], scored: &mut Vec<(f32, RowAddress)>) -> Result<()> {
+        let Scratch { point, pq_filter, candidates, .. } = &mut *self.scratch;
+        pq_filter.select(self.batch, point, probes, true, candidates)?;
+        scored.extend(pq_filter.selected_scores().zip(candidates.iter().copied()));
+        Ok(())
+    }
+
     /// Replaces `answer` with the k nearest rows in `probes`. `kept` are the candidates there, if a GPU has found them.
     pub(super) fn scan_round(
         &mut self,
