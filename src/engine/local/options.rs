@@ -1,9 +1,12 @@
 //! The options for opening an index in a folder.
 
+use std::path::Path;
 use std::sync::Arc;
 
+use crate::error::Result;
 use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
+use crate::store::Follower;
 
 /// How to open an index.
 #[derive(Clone, Default)]
@@ -51,5 +54,10 @@ impl OpenOptions {
     /// Polled about 20 times a second on the calling thread during any long call. Returning true cancels the call.
     pub fn interrupt(self, interrupt: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Some(Arc::new(interrupt)), ..self }
+    }
+
+    /// Reads the index in the folder `path`.
+    pub(crate) fn follow(&self, path: &Path) -> Result<Follower> {
+        Follower::open(path)
     }
 }

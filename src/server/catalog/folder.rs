@@ -15,7 +15,7 @@ use crate::error::{At, Code, Result, fail, printable, refuse};
 use crate::quantize::Space;
 use crate::rpc::{check_name, no_such_index};
 use crate::runtime::blocking;
-use crate::store::{Follower, absolute, is_index, remove_index};
+use crate::store::{absolute, is_index, remove_index};
 use crate::{BuildOptions, Index, OpenOptions};
 
 pub(crate) struct FolderCatalog(Arc<Folder>);
@@ -26,15 +26,20 @@ struct Folder {
     /// If the folder is itself an index, that index's name.
     single_index: Option<String>,
     workers: Arc<Workers>,
-    read_only: bool,
+    /// Shared by all indexes, as is any cache in them.
+    options: OpenOptions,
     open: OpenIndexes,
 }
 
 impl FolderCatalog {
+    pub(crate) fn open(path: &Path, workers: Arc<Workers>, read_only: bool, max_open: usize) -> Result<Self> {
+        Self::open_with(path, workers, OpenOptions::default().read_only(read_only), max_open)
+    }
+
     /// Opens the indexes in `path`, up to `max_open`. One that fails to open is logged and skipped, unless `path` is itself
     /// that index.
-    pub(crate) fn open(path: &Path, workers: Arc<Workers>, read_only: bool, max_open: usize) -> Result<Self> {
-        if !read_only && !path.exists() {
+    pub(crate) fn open_with(path: &Path, workers: Arc<Workers>, options: OpenOptions, max_open: usize) -> Result<Self> {
+        if !options.read_only && !path.exists() {
             std::fs::create_dir_all(path).at(path)?;
             tracing::info!("made the folder {}", printable(path));
         }
@@ -43,7 +48,8 @@ impl FolderCatalog {
         let (absolute_path, resolved) = (absolute(path)?, path.canonicalize().at(path)?);
         let name = path.file_name().or(resolved.file_name()).unwrap_or_default().to_string_lossy().into_owned();
         let single_index = is_index(&absolute_path).then_some(name);
-        let folder = Folder { path: absolute_path, single_index, workers, read_only, open: OpenIndexes::new(max_open) };
+        let (options, open) = (options.audit(true), OpenIndexes::new(max_open));
+        let folder = Folder { path: absolute_path, single_index, workers, options, open };
         let names = folder.names()?;
         if names.len() > max_open {
             tracing::info!("serving {} indexes, of which {max_open} are kept open", names.len());
@@ -95,10 +101,10 @@ impl Folder {
         }
         self.open.close(name);
         let path = self.path_of(name).filter(|path| is_index(path)).ok_or_else(|| no_such_index(name))?;
-        let (options, start) = (OpenOptions::default().read_only(self.read_only).audit(true), Instant::now());
-        let local = LocalEngine::open(|| Follower::open(&path), self.workers.clone(), &options)?;
+        let (options, start) = (&self.options, Instant::now());
+        let local = LocalEngine::open(|| options.follow(&path), self.workers.clone(), options)?;
         // The write lock is taken now, so that a compaction that is needed starts without a write.
-        if !self.read_only
+        if !options.read_only
             && let Err(error) = local.live.writer().map(|writer| writer.check_compaction())
         {
             tracing::warn!("writes to {name:?} will fail for as long as this holds: {error}");
