@@ -61,6 +61,24 @@ pub(crate) struct Manifest {
 }
 
 impl Manifest {
+    /// The manifest of a newly trained index in the current format, with no segments and no calibration.
+    pub(crate) fn new(space: Space, generation: u64, max_entries: usize, model: FileRef) -> Self {
+        Self {
+            space,
+            generation,
+            max_entries,
+            model,
+            segments: Vec::new(),
+            calibration: Calibration::default(),
+            has_log: true,
+            lineage: 0,
+            training: Training::default(),
+            queries: None,
+            attributes: BTreeMap::new(),
+            schema: Schema::default(),
+        }
+    }
+
     pub(crate) fn format(&self) -> u32 {
         if self.has_log { FORMAT } else { 1 }
     }

@@ -135,6 +135,12 @@ impl Version {
         self.backlog.bytes > 0 || self.snapshot.needs_upgrade()
     }
 
+    /// Whether any stored row has a tombstone.
+    #[inline]
+    pub(crate) fn has_dead_rows(&self) -> bool {
+        self.backlog.dead > 0
+    }
+
     /// The fraction of the stored rows that is live.
     pub(crate) fn live_share(&self) -> f64 {
         self.rows.max(1) as f64 / (self.rows + self.backlog.dead).max(1) as f64
@@ -155,7 +161,7 @@ impl Version {
     /// Prefetches whether `rows` are live, and the ends of their vectors.
     #[inline(always)]
     pub(crate) fn prefetch_rows(&self, rows: impl Iterator<Item = RowAddress> + Clone) {
-        if self.backlog.added + self.backlog.dead > 0 {
+        if self.backlog.added > 0 || self.has_dead_rows() {
             // A row in the delta is found through its chunk's header, so all of those are fetched first.
             rows.clone().for_each(|address| self.vectors.prefetch_chunk(address));
             rows.clone().for_each(|address| self.ids.prefetch(address));
