@@ -8,8 +8,12 @@ use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::value::Value;
+use super::decode::Decoder;
+use super::value::{NOT_FINITE, Value};
 use crate::error::quoted;
+
+const NOT_UNICODE: &str = "text that is not Unicode";
+const HUGE_INTEGER: &str = "an integer outside 64 bits (store it as text)";
 
 struct Members;
 
@@ -50,28 +54,44 @@ pub(super) fn array_elements(text: &str) -> Option<Vec<&str>> {
 /// Converts valid JSON text to an attribute value, or to `None` for `null`. The error describes an unsupported value,
 /// as in "a number that is not finite".
 pub(crate) fn parse_value(text: &str) -> Result<Option<Value>, String> {
-    let string = |text: &str| serde_json::from_str::<String>(text).ok();
-    let (value, problem) = match text.as_bytes().first() {
+    let value = match text.as_bytes().first() {
         _ if text == "null" => return Ok(None),
-        _ if text == "true" || text == "false" => (Some(Value::Bool(text == "true")), ""),
-        Some(b'"') => (string(text).map(Value::Text), "text that is not Unicode"),
-        Some(b'{') => (None, "an object (flatten it, or store it as text)"),
-        Some(b'[') => {
-            let list = array_elements(text).and_then(|items| {
-                let numbers = items.iter().map(|item| item.parse().ok()).collect::<Option<_>>();
-                numbers
-                    .map(Value::Ints)
-                    .or_else(|| items.into_iter().map(string).collect::<Option<_>>().map(Value::Texts))
-            });
-            (list, "a list that is neither all strings nor all integers")
-        }
-        _ if !text.contains(['.', 'e', 'E']) => {
-            (text.parse().ok().map(Value::Int), "an integer outside 64 signed bits (store it as text)")
-        }
-        _ => (
-            text.parse().ok().filter(|number: &f64| number.is_finite()).map(Value::Float),
-            "a number that is not finite",
-        ),
+        _ if text == "true" || text == "false" => Value::Bool(text == "true"),
+        Some(b'"') => Value::Text(serde_json::from_str(text).map_err(|_| NOT_UNICODE)?),
+        Some(b'{' | b'[') => parse_nested(text)?,
+        _ if is_integer(text) => parse_integer(text).ok_or(HUGE_INTEGER)?,
+        _ => Value::Float(text.parse().ok().filter(|number: &f64| number.is_finite()).ok_or(NOT_FINITE)?),
     };
-    value.map(Some).ok_or_else(|| problem.to_owned())
+    Ok(Some(value))
+}
+
+fn is_integer(number: &str) -> bool {
+    !number.contains(['.', 'e', 'E'])
+}
+
+fn parse_integer(text: &str) -> Option<Value> {
+    text.parse().map(Value::Int).or_else(|_| text.parse().map(Value::UInt)).ok()
+}
+
+/// Parses a list or an object from valid JSON text.
+fn parse_nested(text: &str) -> Result<Value, String> {
+    let decoder = Decoder::strict();
+    match decoder.value(&mut serde_json::Deserializer::from_str(text)) {
+        // `serde_json` rounds such an integer to a float.
+        Ok(_) if decoder.saw_huge_float.get() && has_huge_integer(text) => Err(HUGE_INTEGER.into()),
+        Ok(value) => Ok(value),
+        Err(error) => Err(decoder.refusal.take().unwrap_or_else(|| {
+            // Valid JSON text fails to decode only for these two reasons.
+            if error.to_string().starts_with("number out of range") { NOT_FINITE } else { NOT_UNICODE }.into()
+        })),
+    }
+}
+
+/// Whether valid JSON text has an integer outside 64 bits.
+fn has_huge_integer(text: &str) -> bool {
+    // Without its escaped backslashes and quotes, the text alternates between what is outside and inside strings.
+    let text = text.replace(r"\\", "").replace(r#"\""#, "");
+    let mut words =
+        text.split('"').step_by(2).flat_map(|part| part.split(|c: char| !c.is_alphanumeric() && !"+-.".contains(c)));
+    words.any(|word| word.ends_with(|c: char| c.is_ascii_digit()) && is_integer(word) && parse_integer(word).is_none())
 }

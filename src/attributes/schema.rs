@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::map::Attributes;
-use super::term::{BOOLEAN, NUMBER, TEXT};
+use super::term::{BOOLEAN, NUMBER, OBJECT, TEXT};
 use super::value::Value;
 
 /// A bit set of value kinds. The bit of a kind is `1 << tag`, where the tag is the first byte of its terms (its encoded
@@ -37,7 +37,7 @@ impl KindSet {
     }
 
     pub(crate) fn names(self) -> Vec<&'static str> {
-        let all = [(BOOLEAN, "boolean"), (NUMBER, "number"), (TEXT, "string")].into_iter();
+        let all = [(BOOLEAN, "boolean"), (NUMBER, "number"), (TEXT, "string"), (OBJECT, "object")].into_iter();
         all.filter(|(kind, _)| self.0 >> kind & 1 == 1).map(|(_, name)| name).collect()
     }
 }
@@ -54,7 +54,10 @@ impl Value {
     pub(crate) fn kinds(&self) -> KindSet {
         KindSet(match self {
             Self::Bool(_) => 1 << BOOLEAN,
-            Self::Int(_) | Self::Float(_) => 1 << NUMBER,
+            Self::Int(_) | Self::UInt(_) | Self::Float(_) => 1 << NUMBER,
+            Self::Null => 0,
+            Self::Object(_) => 1 << OBJECT,
+            Self::List(values) => values.iter().fold(0, |kinds, value| kinds | value.kinds().0),
             Self::Text(_) => 1 << TEXT,
             Self::Ints(values) => u8::from(!values.is_empty()) << NUMBER,
             Self::Texts(values) => u8::from(!values.is_empty()) << TEXT,

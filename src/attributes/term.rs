@@ -16,6 +16,8 @@ const EMPTY_LIST: u8 = 0;
 pub(super) const BOOLEAN: u8 = 1;
 pub(super) const NUMBER: u8 = 2;
 pub(super) const TEXT: u8 = 3;
+pub(super) const OBJECT: u8 = 4;
+const NULL: u8 = 5;
 
 /// Appends the term of a number: the `f64` nearest to it, then the `remainder` (integer minus that float), which keeps
 /// integers above 2^53 exact. Both are big-endian, with their bits flipped so that unsigned order is numeric order.
@@ -50,7 +52,15 @@ impl Value {
             Self::Text(value) => test(&|term| text(value, term)),
             Self::Ints(values) if !values.is_empty() => values.iter().any(|value| test(&|term| integer(*value, term))),
             Self::Texts(values) if !values.is_empty() => values.iter().any(|value| test(&|term| text(value, term))),
-            Self::Ints(_) | Self::Texts(_) => test(&|term| term.push(EMPTY_LIST)),
+            Self::UInt(value) => {
+                test(&|term| encode_number(*value as f64, (i128::from(*value) - *value as f64 as i128) as i16, term))
+            }
+            Self::Null => test(&|term| term.push(NULL)),
+            Self::Object(_) => test(&|term| term.push(OBJECT)),
+            Self::List(values) if !values.is_empty() => {
+                values.iter().any(|value| value.any_term(term, &mut accept as &mut dyn FnMut(&[u8]) -> bool))
+            }
+            Self::Ints(_) | Self::Texts(_) | Self::List(_) => test(&|term| term.push(EMPTY_LIST)),
         }
     }
 
