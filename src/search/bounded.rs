@@ -217,7 +217,7 @@ impl<'a> Verification<'a> {
     fn measure(&mut self, count: usize, margin: f32, is_wanted: impl Fn(&Candidate) -> bool) {
         let BoundedScratch { measured, positions, nearest, located } = &mut *self.scratch;
         let (version, first) = (self.version, measured.len());
-        let is_live = |candidate: &Candidate| version.backlog.dead == 0 || version.ids.is_live(candidate.address);
+        let is_live = |candidate: &Candidate| !version.has_dead_rows() || version.ids.is_live(candidate.address);
         positions.reserve(count);
         measured.resize(first + count, Measured::default());
         for candidate in located[..count].iter().filter(|candidate| is_wanted(candidate) && is_live(candidate)) {

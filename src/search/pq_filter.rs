@@ -206,7 +206,7 @@ impl Candidates for Kept<'_> {
 
 /// Under a predicate, the scan's masks exclude deleted rows.
 fn scans_only_live(version: &Version) -> bool {
-    version.backlog.dead == 0 || version.match_set.is_some()
+    !version.has_dead_rows() || version.match_set.is_some()
 }
 
 /// How many entries a scan must keep for `keep` of them to be live. Deletes mark rows, and finding every entry's row
