@@ -37,6 +37,9 @@ pub enum Error {
     /// No vector has this id.
     #[error("there is no vector with id {0}")]
     Absent(u64),
+    /// No record has this string id.
+    #[error("there is no record with id {0:?}")]
+    AbsentString(String),
     /// The caller's interrupt callback stopped the work.
     #[error("interrupted")]
     Interrupted,
@@ -101,7 +104,7 @@ impl Error {
             Self::Invalid(_) => Code::InvalidArgument,
             Self::Io { .. } => Code::Storage,
             Self::Damaged { .. } => Code::Damaged,
-            Self::Removed(_) | Self::Absent(_) => Code::NotFound,
+            Self::Removed(_) | Self::Absent(_) | Self::AbsentString(_) => Code::NotFound,
             Self::Interrupted => Code::Unavailable,
             Self::Internal(_) | Self::Device(_) => Code::Internal,
             Self::Service { code, .. } => *code,
@@ -126,6 +129,7 @@ impl Error {
             Self::Damaged { path, reason } => Self::damaged(path, reason),
             Self::Removed(path) => Self::Removed(path.clone()),
             Self::Absent(id) => Self::Absent(*id),
+            Self::AbsentString(id) => Self::AbsentString(id.clone()),
             Self::Interrupted => Self::Interrupted,
             Self::Internal(message) => Self::Internal(message.clone()),
             Self::Device(message) => Self::Device(message.clone()),

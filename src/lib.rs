@@ -53,6 +53,7 @@ mod monitor;
 mod named;
 mod quantize;
 mod ragged;
+mod record;
 mod request;
 #[cfg(feature = "client")]
 mod rpc;
@@ -62,9 +63,10 @@ mod search;
 mod server;
 mod simd;
 mod store;
+mod text;
 mod vectors;
 
-pub use attributes::{Attributes, Filter, Value};
+pub use attributes::{Attributes, Filter, Patch, Value};
 pub use build::{BuildOptions, Source};
 #[doc(hidden)]
 pub use engine::Handle;
@@ -72,8 +74,10 @@ pub use engine::{Index, Info, OpenOptions};
 pub use error::{Code, Error, Result};
 pub use gpu::Device;
 pub use quantize::{Codes, Effort};
-pub use request::{Neighbors, SearchOptions};
+pub use record::{FieldColumn, FieldSpec, FieldValue, Id, IdType, Ids, Record, SparseVector};
+pub use request::{Facet, Hit, Neighbors, Page, QueryTree, Ranking, Scan, SearchOptions};
 #[cfg(feature = "client")]
 pub use rpc::{Client, ConnectOptions};
 pub use search::{Explanation, Mode, StopReason};
+pub use text::Language;
 pub use vectors::{Dtype, Element, Metric, Vectors};

@@ -176,6 +176,13 @@ impl<'a> Vectors<'a> {
         &self.bytes[row * self.row_bytes()..][..self.row_bytes()]
     }
 
+    /// One row's values as `f32`, which holds every element type exactly.
+    pub(crate) fn decoded_row(&self, row: usize) -> Vec<f32> {
+        let mut values = vec![0.0; self.dim];
+        self.dtype.decode(self.row(row), &mut values);
+        values
+    }
+
     pub(crate) fn slice(&self, rows: Range<usize>) -> Vectors<'_> {
         let bytes = &self.bytes[rows.start * self.row_bytes()..rows.end * self.row_bytes()];
         Vectors { bytes: bytes.into(), dtype: self.dtype, dim: self.dim }

@@ -156,7 +156,13 @@ fn a_compactor_that_panics_is_restarted_and_does_the_compaction_that_it_missed()
     let (ids, points) = (Vec::from_iter(1000..2100), Vec::from_iter((0..2200).map(|x| -x as f32)));
     let (vectors, attributes) = (Vectors::new(&points, 2).unwrap(), Vec::new().into());
     writer
-        .write(&Write { operation: Operation::Upsert { ids: ids.into(), vectors, attributes }, id: None }, None)
+        .write(
+            &Write {
+                operation: Operation::Upsert { ids: ids.into(), vectors, attributes, fields: Default::default() },
+                id: None,
+            },
+            None,
+        )
         .unwrap();
     eventually(|| writer.version().backlog.bytes == 0);
     assert_eq!(workers.supervisor.components()["compactor"].restarts, 1);

@@ -80,16 +80,22 @@ impl Writer {
         let mut change = Change { attributes: write.attribute_rows(), ..Change::default() };
         match &write.operation {
             Operation::Upsert { ids, vectors, .. } => {
+                let ids = &ids.clone().into_ints()?;
                 let (pools, monitor) = (&self.workers.pools, Monitor::default());
                 let make = || pools.run_write(&monitor, None, || Ok(Encoder::from_snapshot(&version.snapshot)));
                 let encoder = self.committer.encoder(&version.snapshot, make)?;
                 change.records = pools.run_write(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))?;
                 monitor.check()?;
             }
-            Operation::SetAttributes { ids, .. } => {
-                ids.iter().try_for_each(|&id| version.ids.find(id).map(drop).ok_or(Error::Absent(id)))?
+            Operation::SetAttributes { ids, .. } => ids
+                .clone()
+                .into_ints()?
+                .iter()
+                .try_for_each(|&id| version.ids.find(id).map(drop).ok_or(Error::Absent(id)))?,
+            Operation::Delete(ids) => change.deletes = ids.clone().into_ints()?,
+            Operation::Alter(_) | Operation::UpdateAttributes { .. } => {
+                crate::error::refuse!("fields are not available yet")
             }
-            Operation::Delete(ids) => change.deletes = ids.to_vec(),
             // The commit tests the filter again, so a row that stops matching meanwhile stays.
             Operation::DeleteMatching(filter) => {
                 (change.deletes, change.condition) = (matching_ids(&version.filtered(filter)?)?, Some(filter.clone()))

@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 
-use super::pass::{AttributeCursor, IdCursor, Pass};
+use super::pass::{AttributeCursor, Chunk, IdCursor, Pass};
 use crate::error::{Result, printable};
 use crate::formats::{AttributeReader, IdReader, ReadOptions, Role, VectorReader};
 use crate::quantize::Space;
@@ -33,7 +33,14 @@ impl InputFile {
         let mut reader = VectorReader::open(&self.path, Role::Base, metric, &read)?;
         let space = Space { dim: reader.dim(), dtype: reader.dtype(), metric: reader.metric() };
         let (rows, has_ids, has_attributes) = (reader.rows(), reader.has_ids(), reader.has_attributes());
-        let next = move |limit| Ok(reader.next_chunk(limit)?.map(|chunk| (chunk.vectors, chunk.ids, chunk.attributes)));
+        let next = move |limit| {
+            Ok(reader.next_chunk(limit)?.map(|chunk| Chunk {
+                vectors: chunk.vectors,
+                ids: chunk.ids.map(Into::into),
+                attributes: chunk.attributes,
+                fields: Default::default(),
+            }))
+        };
         let mut pass = Pass::new(space, rows, has_ids, Box::new(next));
         pass.has_attributes = has_attributes;
         Ok(pass)
@@ -41,7 +48,10 @@ impl InputFile {
 
     pub(super) fn open_ids(&self) -> Result<IdCursor<'_>> {
         let mut reader = IdReader::open(&self.path)?;
-        Ok(IdCursor { origin: printable(&self.path), next: Box::new(move |limit| reader.next_chunk(limit)) })
+        Ok(IdCursor {
+            origin: printable(&self.path),
+            next: Box::new(move |limit| reader.next_chunk(limit).map(Into::into)),
+        })
     }
 
     /// `has_ids` says that the vectors have ids of their own rather than row numbers. Only then is a column with an
@@ -49,6 +59,10 @@ impl InputFile {
     pub(super) fn open_attributes(&self, has_ids: bool) -> Result<AttributeCursor<'_>> {
         let mut reader = AttributeReader::open(&self.path, has_ids)?;
         // `is_file` lets the pass ignore blank rows after the last vector.
-        Ok(AttributeCursor { origin: printable(&self.path), is_file: true, next: Box::new(move || reader.next()) })
+        Ok(AttributeCursor {
+            origin: printable(&self.path),
+            is_file: true,
+            next: Box::new(move || Ok(reader.next()?.map(|(id, row)| (id.map(Into::into), row)))),
+        })
     }
 }

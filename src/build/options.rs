@@ -6,6 +6,7 @@ use crate::error::{Result, refuse};
 use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
 use crate::quantize::{Codes, Effort, MAX_ENTRIES};
+use crate::record::{FieldSpec, IdType, RecordSchema};
 use crate::store::BuildParams;
 use crate::vectors::Metric;
 
@@ -21,6 +22,7 @@ pub struct BuildOptions {
     pub(crate) lists: Option<usize>,
     /// The options that are stored in the index, so that retraining can repeat them.
     pub(crate) build_params: BuildParams,
+    pub(crate) records: RecordSchema,
     /// `None` is like `Some(false)`, for a front end that has no overwrite option to suggest to its user.
     pub(crate) overwrite: Option<bool>,
     pub(crate) threads: Option<usize>,
@@ -39,6 +41,18 @@ impl BuildOptions {
     /// The metric. The default is the one an ann-benchmarks file names, and otherwise `L2`.
     pub fn metric(self, metric: Metric) -> Self {
         Self { metric: Some(metric), ..self }
+    }
+
+    /// The type of the ids. A build whose source has ids takes their type, so this matters for an empty index.
+    pub fn id_type(mut self, id_type: IdType) -> Self {
+        self.records.id_type = id_type;
+        self
+    }
+
+    /// Declares a dense, sparse or text field.
+    pub fn field(mut self, name: impl Into<String>, spec: FieldSpec) -> Self {
+        self.records.fields.insert(name.into(), spec);
+        self
     }
 
     /// The number of IVF lists (Faiss's `nlist`). Data with too few distinct vectors gets fewer.
@@ -102,6 +116,7 @@ impl BuildOptions {
             metric: None,
             lists: None,
             build_params,
+            records: RecordSchema::default(),
             overwrite: Some(false),
             threads: None,
             device: Device::Auto,
@@ -131,6 +146,6 @@ impl BuildOptions {
         if memory < MIN_MEMORY_BYTES {
             refuse!("the memory limit is {memory} bytes; a build needs at least {}MiB", MIN_MEMORY_BYTES >> 20);
         }
-        Ok(())
+        self.records.check()
     }
 }

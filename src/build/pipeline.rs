@@ -22,7 +22,7 @@ use crate::gpu::Gpu;
 use crate::monitor::Monitor;
 use crate::quantize::{ListId, Random};
 use crate::store::{
-    Calibration, Directory, FileName, Log, Manifest, Model, OutlierRule, Snapshot, Staging, Training, find_duplicate_id,
+    Directory, FileName, Log, Manifest, Model, OutlierRule, Snapshot, Staging, Training, find_duplicate_id,
 };
 
 /// Builds an index at `target` on the current rayon pool, and returns its directory. A failure leaves nothing behind.
@@ -94,15 +94,9 @@ pub(super) fn write_snapshot(input: &Input, options: &BuildOptions, to: Destinat
 
     let segments =
         buckets.write_segments(&renumber, OutlierRule { space, centroids: &model.centroids, limit: outlier_limit })?;
+    let model = model.write(directory, &FileName::Model.of(generation))?;
     let manifest = Manifest {
-        space,
-        generation,
-        max_entries,
-        model: model.write(directory, &FileName::Model.of(generation))?,
         segments,
-        calibration: Calibration::default(),
-        has_log: true,
-        lineage: 0,
         training: Training {
             build_params: options.stored_params(input.rows),
             rows: input.rows,
@@ -111,9 +105,8 @@ pub(super) fn write_snapshot(input: &Input, options: &BuildOptions, to: Destinat
             outlier_limit: Some(outlier_limit),
             ..Training::default()
         },
-        queries: None,
-        attributes: Default::default(),
-        schema: Default::default(),
+        records: options.records.clone(),
+        ..Manifest::new(space, generation, max_entries, model)
     };
     let mut snapshot = Snapshot::open(directory, manifest, &[])?;
     if input.has_ids()

@@ -4,6 +4,7 @@ use super::pass::{AttributeCursor, IdCursor, Pass};
 use crate::attributes::Attributes;
 use crate::error::{Result, refuse};
 use crate::quantize::Space;
+use crate::record::{Columns, FieldColumn, Ids};
 use crate::vectors::{Metric, Vectors};
 #[cfg(feature = "files")]
 use {super::files::InputFile, crate::formats::ReadOptions, std::path::PathBuf};
@@ -16,7 +17,8 @@ use {super::files::InputFile, crate::formats::ReadOptions, std::path::PathBuf};
 #[must_use]
 pub struct Source<'a> {
     vectors: Origin<Vectors<'a>>,
-    ids: Option<Origin<&'a [u64]>>,
+    ids: Option<Origin<Ids<'a>>>,
+    fields: Columns<'a>,
     attributes: Option<Origin<&'a [Attributes]>>,
     /// Whether the other columns of a file of vectors become attributes, if `attributes` is `None`.
     reads_other_columns: bool,
@@ -38,12 +40,24 @@ impl<'a> From<Vectors<'a>> for Source<'a> {
 
 impl<'a> Source<'a> {
     fn new(vectors: Origin<Vectors<'a>>) -> Self {
-        Self { vectors, ids: None, attributes: None, reads_other_columns: true, max_rows: None }
+        Self { vectors, ids: None, fields: Columns::new(), attributes: None, reads_other_columns: true, max_rows: None }
     }
 
     /// One id for each vector, each from 0 to 2^63 - 1 and all different.
     pub fn ids(self, ids: &'a [u64]) -> Self {
-        Self { ids: Some(Origin::Memory(ids)), ..self }
+        Self { ids: Some(Origin::Memory(ids.into())), ..self }
+    }
+
+    /// One id for each vector, each of 1 to 512 bytes and all different. They make an index of string ids.
+    pub fn string_ids(self, ids: &'a [String]) -> Self {
+        Self { ids: Some(Origin::Memory(ids.into())), ..self }
+    }
+
+    /// The values of a dense or sparse field. Unless [`BuildOptions::field`](crate::BuildOptions::field) declares it, a
+    /// dense field has the dimension and element type of these values, and the index's metric.
+    pub fn field(mut self, name: impl Into<String>, values: impl Into<FieldColumn<'a>>) -> Self {
+        self.fields.insert(name.into(), values.into());
+        self
     }
 
     /// The attributes of each vector. By default, they are the other columns of a file of vectors.
@@ -67,7 +81,7 @@ impl<'a> Source<'a> {
         self.start(metric, false)
     }
 
-    /// Starts a pass over the vectors, ids and attributes.
+    /// Starts a pass over the vectors, ids, attributes and fields.
     pub(crate) fn open_with_attributes(&self, metric: Option<Metric>) -> Result<Pass<'_>> {
         let mut pass = self.start(metric, self.reads_other_columns && self.attributes.is_none())?;
         pass.attribute_cursor = match &self.attributes {
@@ -84,6 +98,7 @@ impl<'a> Source<'a> {
             Some(Origin::File(file)) => Some(file.open_attributes(pass.has_ids)?),
         };
         pass.has_attributes |= pass.attribute_cursor.is_some();
+        pass.separate_fields = Some(&self.fields);
         Ok(pass)
     }
 
@@ -107,11 +122,9 @@ impl<'a> Source<'a> {
         pass.ids = match &self.ids {
             None => None,
             Some(Origin::Memory(all)) => {
-                let mut ids = all.iter().copied();
-                Some(IdCursor {
-                    origin: "ids".into(),
-                    next: Box::new(move |limit| Ok(ids.by_ref().take(limit).collect())),
-                })
+                let mut rows = 0..all.len();
+                let next = move |limit| Ok(all.pick(rows.by_ref().take(limit)));
+                Some(IdCursor { origin: "ids".into(), next: Box::new(next) })
             }
             #[cfg(feature = "files")]
             Some(Origin::File(file)) => Some(file.open_ids()?),

@@ -75,7 +75,7 @@ impl Workload<'_> {
             let query = Query::new(self.queries.slice(first..count.min(first + call_size)), self.k, options.clone());
             let execution =
                 Execution { times, pipeline: in_flight.map(|depth| (batch, depth)), ..Execution::default() };
-            self.index.query(Query { execution, ..query })
+            self.index.run_search(Query { execution, ..query })
         };
         let times = Arc::new(StageTimes::default());
         let (mut correct, mut expected) = (0, 0);

@@ -80,7 +80,7 @@ impl Index {
     }
 
     pub(crate) fn open_on(path: &Path, workers: Arc<Workers>, options: &OpenOptions) -> Result<Self> {
-        LocalEngine::open(|| Follower::open(path), workers, options).map(Self::new)
+        LocalEngine::open(|| options.follow(path), workers, options).map(Self::new)
     }
 
     fn new(local: Arc<LocalEngine>) -> Self {

@@ -9,6 +9,7 @@ use crate::actors::{Observations, Workers};
 use crate::attributes::describe_schema;
 use crate::monitor::locked;
 use crate::quantize::{Codes, ListId};
+use crate::record::{FieldSpec, IdType};
 use crate::simd::kernels;
 use crate::store::Version;
 use crate::vectors::{Dtype, Metric};
@@ -28,6 +29,13 @@ pub struct Info {
     pub metric: Metric,
     /// Each attribute, with which of `boolean`, `number` and `string` it holds.
     pub attributes: BTreeMap<String, Vec<String>>,
+    /// The type of the ids.
+    #[serde(default)]
+    pub id_type: IdType,
+    /// The dense, sparse and text fields, by name.
+    #[serde(default)]
+    #[cfg_attr(feature = "server", schema(value_type = BTreeMap<String, Object>))]
+    pub fields: BTreeMap<String, FieldSpec>,
     /// IVF lists.
     pub lists: usize,
     /// The fewest vectors that have one list as their primary (nearest) list.
@@ -97,6 +105,8 @@ impl Info {
             dtype: space.dtype,
             metric: space.metric,
             attributes: describe_schema(version.attributes.schema()),
+            id_type: manifest.records.id_type,
+            fields: manifest.records.fields.clone(),
             lists: version.lists(),
             smallest_list: (0..version.lists()).map(size).min().unwrap_or(0),
             largest_list: (0..version.lists()).map(size).max().unwrap_or(0),

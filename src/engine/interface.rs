@@ -8,7 +8,8 @@ use super::info::Info;
 use crate::attributes::{Attributes, Filter};
 use crate::error::Result;
 use crate::quantize::Space;
-use crate::request::{Deadline, Neighbors, Query, Write};
+use crate::record::{Ids, RecordSchema};
+use crate::request::{Deadline, Facet, FacetRequest, Neighbors, Page, Query, QueryTree, Ranking, Scan, Write};
 use crate::vectors::Vectors;
 
 /// Who polls an engine's future.
@@ -43,12 +44,24 @@ pub(crate) trait Engine: Send + Sync {
 
     async fn search(self: Arc<Self>, query: Query<'_>, caller: Caller) -> Result<Neighbors>;
 
+    /// Answers each tree, at one version of the index. Trees that are plain dense searches run as one batch.
+    async fn query(self: Arc<Self>, trees: Vec<QueryTree>, caller: Caller) -> Result<Vec<Ranking>>;
+
+    /// One page of records.
+    async fn scan(self: Arc<Self>, scan: Scan, caller: Caller) -> Result<Page>;
+
+    /// An attribute's most frequent values, by descending count and then by value.
+    async fn facets(self: Arc<Self>, request: FacetRequest, caller: Caller) -> Result<Vec<Facet>>;
+
+    /// The current type of the ids, fields and metadata. For an index that is not behind a server, it is cheap.
+    async fn schema(self: Arc<Self>, caller: Caller) -> Result<Arc<RecordSchema>>;
+
     /// Returns once the write is durable and every later read sees it: for a delete with the number of records that it
     /// removed, and otherwise with 0.
     async fn write(self: Arc<Self>, write: Write<'_>, caller: Caller) -> Result<u64>;
 
-    /// Fails with [`Error::Absent`](crate::Error::Absent) for the first id that has no record.
-    async fn get(self: Arc<Self>, ids: Vec<u64>, fields: Fields, caller: Caller) -> Result<Records>;
+    /// Fails with [`Error::Absent`](crate::Error::Absent) or `AbsentString` for the first id that has no record.
+    async fn get(self: Arc<Self>, ids: Ids<'static>, fields: Fields, caller: Caller) -> Result<Records>;
 
     /// How many records match `filter`, or with `None` how many there are.
     async fn count(self: Arc<Self>, filter: Option<Filter>, caller: Caller) -> Result<u64>;

@@ -13,6 +13,8 @@ pub struct Neighbors {
     pub(crate) starts: Vec<usize>,
     pub(crate) ids: Vec<u64>,
     pub(crate) distances: Vec<f32>,
+    /// In an index of string ids, one for each hit. Otherwise none.
+    pub(crate) string_ids: Vec<String>,
     /// One for each hit, or none at all.
     pub(crate) attributes: Vec<Attributes>,
     /// One for each query, or none at all.
@@ -24,8 +26,8 @@ impl Neighbors {
     pub(crate) fn with_capacity(queries: usize) -> Self {
         let mut starts = Vec::with_capacity(queries + 1);
         starts.push(0);
-        let (ids, distances, attributes, explanations) = Default::default();
-        Self { starts, ids, distances, attributes, explanations, coverage: 1.0 }
+        let (ids, distances, string_ids, attributes, explanations) = Default::default();
+        Self { starts, ids, distances, string_ids, attributes, explanations, coverage: 1.0 }
     }
 
     pub(crate) fn from_hits(hits: Ragged<Hit>) -> Self {
@@ -48,6 +50,7 @@ impl Neighbors {
     fn push_from(&mut self, from: &Self, query: usize, ranks: Range<usize>) {
         self.ids.extend(&from.ids(query)[ranks.clone()]);
         self.distances.extend(&from.distances(query)[ranks.clone()]);
+        self.string_ids.extend_from_slice(from.string_ids(query).get(ranks.clone()).unwrap_or_default());
         self.attributes.extend_from_slice(from.attributes(query).get(ranks).unwrap_or_default());
         self.explanations.extend(from.explanations.get(query));
         self.starts.push(self.ids.len());
@@ -96,13 +99,23 @@ impl Neighbors {
         self.len() == 0
     }
 
-    /// The ids found for a query, nearest first.
+    /// The ids found for a query, nearest first. In an index of string ids, use [`Neighbors::string_ids`]: these are then
+    /// numbers that mean nothing outside the engine.
     ///
     /// # Panics
     ///
     /// If there is no such query.
     pub fn ids(&self, query: usize) -> &[u64] {
         &self.ids[self.starts[query]..self.starts[query + 1]]
+    }
+
+    /// The ids found for a query in an index of string ids, nearest first. It is empty for an index of integer ids.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such query.
+    pub fn string_ids(&self, query: usize) -> &[String] {
+        self.string_ids.get(self.starts[query]..self.starts[query + 1]).unwrap_or_default()
     }
 
     /// The distances of [`Neighbors::ids`].

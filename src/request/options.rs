@@ -26,6 +26,9 @@ pub struct SearchOptions {
     /// The share of the true neighbors to find; 1 is exact search [default: 0.95]
     #[cfg_attr(feature = "cli", arg(long, value_name = "R", value_parser = Self::parse_recall))]
     pub(crate) recall: Option<f64>,
+    /// Search this dense field instead of the main vector
+    #[cfg_attr(feature = "cli", arg(long, value_name = "NAME"))]
+    pub(crate) field: Option<String>,
     /// Skip this many of each query's nearest hits, and return the k after them
     #[cfg_attr(feature = "cli", arg(long, value_name = "N", default_value_t = 0))]
     pub(crate) offset: usize,
@@ -73,6 +76,11 @@ impl SearchOptions {
     /// `hits` + k neighbors, which must be within the limit on k. Pages of an approximate search can overlap.
     pub fn offset(self, hits: usize) -> Self {
         Self { offset: hits, ..self }
+    }
+
+    /// Searches the dense field `name` instead of the main vector. Records that lack the field are never hits.
+    pub fn field(self, name: impl Into<String>) -> Self {
+        Self { field: Some(name.into()), ..self }
     }
 
     /// Overrides the mode.

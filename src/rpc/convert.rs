@@ -146,6 +146,7 @@ impl Query<'_> {
     pub(super) fn to_wire(&self, index: &str, rows: Range<usize>) -> v1::SearchRequest {
         let SearchOptions {
             recall,
+            ref field,
             offset,
             radius,
             ref filter,
@@ -162,6 +163,7 @@ impl Query<'_> {
             queries: Some(self.vectors.slice(rows).into_wire()),
             k: Some(self.k as u64),
             recall,
+            field: field.clone(),
             offset: offset as u64,
             radius,
             filter: filter.as_ref().map(ToString::to_string),
@@ -179,6 +181,7 @@ impl Query<'_> {
     pub(crate) fn from_wire(request: v1::SearchRequest) -> Result<(String, Query<'static>)> {
         let options = SearchOptions {
             recall: request.recall,
+            field: request.field,
             offset: request.offset as usize,
             radius: request.radius,
             filter: request.filter.as_deref().map(str::parse).transpose()?,

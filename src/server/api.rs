@@ -89,9 +89,9 @@ impl Api {
     }
 
     /// Returns false if an index of that name and `space` was there already.
-    pub(super) async fn create(&self, name: &str, space: Space) -> Result<bool> {
+    pub(super) async fn create(&self, name: &str, space: Space, schema: crate::record::RecordSchema) -> Result<bool> {
         check_name(name).and_then(|()| crate::vectors::check_dim(space.dim))?;
-        let created = self.changing(self.catalog.create(name, space)).await?;
+        let created = self.changing(self.catalog.create(name, space, schema)).await?;
         let found = self.index(name).await?.space();
         if found != space {
             let Space { dim, dtype, metric } = found;
@@ -166,7 +166,7 @@ impl Api {
             );
         }
         charge.add(count * elements * BYTES_PER_ELEMENT)?;
-        let records = index.get(ids, fields, TASK).await?;
+        let records = index.get(ids.into(), fields, TASK).await?;
         charge_attributes(&records.attributes, charge).map(|()| records)
     }
 

@@ -22,7 +22,7 @@ async fn the_coordinator_does_not_start_a_search_that_is_past_its_deadline() {
     let supervisor = workers.supervisor.clone();
     let catalog = Arc::new(FolderCatalog::open(folder.path(), workers, false, 1).unwrap());
     let api = Api::new(catalog, supervisor, metrics, &Settings::default());
-    api.create("docs", Space { dim: 1, dtype: Dtype::F32, metric: Metric::L2 }).await.unwrap();
+    api.create("docs", Space { dim: 1, dtype: Dtype::F32, metric: Metric::L2 }, Default::default()).await.unwrap();
     let search = async |timeout| {
         let query = Query::new(Vectors::new(&[0f32], 1)?.into_owned(), 1, SearchOptions::default());
         api.search("docs", query, Deadline::after(Some(timeout)), &*api.budget.admit(false)?).await

@@ -19,6 +19,7 @@ use crate::cluster::placement::place;
 use crate::error::{At, Code, Result, fail, refuse};
 use crate::monitor::Monitor;
 use crate::quantize::Space;
+use crate::record::RecordSchema;
 use crate::rpc::{check_name, unique_id};
 use crate::store::{Follower, Snapshot, verify_segments};
 use crate::{Device, Vectors};
@@ -94,7 +95,12 @@ async fn is_taken(cluster: &Cluster, name: &str) -> Result<bool> {
 }
 
 /// Creates an empty index. Returns false if the name is taken.
-pub(crate) async fn create(cluster: &Cluster, name: &str, space: Space, replicas: usize) -> Result<bool> {
+pub(crate) async fn create(
+    cluster: &Cluster,
+    name: &str,
+    (space, records): (Space, RecordSchema),
+    replicas: usize,
+) -> Result<bool> {
     if is_taken(cluster, name).await? {
         return Ok(false);
     }
@@ -102,7 +108,7 @@ pub(crate) async fn create(cluster: &Cluster, name: &str, space: Space, replicas
         let folder = tempfile::tempdir().at(&std::env::temp_dir())?;
         let (no_vectors, options) = (
             Vectors::from_bytes(Vec::new(), space.dtype, space.dim)?,
-            BuildOptions::default().metric(space.metric).device(Device::Cpu),
+            BuildOptions { records, ..BuildOptions::default().metric(space.metric).device(Device::Cpu) },
         );
         build::build(folder.path(), &no_vectors.into(), &options, &Arc::default())?;
         Ok(Follower::open(folder.path())?.version)

@@ -38,14 +38,30 @@ impl Engine for ClusterEngine {
         self.cluster.workers.enqueue(self.clone(), self.space, query, deadline).await
     }
 
-    async fn write(self: Arc<Self>, write: Write<'_>, _: Caller) -> Result<u64> {
-        let (write, space) = (write.into_owned(), self.space);
-        self.apply(blocking(move || write.normalized(space)).await?).await
+    async fn query(self: Arc<Self>, _: Vec<crate::QueryTree>, _: Caller) -> Result<Vec<crate::Ranking>> {
+        crate::error::refuse!("query trees are not available yet")
     }
 
-    async fn get(self: Arc<Self>, ids: Vec<u64>, fields: Fields, _: Caller) -> Result<Records> {
+    async fn scan(self: Arc<Self>, _: crate::Scan, _: Caller) -> Result<crate::Page> {
+        crate::error::refuse!("scans are not available yet")
+    }
+
+    async fn facets(self: Arc<Self>, _: crate::request::FacetRequest, _: Caller) -> Result<Vec<crate::Facet>> {
+        crate::error::refuse!("facets are not available yet")
+    }
+
+    async fn schema(self: Arc<Self>, _: Caller) -> Result<Arc<crate::record::RecordSchema>> {
+        Ok(Arc::default())
+    }
+
+    async fn write(self: Arc<Self>, write: Write<'_>, _: Caller) -> Result<u64> {
+        let (write, space) = (write.into_owned(), self.space);
+        self.apply(blocking(move || write.normalized(space, &Default::default())).await?).await
+    }
+
+    async fn get(self: Arc<Self>, ids: crate::Ids<'static>, fields: Fields, _: Caller) -> Result<Records> {
         check_ids(&ids, if fields.vectors { self.space.row_bytes() } else { 0 })?;
-        self.records(&ids, fields).await
+        self.records(&ids.into_ints()?, fields).await
     }
 
     async fn count(self: Arc<Self>, filter: Option<Filter>, _: Caller) -> Result<u64> {

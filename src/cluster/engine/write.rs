@@ -28,9 +28,14 @@ impl ClusterEngine {
     pub(super) async fn apply(&self, write: Write<'static>) -> Result<u64> {
         let attributes = write.attribute_rows();
         match write.operation {
-            Operation::Upsert { ids, vectors, .. } => self.upsert(ids.into(), vectors, attributes, write.id).await,
+            Operation::Upsert { ids, vectors, .. } => {
+                self.upsert(ids.into_ints()?, vectors, attributes, write.id).await
+            }
             Operation::SetAttributes { .. } => self.set_attributes(attributes, write.id).await,
-            Operation::Delete(ids) => self.delete(ids.into(), None, write.id).await,
+            Operation::Delete(ids) => self.delete(ids.into_ints()?, None, write.id).await,
+            Operation::Alter(_) | Operation::UpdateAttributes { .. } => {
+                crate::error::refuse!("fields are not available yet")
+            }
             Operation::DeleteMatching(filter) => self.delete(Vec::new(), Some(filter), write.id).await,
         }
     }

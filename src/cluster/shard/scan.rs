@@ -20,7 +20,7 @@ fn with_predicate(version: Arc<Version>, filter: &str) -> Result<Arc<Version>> {
 
 /// Finds the requested ids in `version`, and adds the counts and other fields that `request` asks for.
 pub(super) fn look_up(version: Arc<Version>, request: &shard::LookupRequest) -> Result<shard::LookupResponse> {
-    check_ids(&request.ids, if request.with_vectors { version.space().row_bytes() } else { 0 })?;
+    check_ids(&(&request.ids).into(), if request.with_vectors { version.space().row_bytes() } else { 0 })?;
     let version = with_predicate(version, &request.filter)?;
     let (found, addresses): (_, Vec<_>) =
         request.ids.iter().zip(0u32..).filter_map(|(&id, at)| Some((at, version.ids.find(id)?))).unzip();

@@ -86,7 +86,7 @@ impl LocalEngine {
         if let Operation::DeleteMatching(filter) = &write.operation {
             filter.check(version.attributes.schema())?;
         }
-        let write = write.normalized(version.space())?;
+        let write = write.normalized(version.space(), &version.snapshot.manifest.records)?;
         drop(version);
         self.live.using(&*self.live.writer()?, |writer| writer.write(&write, interrupt))
     }
@@ -143,6 +143,22 @@ impl Engine for LocalEngine {
         self.live.workers.enqueue(self.clone(), self.space(), query, deadline).await
     }
 
+    async fn query(self: Arc<Self>, _: Vec<crate::QueryTree>, _: Caller) -> Result<Vec<crate::Ranking>> {
+        crate::error::refuse!("query trees are not available yet")
+    }
+
+    async fn scan(self: Arc<Self>, _: crate::Scan, _: Caller) -> Result<crate::Page> {
+        crate::error::refuse!("scans are not available yet")
+    }
+
+    async fn facets(self: Arc<Self>, _: crate::request::FacetRequest, _: Caller) -> Result<Vec<crate::Facet>> {
+        crate::error::refuse!("facets are not available yet")
+    }
+
+    async fn schema(self: Arc<Self>, _: Caller) -> Result<Arc<crate::record::RecordSchema>> {
+        Ok(Arc::default())
+    }
+
     async fn write(self: Arc<Self>, write: Write<'_>, caller: Caller) -> Result<u64> {
         if let Caller::Task(_) = caller {
             let write = write.into_owned();
@@ -167,11 +183,11 @@ impl Engine for LocalEngine {
         Ok(deleted)
     }
 
-    async fn get(self: Arc<Self>, ids: Vec<u64>, fields: Fields, caller: Caller) -> Result<Records> {
+    async fn get(self: Arc<Self>, ids: crate::Ids<'static>, fields: Fields, caller: Caller) -> Result<Records> {
         let get = move |live: &Live| {
             let version = live.version()?;
             check_ids(&ids, if fields.vectors { version.space().row_bytes() } else { 0 })?;
-            let rows = find_all(&version, &ids)?;
+            let rows = find_all(&version, &ids.into_ints()?)?;
             let rows_if = |wanted: bool| rows.iter().copied().filter(move |_| wanted);
             let attributes = version.attributes.gather(rows_if(fields.attributes))?;
             Ok(Records { vectors: version.vectors.gather(rows_if(fields.vectors)).0, attributes })

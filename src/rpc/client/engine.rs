@@ -77,14 +77,30 @@ impl Engine for RemoteEngine {
         Ok(found)
     }
 
+    async fn query(self: Arc<Self>, _: Vec<crate::QueryTree>, _: Caller) -> Result<Vec<crate::Ranking>> {
+        crate::error::refuse!("query trees are not available yet")
+    }
+
+    async fn scan(self: Arc<Self>, _: crate::Scan, _: Caller) -> Result<crate::Page> {
+        crate::error::refuse!("scans are not available yet")
+    }
+
+    async fn facets(self: Arc<Self>, _: crate::request::FacetRequest, _: Caller) -> Result<Vec<crate::Facet>> {
+        crate::error::refuse!("facets are not available yet")
+    }
+
+    async fn schema(self: Arc<Self>, _: Caller) -> Result<Arc<crate::record::RecordSchema>> {
+        Ok(Arc::default())
+    }
+
     async fn write(self: Arc<Self>, write: Write<'_>, _: Caller) -> Result<u64> {
         write.check(self.space.row_bytes())?;
         // Every retry carries the same write id, which lets the server apply the write only once.
         let (link, index, write_id) = (&self.link, self.name.clone(), write.id.unwrap_or_else(unique_id));
         let (ids, filter) = match write.operation {
-            Operation::Upsert { ids, vectors, attributes } => {
+            Operation::Upsert { ids, vectors, attributes, .. } => {
                 let (vectors, attributes) = (Some(vectors.into_wire()), Attributes::to_wire(&attributes));
-                let request = v1::UpsertRequest { index, ids: ids.into(), vectors, attributes, write_id };
+                let request = v1::UpsertRequest { index, ids: ids.into_ints()?, vectors, attributes, write_id };
                 let answer =
                     link.call(Retry::Write, request, |mut stub, request| async move { stub.upsert(request).await });
                 return answer.await.map(|_| 0);
@@ -92,7 +108,7 @@ impl Engine for RemoteEngine {
             Operation::SetAttributes { ids, attributes } => {
                 let request = v1::SetAttributesRequest {
                     index,
-                    ids: ids.into(),
+                    ids: ids.into_ints()?,
                     attributes: Attributes::to_wire(&attributes),
                     write_id,
                 };
@@ -100,7 +116,8 @@ impl Engine for RemoteEngine {
                     .call(Retry::Write, request, |mut stub, request| async move { stub.set_attributes(request).await });
                 return answer.await.map(|_| 0);
             }
-            Operation::Delete(ids) => (ids.into(), None),
+            Operation::Delete(ids) => (ids.into_ints()?, None),
+            Operation::Alter(_) | Operation::UpdateAttributes { .. } => refuse!("fields are not available yet"),
             Operation::DeleteMatching(filter) => (Vec::new(), Some(filter.to_string())),
         };
         let request = v1::DeleteRequest { index, ids, filter, write_id };
@@ -110,9 +127,10 @@ impl Engine for RemoteEngine {
             .deleted)
     }
 
-    async fn get(self: Arc<Self>, ids: Vec<u64>, fields: Fields, _: Caller) -> Result<Records> {
+    async fn get(self: Arc<Self>, ids: crate::Ids<'static>, fields: Fields, _: Caller) -> Result<Records> {
         let row_bytes = if fields.vectors { self.space.row_bytes() } else { 0 };
         check_ids(&ids, row_bytes)?;
+        let ids = ids.into_ints()?;
         let max_rows = if fields.attributes { MAX_PART_ROWS } else { usize::MAX };
         let mut parts = ids.chunks(max_rows.min(MAX_PART_BYTES / (8 + row_bytes)));
         let (first, mut attributes) = self.get_part(parts.next().unwrap_or_default(), fields).await?;

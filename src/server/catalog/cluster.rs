@@ -16,6 +16,7 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::monitor::locked;
 use crate::quantize::Space;
+use crate::record::RecordSchema;
 use crate::rpc::unique_id;
 use crate::runtime::Backoff;
 
@@ -100,8 +101,8 @@ impl Catalog for ClusterCatalog {
         Ok(self.engine(name)?)
     }
 
-    async fn create(&self, name: &str, space: Space) -> Result<bool> {
-        let created = cluster::create(&self.cluster, name, space, self.replicas).await?;
+    async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool> {
+        let created = cluster::create(&self.cluster, name, (space, schema), self.replicas).await?;
         self.cluster.view.read_index(name).await.map(|_| created)
     }
 

@@ -13,6 +13,7 @@ use crate::actors::Workers;
 use crate::engine::{Engine, LocalEngine};
 use crate::error::{At, Code, Result, fail, printable, refuse};
 use crate::quantize::Space;
+use crate::record::RecordSchema;
 use crate::rpc::{check_name, no_such_index};
 use crate::runtime::blocking;
 use crate::store::{absolute, is_index, remove_index};
@@ -126,7 +127,7 @@ impl Folder {
         Ok(())
     }
 
-    fn create(&self, name: &str, space: Space) -> Result<bool> {
+    fn create(&self, name: &str, space: Space, records: RecordSchema) -> Result<bool> {
         let _guard = self.open.lock(name);
         if self.path_of(name).is_some_and(|path| is_index(&path)) {
             return Ok(false);
@@ -137,6 +138,7 @@ impl Folder {
         }
         let options = BuildOptions {
             overwrite: None,
+            records,
             ..BuildOptions::default().metric(space.metric).threads(1).device(crate::Device::Cpu)
         };
         Index::create(self.path.join(name), space.dim, space.dtype, &options).map(|_| true)
@@ -171,9 +173,9 @@ impl Catalog for FolderCatalog {
         (open.len() >= self.0.open.limit).then(|| open.into_iter().map(|(name, local)| (name, local as _)).collect())
     }
 
-    async fn create(&self, name: &str, space: Space) -> Result<bool> {
+    async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool> {
         let (folder, name) = (self.0.clone(), name.to_owned());
-        blocking(move || folder.create(&name, space)).await
+        blocking(move || folder.create(&name, space, schema)).await
     }
 
     async fn remove(&self, name: &str) -> Result<()> {

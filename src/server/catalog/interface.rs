@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::quantize::Space;
+use crate::record::RecordSchema;
 
 /// A collection of named indexes. Callers validate a name before they pass it.
 #[async_trait]
@@ -20,9 +21,9 @@ pub(crate) trait Catalog: Send + Sync {
     fn open_if_full(&self) -> Option<Vec<(String, Arc<dyn Engine>)>> {
         None
     }
-    /// Creates an empty index with the dimension, element type and metric in `space`. Returns false if the name is
+    /// Creates an empty index with the dimension, element type and metric in `space`, and the ids and fields of `schema`. Returns false if the name is
     /// taken.
-    async fn create(&self, name: &str, space: Space) -> Result<bool>;
+    async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool>;
     async fn remove(&self, name: &str) -> Result<()>;
     /// False until the catalog knows its indexes.
     fn is_loaded(&self) -> bool;

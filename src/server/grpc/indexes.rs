@@ -36,7 +36,7 @@ impl IndexesService {
     async fn store(&self, request: v1::UpsertRequest, charge: &Charge) -> Result<u64> {
         let (rows, vectors) = (request.ids.len() as u64, Vectors::from_wire(request.vectors)?);
         let attributes = parse_attributes(request.attributes, charge).await?.into();
-        let operation = Operation::Upsert { ids: request.ids.into(), vectors, attributes };
+        let operation = Operation::Upsert { ids: request.ids.into(), vectors, attributes, fields: Default::default() };
         self.0.write(&request.index, operation, request.write_id, charge).await.map(|_| rows)
     }
 }
@@ -50,7 +50,7 @@ impl Indexes for IndexesService {
                 dtype: Dtype::from_wire(request.dtype)?,
                 metric: Metric::from_wire(request.metric)?,
             };
-            Ok(v1::CreateResponse { created: self.0.create(&request.index, space).await? })
+            Ok(v1::CreateResponse { created: self.0.create(&request.index, space, Default::default()).await? })
         })
         .await
     }

@@ -77,7 +77,7 @@ pub(super) async fn list(api: Server) -> Reply {
 pub(super) async fn create(api: Server, Name(name): Name, JsonBody(body): JsonBody<Create>) -> Reply {
     let space =
         Space { dim: body.dim, dtype: body.dtype.unwrap_or(Dtype::F32), metric: body.metric.unwrap_or_default() };
-    Ok(json(&Created { created: api.create(&name, space).await? }))
+    Ok(json(&Created { created: api.create(&name, space, Default::default()).await? }))
 }
 
 /// Say what an index holds
@@ -119,8 +119,13 @@ pub(super) async fn upsert(api: Server, Name(name): Name, charge: Charged, JsonB
     let write = async {
         let vectors = with_dimension(&api, &name, body.vectors.0).await?;
         let attributes = parse_attributes(body.attributes, &charge).await?.into();
-        api.write(&name, Operation::Upsert { ids: body.ids.0.into(), vectors, attributes }, body.write_id, &charge)
-            .await
+        api.write(
+            &name,
+            Operation::Upsert { ids: body.ids.0.into(), vectors, attributes, fields: Default::default() },
+            body.write_id,
+            &charge,
+        )
+        .await
     };
     within(body.timeout_ms.deadline(), Call::Upsert, write).await?;
     Ok(json(&Upserted { upserted }))

@@ -20,6 +20,7 @@ pub(crate) use self::training::{AssignmentParams, BuildParams, Training, write_q
 use crate::attributes::Schema;
 use crate::error::{At, Error, Result, printable};
 use crate::quantize::{MAX_ENTRIES, Space};
+use crate::record::RecordSchema;
 use crate::store::file::{FORMAT, FileRef, FileWriter, MappedFile, is_index_file};
 use crate::store::folder::{Directory, Stamp};
 use crate::vectors::MAX_DIM;
@@ -58,6 +59,9 @@ pub(crate) struct Manifest {
     /// The attribute names and kinds of the whole index, even in a shard's manifest, which lists only some segments.
     #[serde(default)]
     pub(crate) schema: Schema,
+    /// The type of the ids, and the declared fields.
+    #[serde(default)]
+    pub(crate) records: RecordSchema,
 }
 
 impl Manifest {
@@ -75,6 +79,7 @@ impl Manifest {
             training: Training::default(),
             queries: None,
             attributes: BTreeMap::new(),
+            records: RecordSchema::default(),
             schema: Schema::default(),
         }
     }
