@@ -13,6 +13,8 @@ use crate::store::SnapshotMetadata;
 const MIN_SLICE_ROWS: u64 = 2000;
 /// The segments are repartitioned if the largest slice has more than this many times the mean number of rows.
 const MAX_IMBALANCE: f64 = 1.2;
+/// Up to this many segments are never too many. A distributed build writes several, for any number of shards to share.
+const FEW_SEGMENTS: usize = 32;
 
 /// The fewest slices whose replicas divide evenly among `nodes`, or fewer if `rows` is too small for that many.
 fn slice_count(nodes: usize, replicas: usize, rows: u64) -> usize {
@@ -49,7 +51,8 @@ pub(super) fn repartition_target(metadata: &SnapshotMetadata, (nodes, replicas):
     let count = slice_count(nodes, replicas, rows);
     let ideal = count * (rows as usize).div_ceil(count * metadata.planned_rows).max(1);
     let largest = make_slices(&sizes, count).iter().map(|slice| slice.rows).max().unwrap_or(0);
-    let is_needed = largest as f64 * count as f64 > MAX_IMBALANCE * rows as f64 || sizes.len() > 2 * ideal;
+    let is_needed =
+        largest as f64 * count as f64 > MAX_IMBALANCE * rows as f64 || sizes.len() > (2 * ideal).max(FEW_SEGMENTS);
     (is_needed && nodes > 0 && metadata.manifest.calibration.queries > 0).then_some(ideal)
 }
 

@@ -118,15 +118,24 @@ impl Manifest {
         self.files().try_for_each(|file| directory.sync_file(&file.name))
     }
 
+    fn write_as(&self, directory: &Directory, name: &str) -> Result<()> {
+        let mut file = FileWriter::create(directory, name)?;
+        file.value(MANIFEST, self)?;
+        file.finish().map(drop)
+    }
+
+    /// Writes this manifest to `directory`, without syncing it or the files that it names. Returns its name.
+    pub(crate) fn write_copy(&self, directory: &Directory) -> Result<&'static str> {
+        self.write_as(directory, MANIFEST).map(|()| MANIFEST)
+    }
+
     /// Writes this manifest as [`NEXT_MANIFEST`], and syncs it, its files and the directory. The caller commits it by
     /// renaming it.
     pub(super) fn stage(&self, directory: &Directory) -> Result<ManifestId> {
         if directory.stamp(NEXT_MANIFEST)?.is_some() {
             directory.remove(NEXT_MANIFEST)?;
         }
-        let mut file = FileWriter::create(directory, NEXT_MANIFEST)?;
-        file.value(MANIFEST, self)?;
-        file.finish()?;
+        self.write_as(directory, NEXT_MANIFEST)?;
         self.file_names().chain([NEXT_MANIFEST.to_owned()]).try_for_each(|name| directory.sync_file(&name))?;
         directory.sync()?;
         Ok(map_manifest(directory, NEXT_MANIFEST)?.1)

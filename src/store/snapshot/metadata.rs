@@ -25,6 +25,12 @@ impl SnapshotMetadata {
         Self { manifest, planned_rows, runs: runs.collect() }
     }
 
+    /// The metadata of `manifest`, whose segments are those of `parts` in order.
+    pub(crate) fn concat(manifest: Manifest, parts: Vec<Self>) -> Self {
+        let planned_rows = parts.first().map_or(1, |part| part.planned_rows);
+        Self { manifest, planned_rows, runs: parts.into_iter().flat_map(|part| part.runs).collect() }
+    }
+
     pub(in crate::store) fn runs(&self) -> Vec<Vec<StoredRun>> {
         self.runs.iter().map(|bytes| bytemuck::pod_collect_to_vec(bytes)).collect()
     }
