@@ -16,6 +16,7 @@ use super::metrics::Metrics;
 use super::middleware::Middleware;
 use super::settings::Settings;
 use super::{grpc, http};
+use crate::OpenOptions;
 use crate::actors::{Admission, DEFAULT_AUDIT_SHARE, Workers};
 use crate::error::Result;
 use crate::rpc::listener::{Listener, run_node, stop_signal};
@@ -29,12 +30,16 @@ const FILES_BESIDE_INDEXES: u64 = 8192;
 
 /// Serves the index in `folder`, or all the indexes in it.
 pub(crate) fn serve_folder(folder: &Path, settings: Settings) -> Result<()> {
-    let (folder, read_only) = (folder.to_owned(), settings.read_only == Some(true));
+    let (folder, options) = (folder.to_owned(), OpenOptions::default().read_only(settings.read_only == Some(true)));
+    let options = match settings.cache_size {
+        Some(bytes) => options.cache(bytes),
+        None => options,
+    };
     let max_open = settings.max_open_indexes.unwrap_or(DEFAULT_MAX_OPEN_INDEXES);
     let open = async |workers, _| {
         // If the limit stays too low, the calls that run out of files say so.
         let _ = rlimit::increase_nofile_limit(FILES_PER_INDEX * max_open as u64 + FILES_BESIDE_INDEXES);
-        Ok(Arc::new(blocking(move || FolderCatalog::open(&folder, workers, read_only, max_open)).await?) as _)
+        Ok(Arc::new(blocking(move || FolderCatalog::open_with(&folder, workers, options, max_open)).await?) as _)
     };
     run(&settings, |threads| threads, open)
 }

@@ -84,6 +84,10 @@ settings! {
     #[arg(long, env = "INSITU_REQUEST_MEMORY", value_name = "SIZE", value_parser = size, help_heading = "Limits")]
     #[serde(deserialize_with = "deserialize_size")]
     request_memory: u64,
+    /// Search from disk within this much memory, which all indexes share [default: map the files into memory]
+    #[arg(long, env = "INSITU_CACHE_SIZE", value_name = "SIZE", value_parser = size, help_heading = "Limits")]
+    #[serde(deserialize_with = "deserialize_size")]
+    cache_size: u64,
     /// Refuse a search that would wait in the queue longer than this [default: 1000]
     #[arg(long, env = "INSITU_MAX_QUEUE_MS", value_name = "MS", help_heading = "Limits")]
     max_queue_ms: u64,
