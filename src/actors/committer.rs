@@ -7,6 +7,7 @@
 use std::sync::{Arc, Condvar, Mutex, OnceLock};
 
 use arc_swap::ArcSwap;
+use tokio::sync::Notify;
 
 use crate::build::{self, Encoder};
 use crate::error::{Error, Result};
@@ -29,6 +30,8 @@ pub(crate) enum Trigger {
     AnyWrite,
     /// Enough has changed for a background compaction to pay.
     Threshold,
+    /// The writes take so much memory that they cannot wait for a retraining or a calibration to end.
+    Flush,
     /// So much has changed that writes must wait.
     WriteStall,
 }
@@ -40,6 +43,12 @@ pub(super) struct Pending {
     pub(super) model: FileRef,
     /// With an id, it is applied once however often it is sent.
     pub(super) write_id: Option<String>,
+}
+
+/// Where a compaction has ended the old log, and a reader of the new log that is positioned after the same write.
+pub(super) struct LogSwitch {
+    pub(super) old_end: u64,
+    pub(super) new: Log,
 }
 
 #[derive(Default)]
@@ -61,6 +70,8 @@ pub(super) struct Committer {
     encoder: Mutex<Option<(FileRef, Arc<Encoder>)>>,
     /// This index's account in the process's memory budget.
     write_buffer: WriteBuffer,
+    /// Notified after each compaction, which may be only one step of a long job.
+    pub(super) compacted: Notify,
 }
 
 impl Committer {
@@ -77,6 +88,7 @@ impl Committer {
             queue: Mutex::default(),
             committed: Condvar::new(),
             encoder: Mutex::default(),
+            compacted: Notify::new(),
         })
     }
 
@@ -91,7 +103,23 @@ impl Committer {
         match trigger {
             Trigger::AnyWrite => version.has_anything_to_compact(),
             Trigger::Threshold => build::needs_compaction(&version) || self.write_buffer.needs_compaction(),
+            Trigger::Flush => {
+                build::needs_flush(&version)
+                    || build::must_stall_writes(&version)
+                    || self.write_buffer.needs_compaction()
+            }
             Trigger::WriteStall => build::must_stall_writes(&version) || self.write_buffer.must_stall(),
+        }
+    }
+
+    /// Returns once a compaction has ended the need for writes to wait.
+    pub(super) async fn stall_ended(&self) {
+        loop {
+            let compacted = self.compacted.notified();
+            if !self.meets(Trigger::WriteStall) {
+                return;
+            }
+            compacted.await;
         }
     }
 
@@ -162,10 +190,10 @@ impl Committer {
 
     /// Commits a compaction: replaces the snapshot of `pinned` by `next`, and carries over the writes since, which it reads
     /// from `log`. Both come from [`Committer::pin`].
-    pub(super) fn swap(&self, pinned: &Version, mut log: Log, next: Snapshot, monitor: &Monitor) -> Result<()> {
+    pub(super) fn swap(&self, pinned: &Version, mut log: Log, next: Snapshot, monitor: &Monitor) -> Result<LogSwitch> {
         let old = &pinned.snapshot;
         // Synced now, so that writers need not wait for it under the lock below.
-        next.manifest.sync_files(&self.directory)?;
+        next.manifest.sync_new_files(&old.manifest, &self.directory)?;
         let encoder = (next.manifest.model != old.manifest.model).then(|| Arc::new(Encoder::from_snapshot(&next)));
         let mut new_log = Log::create(&self.directory, next.manifest.generation)?;
         let mut version = Version::for_searches(next, Some(pinned));
@@ -200,7 +228,7 @@ impl Committer {
             *locked(&self.encoder) = Some((version.snapshot.manifest.model.clone(), encoder));
         }
         self.publish(version);
-        Ok(())
+        Ok(LogSwitch { old_end: log.end(), new: log_writer.log().clone() })
     }
 }
 

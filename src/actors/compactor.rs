@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::committer::{Committer, Trigger};
+use super::compaction_job::Job;
 use super::workers::Workers;
-use crate::build;
 use crate::error::{Error, Result, printable};
 use crate::monitor::{Monitor, StopOnDrop, locked};
 use crate::runtime::{Actor, Backoff, Mailbox};
@@ -18,8 +18,6 @@ use crate::vectors::Vectors;
 /// The delays before a failed background compaction is tried again.
 const MIN_RETRY_BACKOFF: Duration = Duration::from_secs(1);
 const MAX_RETRY_BACKOFF: Duration = Duration::from_secs(64);
-/// How long a finished job waits for searches to release the old snapshot, in milliseconds.
-const RELEASE_TIMEOUT_MS: usize = 200;
 
 pub(super) enum Task {
     /// Compact, if the current version meets this condition.
@@ -123,6 +121,7 @@ impl Compactor {
             monitor.stop();
         }
         monitor.check()?;
+        let is_urgent = matches!(task, Task::CompactIf(Trigger::WriteStall));
         let tuning = match task {
             Task::CompactIf(trigger) if !self.committer.meets(trigger) => return Ok(()),
             Task::CompactIf(_) => None,
@@ -133,28 +132,10 @@ impl Compactor {
             let _working = locked(&control.working);
             monitor.check()?;
             // If the index has been replaced, that is the cause of any failure, and the error to report.
-            compact(&committer, tuning.as_ref(), &monitor).or_else(|error| committer.fence.check().and(Err(error)))
+            let job = Job { committer: &committer, tuning: tuning.as_ref(), is_urgent, monitor: &monitor };
+            job.run().or_else(|error| committer.fence.check().and(Err(error)))
         };
         let index_bytes = self.committer.current.load().stored_bytes();
         self.workers.pools.run_compaction(index_bytes, job).await
     }
-}
-
-fn compact(committer: &Committer, tuning: Option<&Vectors>, monitor: &Arc<Monitor>) -> Result<()> {
-    let (version, log) = committer.pin()?;
-    // An attempt that failed may have left files under the names that this one uses.
-    version.snapshot.manifest.collect_garbage(&committer.directory)?;
-    let swapped = build::compact_in(&version, tuning, &committer.directory, monitor)
-        .and_then(|next| committer.swap(&version, log, next, monitor));
-    if let Err(error) = committer.current.load_full().snapshot.manifest.collect_garbage(&committer.directory) {
-        tracing::warn!("old files stay until the next compaction: {error}");
-    }
-    // The thread that unmaps a deleted file last must wait while the system frees it. That should not be a search.
-    for _ in 0..if swapped.is_ok() { RELEASE_TIMEOUT_MS } else { 0 } {
-        if (Arc::strong_count(&version), Arc::strong_count(&version.snapshot)) == (1, 1) {
-            break;
-        }
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    swapped
 }

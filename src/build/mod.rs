@@ -27,7 +27,9 @@ mod source;
 mod tests;
 
 pub(crate) use self::calibrate::MIN_CALIBRATION_QUERIES;
-pub(crate) use self::compact::{compact, compact_in, must_stall_writes, needs_compaction, repartition};
+pub(crate) use self::compact::{
+    Compaction, compact, is_bulk_load, must_stall_writes, needs_calibration, needs_compaction, needs_flush, repartition,
+};
 pub(crate) use self::encoder::Encoder;
 pub use self::options::BuildOptions;
 pub(crate) use self::pipeline::build;

@@ -8,7 +8,7 @@ use super::buckets::Buckets;
 use super::destination::Destination;
 use super::fixture::{Fixture, rows_of, vectors};
 use super::sizing::Sizing;
-use super::{BuildOptions, Encoder, Source, build, compact_in};
+use super::{BuildOptions, Encoder, Source, build, compact};
 use crate::attributes::{Attributes, Filter};
 use crate::gpu::Device;
 use crate::monitor::Monitor;
@@ -74,7 +74,7 @@ fn predicates_follow_writes_and_compaction() {
         version.apply(&Change { deletes, records, attributes: changed, ..Change::default() });
         check_predicates(&version, &model);
     }
-    check_predicates(&compact_in(&version, None, &directory, &monitor).unwrap().into(), &model);
+    check_predicates(&compact(&version, None, directory.path(), &monitor).unwrap().into(), &model);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //!
 //! | Module | Holds |
 //! |---|---|
+//! | `cache` | Explicit reads of files, through a page cache of bounded size |
 //! | `folder` | Access to a directory, and the write lock |
 //! | `file` | The container format, and packed arrays |
 //! | `manifest` | The manifest, the trained centroids and codebooks (the model), and recall calibration |
@@ -12,9 +13,12 @@
 //! | `delta` | The rows written since the snapshot |
 //! | `snapshot` | The files of one manifest, opened |
 //! | `version` | A snapshot with its later writes: id tracker, attribute store and vector store |
+//! | `disk` | The codes, vectors and ids of a version, read through the cache |
 //! | `lifecycle` | Creating, following, writing, backing up, verifying and removing an index |
 
+pub(crate) mod cache;
 mod delta;
+pub(crate) mod disk;
 mod file;
 mod folder;
 mod lifecycle;
@@ -39,5 +43,5 @@ pub(crate) use manifest::{
 pub(crate) use segment::{
     OutlierRule, PostingSorter, RecordShape, RowAddress, Run, write_attribute_index, write_segment,
 };
-pub(crate) use snapshot::{Snapshot, SnapshotMetadata};
-pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, Tombstones, Version, delta_records, segment_records};
+pub(crate) use snapshot::{Snapshot, SnapshotMetadata, write_tombstones};
+pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, Tombstones, Version, records_of};

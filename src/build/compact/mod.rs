@@ -1,9 +1,10 @@
 //! Compaction: writes the next snapshot (set of immutable files) of a version, which is a snapshot plus later writes.
 //!
-//! It merges new rows into the segments and drops deleted ones. Depending on how much the data has changed (see
-//! `policy`), it also splits large lists, calibrates again, or retrains from scratch. The new files are written beside
-//! the old ones, and the caller commits them.
+//! It flushes new rows to segments, merges some segments (see `levels`), and stores the tombstones of deleted rows.
+//! Depending on how much the data has changed (see `policy`), it also splits large lists, calibrates again, or retrains
+//! from scratch. The new files are written beside the old ones, and the caller commits them.
 
+mod levels;
 mod merge;
 mod policy;
 mod recalibrate;
@@ -19,7 +20,7 @@ use std::sync::Arc;
 
 use rand::SeedableRng;
 
-pub(crate) use self::policy::{must_stall_writes, needs_compaction};
+pub(crate) use self::policy::{is_bulk_load, must_stall_writes, needs_calibration, needs_compaction, needs_flush};
 pub(crate) use self::repartition::repartition;
 use self::validate::validate;
 use super::attributes::copy_attributes;
@@ -34,40 +35,62 @@ use crate::quantize::Random;
 use crate::store::{Directory, FileName, Snapshot, Version, verify_segments, write_queries};
 use crate::vectors::Vectors;
 
-/// Opens `folder`, which only this process may be changing, and calls [`compact_in`].
+/// Writes the snapshot that follows `version` into `folder`, which only this process may be changing. It does all that
+/// is due, however long that takes.
 pub(crate) fn compact(
     version: &Version,
     tuning: Option<&Vectors>,
     folder: &Path,
     monitor: &Arc<Monitor>,
 ) -> Result<Snapshot> {
-    compact_in(version, tuning, &Directory::open(folder)?, monitor)
+    let (directory, generation) = (Directory::open(folder)?, version.snapshot.manifest.generation + 1);
+    let compaction = Compaction::new(version, tuning, generation, &directory, monitor)?;
+    compaction.merge(true)?.map_or_else(|| compaction.retrain(), Ok)
 }
 
-/// Writes the snapshot that follows `version` into `directory`, and validates it. If `tuning` has queries, they are
-/// stored, and this and all later calibrations use them.
-pub(crate) fn compact_in(
-    version: &Version,
-    tuning: Option<&Vectors>,
-    directory: &Directory,
-    monitor: &Arc<Monitor>,
-) -> Result<Snapshot> {
-    let (old, stored_queries) = (&version.snapshot.manifest, version.snapshot.queries()?);
-    let random = &mut Random::seed_from_u64(old.training.build_params.seed ^ old.generation);
-    let recent = &recalibrate::recent_ids(version, random);
-    let to = Destination {
-        directory,
-        generation: old.generation + 1,
-        queries: tuning.or(stored_queries.as_ref()),
-        recent,
-        gpu: None,
-        monitor,
-    };
-    let (to_split, outliers) = (policy::lists_to_split(version), policy::outliers_to_split(version));
-    let is_splitting = !(to_split.is_empty() && outliers.is_empty());
-    let mut next = None;
-    // An upgrade and a split would each write a model, so an index that needs both is trained again.
-    if !(policy::needs_retraining(version, &to_split) || (is_splitting && version.snapshot.needs_upgrade())) {
+/// The ways to write the snapshot that follows a version. Each validates what it wrote.
+pub(crate) struct Compaction<'a> {
+    version: &'a Version,
+    /// The user's new queries. They are stored, and this and all later calibrations use them.
+    tuning: Option<&'a Vectors<'a>>,
+    stored_queries: Option<Vectors<'a>>,
+    recent: Vec<u64>,
+    random: Random,
+    generation: u64,
+    directory: &'a Directory,
+    monitor: &'a Arc<Monitor>,
+}
+
+impl<'a> Compaction<'a> {
+    pub(crate) fn new(
+        version: &'a Version,
+        tuning: Option<&'a Vectors<'a>>,
+        generation: u64,
+        directory: &'a Directory,
+        monitor: &'a Arc<Monitor>,
+    ) -> Result<Self> {
+        let (old, stored_queries) = (&version.snapshot.manifest, version.snapshot.queries()?);
+        let mut random = Random::seed_from_u64(old.training.build_params.seed ^ old.generation);
+        let recent = recalibrate::recent_ids(version, &mut random);
+        Ok(Self { version, tuning, stored_queries, recent, random, generation, directory, monitor })
+    }
+
+    fn destination(&self) -> Destination<'_> {
+        let Self { generation, directory, monitor, .. } = *self;
+        let queries = self.tuning.or(self.stored_queries.as_ref());
+        Destination { directory, generation, queries, recent: &self.recent, gpu: None, monitor }
+    }
+
+    /// Flushes and merges, splits lists, and calibrates as needed. Returns `None` if the index must be retrained instead.
+    /// Without `may_take_long`, the calibration of a large index is left to [`Self::calibrate`].
+    pub(crate) fn merge(&self, may_take_long: bool) -> Result<Option<Snapshot>> {
+        let (version, to, random) = (self.version, self.destination(), &mut self.random.clone());
+        let (to_split, outliers) = (policy::lists_to_split(version), policy::outliers_to_split(version));
+        let is_splitting = !(to_split.is_empty() && outliers.is_empty());
+        // An upgrade and a split would each write a model, so an index that needs both is trained again.
+        if policy::needs_retraining(version, &to_split) || (is_splitting && version.snapshot.needs_upgrade()) {
+            return Ok(None);
+        }
         let mut merged = if is_splitting {
             merge::merge(&split::split(version, &to_split, outliers, random, to)?, version, to)?
         } else if version.snapshot.needs_upgrade() {
@@ -75,39 +98,69 @@ pub(crate) fn compact_in(
         } else {
             merge::merge(version, version, to)?
         };
-        if tuning.is_some() || is_splitting || policy::needs_calibration(&merged) {
+        let is_small = policy::is_small(&merged);
+        let is_due = (is_splitting && is_small) || (policy::needs_calibration(&merged) && (is_small || may_take_long));
+        if self.tuning.is_some() || is_due {
             recalibrate::recalibrate(&mut merged, version, random, to)?;
         }
-        if tuning.is_some() {
+        if self.tuning.is_some() {
             // Other queries give other costs, so reset the baseline that `has_drifted` compares with.
             merged.manifest.training.cost = Some(search_cost(&merged));
         }
         if policy::has_drifted(&merged) {
             // Discard the merged files. Retraining writes files of the same names.
             drop(merged);
-            old.collect_garbage(directory)?;
-        } else {
-            next = Some(merged);
+            return version.snapshot.manifest.collect_garbage(self.directory).map(|()| None);
         }
+        self.finish(merged).map(Some)
     }
-    let mut next = next.map_or_else(|| retrain(version, to), Ok)?;
-    next.manifest.queries = old.queries.clone();
-    if let Some(queries) = tuning {
-        next.manifest.queries = Some(write_queries(directory, &FileName::Queries.of(to.generation), queries)?);
-    }
-    // The lineage identifies the index across compactions, and a retrained manifest starts without it.
-    (next.manifest.lineage, next.manifest.training.recent) = (old.lineage, recent.clone());
-    let next = copy_attributes(version, next, directory, monitor)?;
-    validate(version, &next, monitor)?;
-    Snapshot::open(directory, next.manifest.clone(), &[&next, &version.snapshot])
-}
 
-/// Builds a snapshot from the live rows of `version`, with new centroids and codebooks.
-fn retrain(version: &Version, to: Destination) -> Result<Snapshot> {
-    tracing::info!("training again on {} vectors", version.rows);
-    // Verify what is about to be copied, or corrupt data would get a valid new checksum.
-    verify_segments(&version.snapshot, |_| true, to.monitor)?;
-    let options = BuildOptions::from_params(version.snapshot.manifest.training.build_params);
-    options.check()?;
-    write_snapshot(&Input::from_version(version, to.recent), &options, to)
+    /// Only flushes and merges, so the model and the calibration stay.
+    pub(crate) fn flush(&self) -> Result<Snapshot> {
+        self.finish(merge::merge(self.version, self.version, self.destination())?)
+    }
+
+    /// Builds a snapshot from the live rows, with new centroids and codebooks.
+    pub(crate) fn retrain(&self) -> Result<Snapshot> {
+        let (version, to) = (self.version, self.destination());
+        tracing::info!("training again on {} vectors", version.rows);
+        // Verify what is about to be copied, or corrupt data would get a valid new checksum.
+        verify_segments(&version.snapshot, |_| true, to.monitor)?;
+        let options = BuildOptions::from_params(version.snapshot.manifest.training.build_params);
+        options.check()?;
+        self.finish(write_snapshot(&Input::from_version(version, to.recent), &options, to)?)
+    }
+
+    /// Calibrates the version's snapshot, without the writes since. It writes no file.
+    pub(crate) fn calibrate(&self) -> Result<Snapshot> {
+        let mut snapshot = Snapshot::clone(&self.version.snapshot);
+        recalibrate::recalibrate(&mut snapshot, self.version, &mut self.random.clone(), self.destination())?;
+        Ok(snapshot)
+    }
+
+    /// Flushes, and takes over the calibration of an earlier snapshot of the same model. If that shows search to have
+    /// become too costly, the result is marked for retraining.
+    pub(crate) fn flush_with_calibration(&self, calibrated: &Snapshot) -> Result<Snapshot> {
+        let (mut next, measured) = (self.flush()?, &calibrated.manifest);
+        next.manifest.calibration = measured.calibration.clone();
+        (next.manifest.training.held_out, next.manifest.training.uncalibrated) =
+            (measured.training.held_out.clone(), 0);
+        next.manifest.retraining = policy::has_drifted(&next).then_some(self.generation + 1);
+        Ok(next)
+    }
+
+    /// Gives `next`, which has the version's vectors, everything else that the version has.
+    fn finish(&self, mut next: Snapshot) -> Result<Snapshot> {
+        let Self { version, directory, monitor, .. } = *self;
+        let old = &version.snapshot.manifest;
+        next.manifest.queries = old.queries.clone();
+        if let Some(queries) = self.tuning {
+            next.manifest.queries = Some(write_queries(directory, &FileName::Queries.of(self.generation), queries)?);
+        }
+        // The lineage identifies the index across compactions, and a retrained manifest starts without it.
+        (next.manifest.lineage, next.manifest.training.recent) = (old.lineage, self.recent.clone());
+        let next = copy_attributes(version, next, directory, monitor)?;
+        validate(version, &next, monitor)?;
+        Snapshot::open(directory, next.manifest.clone(), &[&next, &version.snapshot])
+    }
 }

@@ -19,8 +19,9 @@ pub(super) fn recalibrate(next: &mut Snapshot, version: &Version, random: &mut R
     let (merged, training) = (Version::from(next.clone()), &mut next.manifest.training);
     let memory = training.build_params.memory as usize * 3 / 4;
     // Draw rows uniformly, so that new and old rows are in proportion. An old row may have been trained on, so it is
-    // replaced with one of the earlier held-out rows while those last.
-    let is_new = |id: u64| version.ids.find(id).is_some_and(|at| version.snapshot.is_delta(at.segment));
+    // replaced with one of the earlier held-out rows while those last. Rows outside the base level count as new.
+    let is_upper = version.snapshot.upper_levels();
+    let is_new = |id: u64| version.ids.find(id).is_some_and(|at| is_upper.get(at.segment as usize) != Some(&false));
     let mut old_held_out: Vec<_> =
         training.held_out.iter().filter(|&&id| !is_new(id)).filter_map(|&id| merged.ids.find(id)).collect();
     old_held_out.shuffle(random);

@@ -4,48 +4,38 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::levels::cut_evenly;
+use super::merge::SegmentWriter;
 use super::validate::validate;
 use crate::build::attributes::copy_attributes;
+use crate::build::destination::Destination;
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::quantize::ListId;
-use crate::store::{Directory, FileName, Snapshot, Version, segment_records, write_segment};
+use crate::store::{Directory, RowAddress, Snapshot, Version};
 
 /// Writes the successor of `snapshot` (an index's immutable files) as `parts` equal segment files, each for a range of
-/// neighboring IVF lists. `snapshot` must have at least `parts` rows.
+/// neighboring IVF lists. It has fewer if there are fewer rows.
 pub(crate) fn repartition(
     snapshot: &Snapshot,
     parts: usize,
     folder: &Path,
     monitor: &Arc<Monitor>,
 ) -> Result<Snapshot> {
-    let (version, shape, mut manifest) =
-        (Version::from(snapshot.clone()), snapshot.record_shape(), snapshot.manifest.clone());
-    let directory = &Directory::open(folder)?;
-    let same_numbers: Vec<_> = (0..snapshot.lists() as u32).map(|list| Some(ListId(list))).collect();
-    (manifest.generation, manifest.segments) = (manifest.generation + 1, Vec::new());
-    let (mut waiting, mut written) = (Vec::new(), 0);
-    for (segment, number) in snapshot.segments.iter().zip(0..) {
-        segment.verify()?;
-        // A segment's records are in order of list. Those that do not yet fill a new segment wait for the next old one.
-        waiting.append(&mut segment_records(&version.vectors, &version.ids, number, 0)?);
-        let mut left = &waiting[..];
-        while let end = snapshot.rows as usize * (manifest.segments.len() + 1) / parts
-            && let Some(records) = left.split_off(..(end - written) * shape.size())
-        {
-            monitor.report("cutting segments", manifest.segments.len() as u64, Some(parts as u64))?;
-            let name = FileName::Segment(manifest.segments.len()).of(manifest.generation);
-            manifest.segments.push(write_segment(
-                directory,
-                &name,
-                shape,
-                records,
-                &same_numbers,
-                snapshot.outlier_rule(),
-            )?);
-            written = end;
-        }
-        waiting = left.to_vec();
+    let (version, directory) = (Version::from(snapshot.clone()), &Directory::open(folder)?);
+    let generation = snapshot.manifest.generation + 1;
+    let mut manifest = snapshot.manifest.at_generation(generation);
+    (manifest.segments, manifest.upper_segments, manifest.tombstones) = Default::default();
+    let to = Destination { directory, generation, queries: None, recent: &[], gpu: None, monitor };
+    let mut writer = SegmentWriter::new(&version, to);
+    let rows_of = |list: ListId| {
+        let runs = snapshot.runs(list).iter();
+        runs.flat_map(move |run| run.rows().map(move |row| (list, RowAddress { segment: run.segment, row })))
+    };
+    let mut rows = (0..snapshot.lists() as u32).map(ListId).flat_map(rows_of).filter(|row| version.ids.is_live(row.1));
+    for part in cut_evenly(snapshot.rows as usize, parts).filter(|part| !part.is_empty()) {
+        monitor.report("cutting segments", manifest.segments.len() as u64, Some(parts as u64))?;
+        manifest.segments.push(writer.write(&rows.by_ref().take(part.len()).collect::<Vec<_>>())?);
     }
     let next = copy_attributes(&version, Snapshot::open(directory, manifest, &[snapshot])?, directory, monitor)?;
     validate(&version, &next, monitor).map(|()| next)

@@ -1,7 +1,7 @@
 //! Tests of the compaction policy's thresholds, and that rewriting segments keeps the rows.
 
 use super::policy::needs_retraining;
-use super::{compact_in, must_stall_writes, needs_compaction, repartition};
+use super::{compact, must_stall_writes, needs_compaction, repartition};
 use crate::build::fixture::{Fixture, rows_of};
 use crate::build::options::BuildOptions;
 use crate::store::Version;
@@ -41,7 +41,7 @@ fn merge_and_repartition_keep_the_rows() {
     let expected = rows_of(&version);
     assert!(expected.iter().map(|row| row.0).eq((0..2100).filter(|&id| id % 9 != 0 || id >= 1950)));
 
-    let mut snapshot = compact_in(&version, None, &fixture.directory, &fixture.monitor).unwrap();
+    let mut snapshot = compact(&version, None, fixture.directory.path(), &fixture.monitor).unwrap();
     assert!(snapshot.manifest.model == version.snapshot.manifest.model, "a merge keeps the model");
     assert!(rows_of(&snapshot.clone().into()) == expected);
     for parts in [7, 3, 1] {

@@ -234,7 +234,11 @@ impl Delta {
     }
 
     pub(in crate::store) fn count_dead(&mut self, list: ListId) {
-        self.growth.get_mut(list.index()).dead += 1;
+        self.count_dead_rows(list, 1);
+    }
+
+    pub(in crate::store) fn count_dead_rows(&mut self, list: ListId, rows: u32) {
+        self.growth.get_mut(list.index()).dead += rows;
     }
 
     /// Appends `records`, which must be sorted by primary list, and returns the address of each.

@@ -16,7 +16,8 @@ const PROGRESS_BYTES: usize = 16 << 20;
 /// Creates an index at `target` with exactly the contents of `version`, or nothing on failure. Files are read through
 /// their memory maps, so writes and compactions can continue, even if they unlink those files.
 pub(crate) fn backup(version: &Version, target: &Path, monitor: &Monitor) -> Result<()> {
-    let (staging, mut manifest) = (Staging::begin(target, None)?, version.snapshot.manifest.clone());
+    let staging = Staging::begin(target, None)?;
+    let manifest = version.snapshot.manifest.at_generation(version.snapshot.manifest.generation);
     let (mut done, total) = (0, manifest.files().map(|file| file.bytes).sum());
     for (file, name) in version.snapshot.files().zip(manifest.files()) {
         file.verify()?;
@@ -27,7 +28,6 @@ pub(crate) fn backup(version: &Version, target: &Path, monitor: &Monitor) -> Res
             done += part.len() as u64;
         }
     }
-    manifest.has_log = true;
     let (mut log, change) = (Log::create(staging.directory(), manifest.generation)?, version.to_change()?);
     if change.bytes() > 0 || !change.earlier_writes.is_empty() {
         log.write(&[&change])?;

@@ -10,6 +10,7 @@ use super::fence::Fence;
 use super::follower::{Follower, replaced_error};
 use super::last_seen::LastSeen;
 use crate::error::Result;
+use crate::store::file::FORMAT;
 use crate::store::folder::{Directory, WriteLock};
 use crate::store::log::{Change, Log};
 use crate::store::manifest::{FileName, MANIFEST, Manifest, NEXT_MANIFEST};
@@ -21,6 +22,7 @@ pub(crate) struct LogWriter {
     directory: Directory,
     fence: Arc<Fence>,
     log: Log,
+    generation: u64,
     /// The previous generation, until the current manifest is known to be durable and the previous log is removed.
     /// Writes wait for both. Readers of release 0.1.0 notice a new manifest only by the removal of the old log.
     old_generation: Option<u64>,
@@ -43,22 +45,18 @@ impl LogWriter {
             let fence = fence.clone();
             move || fence.check()
         });
-        let mut manifest = now.version.snapshot.manifest.clone();
+        let manifest = &now.version.snapshot.manifest;
         manifest.collect_garbage(&directory)?;
         let (log, version) = match log {
-            Some(log) => (log, now.version),
-            // Format 1 has no log. Upgrade it by adding one and writing a new manifest, which older releases refuse.
-            None => {
-                (manifest.has_log, manifest.generation) = (true, manifest.generation + 1);
-                let log = Log::create(&directory, manifest.generation)?;
-                commit_manifest(&directory, &fence, &manifest, &log)?;
-                let snapshot = Snapshot::open(&directory, manifest.clone(), &[&now.version.snapshot])?;
-                (log, Arc::new(Version::for_searches(snapshot, None)))
-            }
+            Some(log) if manifest.format() == FORMAT => (log, now.version),
+            _ => upgrade_format(&directory, &fence, &now.version)?,
         };
         // The previous writer may have died between renaming the manifest and syncing the directory.
-        let old_generation = Some(manifest.generation.wrapping_sub(1));
-        Ok((Self { directory, fence, log, old_generation, _lock }, version))
+        let generation = version.snapshot.manifest.generation;
+        Ok((
+            Self { directory, fence, log, generation, old_generation: Some(generation.wrapping_sub(1)), _lock },
+            version,
+        ))
     }
 
     /// The index's directory. Changes to it fail once the index has been replaced.
@@ -81,12 +79,13 @@ impl LogWriter {
         self.fence.guard_append(&mut self.log, |log| log.append(changes))
     }
 
-    /// Commits `manifest` and its `log` in place of the current ones. After an error, the current ones remain.
+    /// Commits `manifest` and its `log` in place of the current ones. After an error, the current ones remain. The
+    /// caller must have synced the new immutable files.
     pub(crate) fn replace(&mut self, manifest: &Manifest, log: Log) -> Result<()> {
         self.retire_old_generation()?;
         log.seal();
         commit_manifest(&self.directory, &self.fence, manifest, &log)?;
-        (self.log, self.old_generation) = (log, Some(manifest.generation - 1));
+        (self.log, self.old_generation, self.generation) = (log, Some(self.generation), manifest.generation);
         // Both manifests cover every write so far, so a failure here loses nothing. The next write retries and reports
         // it.
         let _ = self.retire_old_generation();
@@ -102,6 +101,22 @@ impl LogWriter {
         }
         Ok(())
     }
+}
+
+/// Commits the files of `version` again under a manifest and a log of the current format. An older release then refuses
+/// the index, and so cannot misread the writes that follow.
+fn upgrade_format(directory: &Directory, fence: &Fence, version: &Version) -> Result<(Log, Arc<Version>)> {
+    let manifest = version.snapshot.manifest.at_generation(version.snapshot.manifest.generation + 1);
+    let (mut log, change) = (Log::create(directory, manifest.generation)?, version.to_change()?);
+    if change.bytes() > 0 || !change.earlier_writes.is_empty() {
+        log.write(&[&change])?;
+        log.seal();
+    }
+    manifest.sync_files(directory)?;
+    let mut upgraded = Version::for_searches(Snapshot::open(directory, manifest, &[&version.snapshot])?, None);
+    upgraded.apply(&change);
+    commit_manifest(directory, fence, &upgraded.snapshot.manifest, &log)?;
+    Ok((log, Arc::new(upgraded)))
 }
 
 fn commit_manifest(directory: &Directory, fence: &Fence, manifest: &Manifest, log: &Log) -> Result<()> {

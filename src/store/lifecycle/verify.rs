@@ -1,4 +1,4 @@
-//! Integrity checks: verifies every checksum of an index, and that no id is stored twice.
+//! Integrity checks: verifies every checksum of an index, and that no id is live twice.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -33,7 +33,7 @@ pub(crate) fn verify_segments(snapshot: &Snapshot, wanted: impl Fn(u32) -> bool,
     })
 }
 
-/// The lowest id that occurs twice in the snapshot. The ids are split into ranges at approximate quantiles, and each
+/// The lowest id that is live twice in the snapshot. The ids are split into ranges at approximate quantiles, and each
 /// thread merges the segments' sorted ids within one range.
 pub(crate) fn find_duplicate_id(snapshot: &Snapshot, monitor: &Monitor) -> Result<Option<u64>> {
     let parts = rayon::current_num_threads() as u64;
@@ -45,7 +45,9 @@ pub(crate) fn find_duplicate_id(snapshot: &Snapshot, monitor: &Monitor) -> Resul
     let bounds: Vec<u64> = bounds.into_iter().step_by(snapshot.segments.len().max(1)).chain([u64::MAX]).collect();
     let repeated_in = |ends: &[u64]| {
         let mut last = None;
-        for (id, _) in rows_by_id(&snapshot.segments, |_| true, ends[0]..ends[1]) {
+        for (id, _) in
+            rows_by_id(&snapshot.segments, |_| true, ends[0]..ends[1]).filter(|row| !snapshot.dead.contains(row.1))
+        {
             monitor.check()?;
             if last.replace(id) == Some(id) {
                 return Ok(last);

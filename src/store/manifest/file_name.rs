@@ -6,6 +6,7 @@ pub(crate) enum FileName {
     Model,
     Log,
     Queries,
+    Tombstones,
     Segment(usize),
     Attributes(usize),
     /// A temporary file of rows that did not fit in memory during a build. No manifest names it.
@@ -19,6 +20,7 @@ impl FileName {
             Self::Model => format!("model-{generation}"),
             Self::Log => format!("log-{generation}"),
             Self::Queries => format!("queries-{generation}"),
+            Self::Tombstones => format!("tombstones-{generation}"),
             Self::Segment(number) => format!("segment-{generation}-{number}"),
             Self::Attributes(number) => format!("attributes-{generation}-{number}"),
             Self::Spill(number) => format!("spill-{generation}-{number}"),
@@ -29,7 +31,7 @@ impl FileName {
     pub(crate) fn generation_in(name: &str) -> Option<u64> {
         let (kind, numbers) = name.split_once('-')?;
         let mut numbers = numbers.split('-').map(|number| number.parse::<u64>().ok());
-        let known = ["model", "log", "queries", "segment", "attributes", "spill"].contains(&kind);
+        let known = ["model", "log", "queries", "tombstones", "segment", "attributes", "spill"].contains(&kind);
         numbers.next()?.filter(|_| known && numbers.all(|number| number.is_some()))
     }
 }

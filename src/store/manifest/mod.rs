@@ -6,7 +6,7 @@ mod file_name;
 mod model;
 mod training;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io::ErrorKind;
 use std::path::Path;
 
@@ -59,6 +59,18 @@ pub(crate) struct Manifest {
     /// The attribute names and kinds of the whole index, even in a shard's manifest, which lists only some segments.
     #[serde(default)]
     pub(crate) schema: Schema,
+    /// The format number, or 0 in formats 1 and 2, which did not store it here. [`Self::format`] covers those too.
+    #[serde(default)]
+    pub(crate) format: u32,
+    /// The file of the segments' dead rows, if they have any.
+    #[serde(default)]
+    pub(crate) tombstones: Option<FileRef>,
+    /// The file names of the segments that have yet to be merged into the base level. Their lists overlap the others'.
+    #[serde(default)]
+    pub(crate) upper_segments: BTreeSet<String>,
+    /// Set while a retraining is due or under way. Unreferenced files of this generation and later ones are its own.
+    #[serde(default)]
+    pub(crate) retraining: Option<u64>,
     /// The type of the ids, and the declared fields.
     #[serde(default)]
     pub(crate) records: RecordSchema,
@@ -81,17 +93,26 @@ impl Manifest {
             attributes: BTreeMap::new(),
             records: RecordSchema::default(),
             schema: Schema::default(),
+            format: FORMAT,
+            tombstones: None,
+            upper_segments: BTreeSet::new(),
+            retraining: None,
         }
     }
 
     pub(crate) fn format(&self) -> u32 {
-        if self.has_log { FORMAT } else { 1 }
+        self.format.max(if self.has_log { 2 } else { 1 })
     }
 
-    /// The snapshot's immutable files: segments, model, tuning queries and attribute indexes, in that order.
+    /// This manifest in the current format, under another generation.
+    pub(crate) fn at_generation(&self, generation: u64) -> Self {
+        Self { generation, format: FORMAT, has_log: true, ..self.clone() }
+    }
+
+    /// The snapshot's immutable files: segments, model, tuning queries, tombstones and attribute indexes, in that order.
     pub(crate) fn files(&self) -> impl Iterator<Item = &FileRef> {
         let attributes = self.segments.iter().filter_map(|segment| self.attributes.get(&segment.name));
-        self.segments.iter().chain([&self.model]).chain(&self.queries).chain(attributes)
+        self.segments.iter().chain([&self.model]).chain(&self.queries).chain(&self.tombstones).chain(attributes)
     }
 
     /// The names of the immutable files and of the log.
@@ -118,6 +139,25 @@ impl Manifest {
         self.files().try_for_each(|file| directory.sync_file(&file.name))
     }
 
+    /// The immutable files that this manifest names and `other` does not.
+    fn files_not_in<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a FileRef> {
+        let shared: HashSet<&str> = other.files().map(|file| &*file.name).collect();
+        self.files().filter(move |file| !shared.contains(&*file.name))
+    }
+
+    /// Syncs the immutable files that this manifest names, and the `committed` one does not.
+    pub(crate) fn sync_new_files(&self, committed: &Self, directory: &Directory) -> Result<()> {
+        self.files_not_in(committed).try_for_each(|file| directory.sync_file(&file.name))
+    }
+
+    /// Removes the immutable files that this manifest names, and its successor `next` does not. Unlike
+    /// [`Self::collect_garbage`], this leaves the files of a retraining that is under way.
+    pub(crate) fn remove_replaced_files(&self, next: &Self, directory: &Directory) -> Result<()> {
+        // Make any commit of `next` durable first, or a crash could bring back this manifest.
+        directory.sync()?;
+        self.files_not_in(next).try_for_each(|file| directory.remove(&file.name))
+    }
+
     fn write_as(&self, directory: &Directory, name: &str) -> Result<()> {
         let mut file = FileWriter::create(directory, name)?;
         file.value(MANIFEST, self)?;
@@ -129,20 +169,22 @@ impl Manifest {
         self.write_as(directory, MANIFEST).map(|()| MANIFEST)
     }
 
-    /// Writes this manifest as [`NEXT_MANIFEST`], and syncs it, its files and the directory. The caller commits it by
-    /// renaming it.
+    /// Writes this manifest as [`NEXT_MANIFEST`], and syncs it, its log and the directory. The caller must have synced
+    /// its immutable files, and commits it by renaming it.
     pub(super) fn stage(&self, directory: &Directory) -> Result<ManifestId> {
         if directory.stamp(NEXT_MANIFEST)?.is_some() {
             directory.remove(NEXT_MANIFEST)?;
         }
         self.write_as(directory, NEXT_MANIFEST)?;
-        self.file_names().chain([NEXT_MANIFEST.to_owned()]).try_for_each(|name| directory.sync_file(&name))?;
+        let log = self.has_log.then(|| FileName::Log.of(self.generation));
+        log.into_iter().chain([NEXT_MANIFEST.to_owned()]).try_for_each(|name| directory.sync_file(&name))?;
         directory.sync()?;
         Ok(map_manifest(directory, NEXT_MANIFEST)?.1)
     }
 
     /// Atomically replaces the manifest of `directory`. The caller must sync the directory to make that durable.
     pub(super) fn commit(&self, directory: &Directory) -> Result<()> {
+        self.sync_files(directory)?;
         self.stage(directory).and_then(|_| directory.rename(NEXT_MANIFEST, directory, MANIFEST))
     }
 
@@ -151,9 +193,13 @@ impl Manifest {
     pub(super) fn garbage(&self, directory: &Directory) -> Result<Vec<String>> {
         let named: HashSet<String> = self.file_names().collect();
         let is_garbage = |name: &String| {
-            // A file of the next generation may have been cut short by a crash, so it need not start with the magic.
-            let is_ours =
-                |generation: u64| generation == self.generation.wrapping_add(1) || is_index_file(directory, name);
+            // A file that a crash cut short need not start with the magic. It is of the next generation, of the one
+            // after that (a flush beside a retraining), or of an unfinished retraining.
+            let is_ours = |generation: u64| {
+                matches!(generation.wrapping_sub(self.generation), 1 | 2)
+                    || self.retraining.is_some_and(|first| generation >= first)
+                    || is_index_file(directory, name)
+            };
             name == NEXT_MANIFEST || (!named.contains(name) && FileName::generation_in(name).is_some_and(is_ours))
         };
         Ok(directory.names()?.into_iter().filter_map(|name| name.into_string().ok()).filter(is_garbage).collect())

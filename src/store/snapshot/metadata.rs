@@ -11,8 +11,13 @@ pub(crate) struct SnapshotMetadata {
     pub(crate) manifest: Manifest,
     /// The target number of rows per segment.
     pub(crate) planned_rows: usize,
-    /// For each segment, its [`StoredRun`] array as bytes.
+    /// For each segment, its [`StoredRun`] array as bytes. The key has changed with format 3, so that a node of an
+    /// earlier release refuses the snapshot. It would otherwise ignore the tombstones, and serve deleted rows.
+    #[serde(rename = "segment_runs", alias = "runs")]
     runs: Vec<serde_bytes::ByteBuf>,
+    /// Each list that is the primary list of dead rows, and their number.
+    #[serde(default)]
+    pub(super) dead_by_list: Vec<(u32, u32)>,
 }
 
 impl SnapshotMetadata {
@@ -20,22 +25,24 @@ impl SnapshotMetadata {
         manifest: Manifest,
         planned_rows: usize,
         runs: impl Iterator<Item = &'a [StoredRun]>,
+        dead_by_list: Vec<(u32, u32)>,
     ) -> Self {
         let runs = runs.map(|runs| bytemuck::cast_slice::<_, u8>(runs).to_vec().into());
-        Self { manifest, planned_rows, runs: runs.collect() }
+        Self { manifest, planned_rows, runs: runs.collect(), dead_by_list }
     }
 
-    /// The metadata of `manifest`, whose segments are those of `parts` in order.
+    /// The metadata of `manifest`, whose segments are those of `parts` in order. They must have no dead rows.
     pub(crate) fn concat(manifest: Manifest, parts: Vec<Self>) -> Self {
         let planned_rows = parts.first().map_or(1, |part| part.planned_rows);
-        Self { manifest, planned_rows, runs: parts.into_iter().flat_map(|part| part.runs).collect() }
+        let runs = parts.into_iter().flat_map(|part| part.runs).collect();
+        Self { manifest, planned_rows, runs, dead_by_list: Vec::new() }
     }
 
     pub(in crate::store) fn runs(&self) -> Vec<Vec<StoredRun>> {
         self.runs.iter().map(|bytes| bytemuck::pod_collect_to_vec(bytes)).collect()
     }
 
-    /// The row count of each segment.
+    /// The row count of each segment, with its dead rows.
     pub(crate) fn sizes(&self) -> Vec<u64> {
         self.runs().iter().map(|runs| runs.iter().map(|run| u64::from(run.primary_rows)).sum()).collect()
     }

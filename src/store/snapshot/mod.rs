@@ -2,17 +2,23 @@
 //!
 //! Rows are stored in segments. A row's vector is in its primary (nearest) IVF list. It has an entry, which is a PQ
 //! code, in that list, and may have spilled entries in others. A run is the part of one list in one segment.
+//!
+//! A segment may have dead rows, so an id may be in several segments. It is live in at most one.
 
+mod dead_rows;
 mod list_runs;
 mod metadata;
 mod numbering;
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
+use self::dead_rows::DeadRows;
+pub(crate) use self::dead_rows::write_tombstones;
 pub(super) use self::list_runs::ListRuns;
 pub(crate) use self::metadata::SnapshotMetadata;
 pub(super) use self::numbering::RowNumbering;
@@ -42,8 +48,10 @@ pub(crate) struct Snapshot {
     queries_file: Option<Arc<MappedFile>>,
     pub(super) runs: Arc<ListRuns>,
     pub(crate) numbering: RowNumbering,
+    pub(crate) dead: Arc<DeadRows>,
+    /// Live rows.
     pub(crate) rows: u64,
-    /// Primary and spilled entries.
+    /// Primary and spilled entries, including those of dead rows.
     pub(crate) entries: u64,
 }
 
@@ -85,6 +93,12 @@ impl Snapshot {
             snapshot.queries_file =
                 Some(known.map_or_else(|| MappedFile::open_named(directory, name).map(Arc::new), Ok)?);
         }
+        let stored = (&snapshot.manifest.tombstones, &snapshot.manifest.segments);
+        snapshot.dead =
+            match earlier.iter().find(|other| (&other.manifest.tombstones, &other.manifest.segments) == stored) {
+                Some(earlier) => earlier.dead.clone(),
+                None => Arc::new(DeadRows::open(directory, &snapshot.manifest, &segments)?),
+            };
         snapshot.numbering = RowNumbering::new(&segments);
         snapshot.set_runs(&segments.iter().map(|segment| segment.runs()).collect::<Vec<_>>());
         (snapshot.segments, snapshot.attribute_indexes) = (segments.into(), attribute_indexes);
@@ -99,9 +113,10 @@ impl Snapshot {
         let mut snapshot = Self::open_model(&Directory::open(folder)?, metadata.manifest.clone(), earlier.as_slice())?;
         let runs = metadata.runs();
         let lists = snapshot.model.centroids.len();
-        snapshot
-            .model_file
-            .require(runs.iter().flatten().all(|run| (run.list as usize) < lists), "it has too few lists")?;
+        let mut named =
+            runs.iter().flatten().map(|run| run.list).chain(metadata.dead_by_list.iter().map(|dead| dead.0));
+        snapshot.model_file.require(named.all(|list| (list as usize) < lists), "it has too few lists")?;
+        snapshot.dead = Arc::new(DeadRows::from_counts(metadata.dead_by_list.clone()));
         snapshot.set_runs(&runs.iter().map(Vec::as_slice).collect::<Vec<_>>());
         Ok(snapshot)
     }
@@ -129,6 +144,7 @@ impl Snapshot {
             queries_file,
             runs,
             numbering: RowNumbering::new(&[]),
+            dead: Arc::default(),
             rows: 0,
             entries: 0,
         })
@@ -137,7 +153,8 @@ impl Snapshot {
     /// Groups the runs of all segments by list, and totals their rows and entries.
     fn set_runs(&mut self, segments: &[&[StoredRun]]) {
         let runs = segments.iter().zip(0..).flat_map(|(runs, number)| runs_in(runs, number));
-        self.rows = runs.clone().map(|(_, run)| u64::from(run.primary_rows)).sum();
+        self.rows =
+            runs.clone().map(|(_, run)| u64::from(run.primary_rows)).sum::<u64>().saturating_sub(self.dead.count);
         self.entries = runs.clone().map(|(_, run)| u64::from(run.entries)).sum();
         self.runs = Arc::new(ListRuns::new(self.model.centroids.len(), runs));
     }
@@ -195,9 +212,9 @@ impl Snapshot {
 
     /// The mapped files, in the order of [`Manifest::files`].
     pub(super) fn files(&self) -> impl Iterator<Item = &MappedFile> {
-        let others = [Some(&self.model_file), self.queries_file.as_ref()].into_iter().flatten();
+        let others = [Some(&*self.model_file), self.queries_file.as_deref(), self.dead.file.as_ref()];
         let attributes = self.attribute_indexes.iter().flatten().map(|index| &index.file);
-        self.segments.iter().map(|segment| &segment.file).chain(others.map(|file| &**file)).chain(attributes)
+        self.segments.iter().map(|segment| &segment.file).chain(others.into_iter().flatten()).chain(attributes)
     }
 
     /// The attribute names and kinds that occur in this snapshot's own segments.
@@ -224,14 +241,30 @@ impl Snapshot {
         self.record_shape().planned_rows(self.manifest.training.build_params.memory as usize / 4 * 3)
     }
 
-    /// By list, the segment that a compaction puts its new rows in: the last segment with primary rows of that list. A
-    /// list without primary rows goes with the list before it.
+    /// By segment, whether it has yet to be merged into the base level.
+    pub(crate) fn upper_levels(&self) -> Vec<bool> {
+        self.manifest.segments.iter().map(|file| self.manifest.upper_segments.contains(&file.name)).collect()
+    }
+
+    /// By list, the segment that its new rows are merged into in the end: the last of the base level with primary rows of
+    /// that list. A list without any goes with the list before it. With no base level, it is 0.
     pub(crate) fn segment_by_list(&self) -> Vec<u32> {
+        let is_upper = self.upper_levels();
         let owner = |last: &mut u32, runs: &[Run]| {
-            *last = runs.iter().rfind(|run| run.primary_rows > 0).map_or(*last, |run| run.segment);
+            let is_base = |run: &&Run| run.primary_rows > 0 && is_upper.get(run.segment as usize) == Some(&false);
+            *last = runs.iter().rfind(is_base).map_or(*last, |run| run.segment);
             Some(*last)
         };
-        (0..self.lists() as u32).map(|list| self.runs(ListId(list))).scan(0, owner).collect()
+        let first = is_upper.iter().position(|&is_upper| !is_upper).unwrap_or(0) as u32;
+        (0..self.lists() as u32).map(|list| self.runs(ListId(list))).scan(first, owner).collect()
+    }
+
+    /// The first and the last of the lists that have primary rows in a segment.
+    pub(crate) fn list_range(&self, segment: u32) -> RangeInclusive<u32> {
+        let runs = self.segments[segment as usize].runs();
+        let mut lists = runs.iter().filter(|run| run.primary_rows > 0).map(|run| run.list);
+        let first = lists.next().unwrap_or(0);
+        first..=lists.next_back().unwrap_or(first)
     }
 
     /// One segment's runs, in storage order.
@@ -239,21 +272,21 @@ impl Snapshot {
         runs_in(self.segments[segment as usize].runs(), segment).map(|(_, run)| run)
     }
 
-    /// The id and address of each row in the segments whose numbers satisfy `wanted`, in order of id.
+    /// The id and address of each live row in the segments whose numbers satisfy `wanted`, in order of id.
     pub(crate) fn rows_by_id(&self, wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = (u64, RowAddress)> {
-        rows_by_id(&self.segments, wanted, 0..u64::MAX)
+        rows_by_id(&self.segments, wanted, 0..u64::MAX).filter(|row| !self.dead.contains(row.1))
     }
 
-    /// Up to `count` distinct rows, chosen uniformly at random, in address order.
+    /// Up to `count` distinct live rows, chosen uniformly at random, in address order.
     pub(crate) fn sample(&self, count: usize, random: &mut Random) -> Vec<RowAddress> {
         let (mut segment, mut first) = (0, 0);
         let address = |row: u64| {
-            while let end = first + u64::from(self.segments[segment].rows())
+            while let end = first + u64::from(self.segments[segment].rows()) - self.dead.count_in(segment as u32)
                 && row >= end
             {
                 (segment, first) = (segment + 1, end);
             }
-            RowAddress { segment: segment as u32, row: (row - first) as u32 }
+            RowAddress { segment: segment as u32, row: self.dead.live_row(segment as u32, (row - first) as u32) }
         };
         sample_indices(random, self.rows, count.min(self.rows as usize)).into_iter().map(address).collect()
     }
@@ -280,6 +313,6 @@ impl Snapshot {
 
     pub(crate) fn metadata(&self) -> SnapshotMetadata {
         let runs = self.segments.iter().map(|segment| segment.runs());
-        SnapshotMetadata::new(self.manifest.clone(), self.planned_rows(), runs)
+        SnapshotMetadata::new(self.manifest.clone(), self.planned_rows(), runs, self.dead.by_list.clone())
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::row_mask::Matches;
 use crate::simd::prefetch_line;
 use crate::store::delta::RadixArray;
-use crate::store::segment::{RowAddress, Segment, rows_by_id};
+use crate::store::segment::{RowAddress, Segment, rows_by_id, rows_of_word};
 use crate::store::snapshot::{RowNumbering, Snapshot};
 
 /// A copy-on-write bitmap of deleted rows, indexed by row number. A row's number is its position among all rows, with
@@ -42,6 +42,8 @@ pub(crate) struct IdTracker {
     /// The live rows of the delta, by id.
     delta_rows: imbl::HashMap<u64, RowAddress>,
     pub(crate) tombstones: Tombstones,
+    /// Those of `tombstones` that the snapshot stores.
+    stored: Tombstones,
     /// Under a predicate, the matching rows. [`Self::is_live`] then reads this instead of the tombstones.
     visible: Option<Matches>,
 }
@@ -52,7 +54,8 @@ impl IdTracker {
             segments: snapshot.segments.clone(),
             numbering: snapshot.numbering.clone(),
             delta_rows: imbl::HashMap::new(),
-            tombstones: Tombstones::default(),
+            tombstones: Tombstones(snapshot.dead.words.clone()),
+            stored: Tombstones(snapshot.dead.words.clone()),
             visible: None,
         }
     }
@@ -80,10 +83,10 @@ impl IdTracker {
     /// The live row with this id.
     pub(crate) fn find(&self, id: u64) -> Option<RowAddress> {
         self.delta_rows.get(&id).copied().or_else(|| {
-            let mut segments = self.segments.iter().zip(0..);
-            let found =
-                segments.find_map(|(segment, number)| Some(RowAddress { segment: number, row: segment.find(id)? }));
-            found.filter(|&address| self.is_live(address))
+            let segments = self.segments.iter().zip(0..);
+            let mut found =
+                segments.filter_map(|(segment, number)| Some(RowAddress { segment: number, row: segment.find(id)? }));
+            found.find(|&address| self.is_live(address))
         })
     }
 
@@ -129,12 +132,6 @@ impl IdTracker {
         addresses.truncate(live);
     }
 
-    /// Whether any row of a segment is deleted.
-    pub(crate) fn has_tombstones(&self, segment: u32) -> bool {
-        let [first, end] = [segment, segment + 1].map(|segment| self.numbering.first_word(segment));
-        (first..end).any(|word| self.tombstones.word(word) != 0)
-    }
-
     /// The live rows in order of id: those of the delta, and of the segments whose numbers satisfy `wanted`.
     pub(crate) fn live_rows_by_id(&self, wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = RowAddress> {
         let mut newer: Vec<(u64, RowAddress)> = self.delta_rows.iter().map(|(&id, &address)| (id, address)).collect();
@@ -147,14 +144,19 @@ impl IdTracker {
         })
     }
 
-    /// The ids of the snapshot's rows that have been deleted or overwritten.
+    /// The rows of the segments that have been deleted or overwritten since the snapshot, in order.
+    pub(crate) fn deleted_rows(&self) -> impl Iterator<Item = RowAddress> {
+        let end = self.numbering.first_word(self.segments.len() as u32);
+        let mut words: Vec<_> = self.tombstones.changed_since(&self.stored).filter(|word| word.0 < end).collect();
+        words.sort_unstable();
+        words.into_iter().flat_map(|(word, bits)| {
+            let RowAddress { segment, row: first } = self.numbering.address_of(64 * word);
+            rows_of_word(first, bits & !self.stored.word(word)).map(move |row| RowAddress { segment, row })
+        })
+    }
+
+    /// The ids of [`Self::deleted_rows`].
     pub(crate) fn deleted_ids(&self) -> Vec<u64> {
-        let with_deletes = (0..self.segments.len() as u32).filter(|&segment| self.has_tombstones(segment));
-        let rows = with_deletes.flat_map(|segment| {
-            (0..self.segments[segment as usize].rows()).map(move |row| RowAddress { segment, row })
-        });
-        rows.filter(|&address| !self.is_live(address))
-            .map(|address| self.segments[address.segment as usize].id(address.row))
-            .collect()
+        self.deleted_rows().map(|address| self.segments[address.segment as usize].id(address.row)).collect()
     }
 }

@@ -29,12 +29,12 @@ use self::match_bitmap::MatchBitmap;
 use self::match_cache::{Earlier, MatchCache};
 pub(crate) use self::match_set::{GatheredRows, MatchCounts, MatchSet};
 use self::outlier_set::OutlierSet;
-pub(crate) use self::records::{delta_records, segment_records};
+pub(crate) use self::records::records_of;
 use self::row_mask::Matches;
 use self::vector_store::VectorStore;
 use crate::attributes::Filter;
 use crate::error::Result;
-use crate::quantize::Space;
+use crate::quantize::{ListId, Space};
 use crate::store::log::{AppliedWrite, AppliedWrites, Change};
 use crate::store::manifest::{Calibration, Model};
 use crate::store::segment::{RecordShape, RowAddress};
@@ -85,10 +85,12 @@ impl From<Snapshot> for Version {
 
 impl From<Arc<Snapshot>> for Version {
     fn from(snapshot: Arc<Snapshot>) -> Self {
+        let mut vectors = VectorStore::new(&snapshot);
+        snapshot.dead.by_list.iter().for_each(|&(list, rows)| vectors.delta.count_dead_rows(ListId(list), rows));
         Self {
             ids: IdTracker::new(&snapshot),
             attributes: AttributeStore::new(&snapshot),
-            vectors: VectorStore::new(&snapshot),
+            vectors,
             outliers: OutlierSet::new(snapshot.segments.clone()),
             rows: snapshot.rows,
             backlog: Backlog::default(),
@@ -130,20 +132,20 @@ impl Version {
         self.snapshot.lists()
     }
 
-    /// Whether there is any write since the snapshot, or an earlier release built the snapshot.
+    /// Whether there is any write since the snapshot, an earlier release built the snapshot, or a retraining is due.
     pub(crate) fn has_anything_to_compact(&self) -> bool {
-        self.backlog.bytes > 0 || self.snapshot.needs_upgrade()
+        self.backlog.bytes > 0 || self.snapshot.needs_upgrade() || self.snapshot.manifest.retraining.is_some()
     }
 
     /// Whether any stored row has a tombstone.
     #[inline]
     pub(crate) fn has_dead_rows(&self) -> bool {
-        self.backlog.dead > 0
+        self.backlog.dead + self.snapshot.dead.count > 0
     }
 
     /// The fraction of the stored rows that is live.
     pub(crate) fn live_share(&self) -> f64 {
-        self.rows.max(1) as f64 / (self.rows + self.backlog.dead).max(1) as f64
+        self.rows.max(1) as f64 / (self.rows + self.backlog.dead + self.snapshot.dead.count).max(1) as f64
     }
 
     /// An estimate of the live rows' entries, with one entry for each list that a row is in.
@@ -156,6 +158,13 @@ impl Version {
         let extents = self.vectors.extents().filter(move |extent| wanted(extent.0));
         let all = extents.flat_map(|(segment, rows)| rows.map(move |row| RowAddress { segment, row }));
         all.filter(|&address| self.ids.is_live(address))
+    }
+
+    /// The live rows of a segment, each with its primary list. The number after the last segment's stands for the delta.
+    pub(crate) fn listed_rows(&self, source: u32) -> impl Iterator<Item = (ListId, RowAddress)> {
+        let rows = records::runs_of(&self.vectors, source)
+            .flat_map(|(list, run)| run.rows().map(move |row| (list, RowAddress { segment: run.segment, row })));
+        rows.filter(|&(_, address)| self.ids.is_live(address))
     }
 
     /// Prefetches whether `rows` are live, and the ends of their vectors.
@@ -229,7 +238,8 @@ impl Version {
     pub(crate) fn to_change(&self) -> Result<Change> {
         let changed = self.attributes.changed(&self.ids);
         let attributes = changed.map(|(address, attributes)| (self.vectors.id(address), attributes.clone())).collect();
-        let (deletes, records) = (self.ids.deleted_ids(), delta_records(&self.vectors, &self.ids)?);
+        let new: Vec<_> = self.listed_rows(self.snapshot.segments.len() as u32).collect();
+        let (deletes, records) = (self.ids.deleted_ids(), records_of(&self.vectors, &new)?);
         Ok(Change { deletes, records, attributes, earlier_writes: self.applied_writes.to_vec(), ..Change::default() })
     }
 
