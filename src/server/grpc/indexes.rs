@@ -147,7 +147,8 @@ impl Indexes for IndexesService {
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
         reply(request, |request, charge| async move {
             let fields = Fields { vectors: !request.without_vectors, attributes: request.with_attributes };
-            let Records { vectors, attributes } = self.0.get(&request.index, request.ids, fields, &charge).await?;
+            let Records { vectors, attributes } =
+                self.0.get(&request.index, request.ids.into(), fields, &charge).await?;
             Ok(v1::GetResponse { vectors: Some(vectors.into_wire()), attributes: Attributes::to_wire(&attributes) })
         })
         .await

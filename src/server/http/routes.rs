@@ -171,7 +171,7 @@ pub(super) async fn get(api: Server, Name(name): Name, charge: Charged, JsonBody
     let Get { ids, with_attributes, string_ids, timeout_ms } = body;
     let get = async {
         let fields = Fields { vectors: true, attributes: with_attributes };
-        let Records { vectors, attributes } = api.get(&name, ids.0.clone(), fields, &charge).await?;
+        let Records { vectors, attributes } = api.get(&name, ids.0.clone().into(), fields, &charge).await?;
         // The JSON is up to 8 times the size of the vectors.
         offload(vectors.bytes().len() * 8, move || {
             let ids = IdsOut { ids: &ids.0, as_strings: string_ids };

@@ -1,19 +1,24 @@
 //! The calls that gRPC and HTTP share. Each finds the named index, applies the server's limits on size and memory, and
 //! calls the index's engine.
 
+mod admission;
+mod records;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
+use self::admission::Admission;
 use super::catalog::Catalog;
 use super::metrics::Metrics;
 use super::settings::Settings;
 use crate::attributes::{Attributes, Filter};
 use crate::engine::{Caller, Engine, Fields, Info, Records};
-use crate::error::{Code, Result, fail};
+use crate::error::{Code, Result, fail, quoted};
 use crate::quantize::Space;
+use crate::record::{Ids, RecordSchema};
 use crate::request::{Deadline, MAX_HITS, Neighbors, Operation, Query, Write};
 use crate::rpc::check_name;
 use crate::rpc::listener::{Budget, Charge};
@@ -44,6 +49,7 @@ pub(super) struct Api {
     pub(super) draining: AtomicBool,
     read_only: bool,
     writes: Semaphore,
+    reads: Admission,
 }
 
 impl Api {
@@ -62,6 +68,7 @@ impl Api {
             draining: AtomicBool::new(false),
             read_only: settings.read_only == Some(true),
             writes: Semaphore::new(MAX_CONCURRENT_WRITES),
+            reads: Admission::for_this_machine(),
         }
     }
 
@@ -88,16 +95,21 @@ impl Api {
         change.await
     }
 
-    /// Returns false if an index of that name and `space` was there already.
-    pub(super) async fn create(&self, name: &str, space: Space, schema: crate::record::RecordSchema) -> Result<bool> {
-        check_name(name).and_then(|()| crate::vectors::check_dim(space.dim))?;
-        let created = self.changing(self.catalog.create(name, space, schema)).await?;
-        let found = self.index(name).await?.space();
-        if found != space {
-            let Space { dim, dtype, metric } = found;
-            fail!(Code::AlreadyExists, "there is already an index named {name:?}, of {dim} x {dtype} under {metric}");
-        }
-        Ok(created)
+    /// Returns false if an index of that name was there already. It must have the same `space` and type of ids, and at
+    /// least the fields of `schema`.
+    pub(super) async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool> {
+        check_name(name).and_then(|()| crate::vectors::check_dim(space.dim)).and_then(|()| schema.check())?;
+        let created = self.changing(self.catalog.create(name, space, schema.clone())).await?;
+        let index = self.index(name).await?;
+        let (Space { dim, dtype, metric }, found) = (index.space(), index.clone().schema(TASK).await?);
+        let missing = schema.fields.iter().find(|(field, spec)| found.fields.get(*field) != Some(spec));
+        let difference = match missing {
+            _ if index.space() != space => format!("of {dim} x {dtype} under {metric}"),
+            _ if found.id_type != schema.id_type => format!("with the id type \"{}\"", found.id_type),
+            Some((field, _)) => format!("in which the field {} is missing or declared differently", quoted(field)),
+            None => return Ok(created),
+        };
+        fail!(Code::AlreadyExists, "there is already an index named {name:?}, {difference}")
     }
 
     pub(super) async fn remove(&self, name: &str) -> Result<()> {
@@ -143,9 +155,10 @@ impl Api {
         charge: &Charge,
     ) -> Result<u64> {
         let index = self.index(name).await?;
-        if let Operation::Upsert { ids, vectors, .. } = &operation {
+        if let Operation::Upsert { ids, vectors, fields, .. } = &operation {
             // A vector is held converted, as a record with its codes, and in the log's frame.
-            charge.add(ids.len().min(vectors.len()) * (3 * index.space().row_bytes() + 128))?;
+            let other_bytes = ids.text_bytes() + fields.values().map(|column| column.bytes()).sum::<usize>();
+            charge.add(ids.len().min(vectors.len()) * (3 * index.space().row_bytes() + 128) + 3 * other_bytes)?;
         }
         self.changing(index.write(Write { operation, id: Some(write_id).filter(|id| !id.is_empty()) }, TASK)).await
     }
@@ -154,7 +167,7 @@ impl Api {
         self.index(name).await?.count(filter, TASK).await
     }
 
-    pub(super) async fn get(&self, name: &str, ids: Vec<u64>, fields: Fields, charge: &Charge) -> Result<Records> {
+    pub(super) async fn get(&self, name: &str, ids: Ids<'static>, fields: Fields, charge: &Charge) -> Result<Records> {
         let index = self.index(name).await?;
         let (row_bytes, elements) =
             if fields.vectors { (index.space().row_bytes(), index.space().dim) } else { (64, 1) };
@@ -166,7 +179,7 @@ impl Api {
             );
         }
         charge.add(count * elements * BYTES_PER_ELEMENT)?;
-        let records = index.get(ids.into(), fields, TASK).await?;
+        let records = index.get(ids, fields, TASK).await?;
         charge_attributes(&records.attributes, charge).map(|()| records)
     }
 
