@@ -7,17 +7,32 @@ Bad input raises `ValueError`. A file that cannot be read or written raises `OSE
 stop on Ctrl-C. Arrays of uint8, int8, float16 or float32 in C order are not copied; do not change one during a call.
 """
 
+import importlib
 import os
 import warnings
-from typing import Literal
+from types import ModuleType
+from typing import Literal, cast
 
 from numpy.typing import ArrayLike
 
 from insitu import _insitu
-from insitu._arguments import Rows, as_count, as_folder, as_ids, as_optional_count, as_rows, as_settings, as_vectors
+from insitu._arguments import (
+    Frame,
+    IdsLike,
+    Rows,
+    as_count,
+    as_folder,
+    as_ids,
+    as_optional_count,
+    as_rows,
+    as_settings,
+    as_vectors,
+)
 from insitu._connect import Server, connect
+from insitu._fields import Fields, as_declarations, split_fields
 from insitu._index import Index, PartialResultWarning
 from insitu._insitu import DamagedIndexError, OutcomeUnknownError, __version__
+from insitu._tables import holds_records, split_table, to_arrow, to_pandas
 
 __all__ = [
     "DamagedIndexError",
@@ -30,6 +45,8 @@ __all__ = [
     "connect",
     "create",
     "open",
+    "to_arrow",
+    "to_pandas",
 ]
 
 _Path = str | os.PathLike[str]
@@ -37,9 +54,9 @@ _Path = str | os.PathLike[str]
 
 def build(
     path: _Path,
-    array_or_file: ArrayLike | _Path,
+    array_or_file: ArrayLike | Frame | _Path,
     metric: Literal["l2", "cosine", "ip"] | None = None,
-    ids: ArrayLike | _Path | None = None,
+    ids: IdsLike | _Path | None = None,
     codes: Literal["auto", "none", "pq4", "pq8"] = "auto",
     lists: int | None = None,
     threads: int | None = None,
@@ -55,14 +72,28 @@ def build(
     rows: int | None = None,
     attributes: Rows | _Path | bool | None = None,
     device: str = "auto",
+    id_type: Literal["int", "str"] | None = None,
+    fields: Fields | None = None,
 ) -> Index:
-    """Build an index in the folder `path` from an array of shape (n, dim) or a file of vectors, and open it.
+    """Build an index in the folder `path` from an array of shape (n, dim), a table or a file of vectors, and open it.
 
     The metric is l2 unless given, or stated by the file. Ids are row numbers unless given, or held by the file.
     `attributes` is one dict a row, a data frame or a file; by default they are the other columns of a file of vectors,
     and False leaves those out. `memory` is in bytes. The other arguments are the flags of the command `insitu build`.
     Warnings about a file go to the logger "insitu".
+
+    String ids make an index of string ids, and `id_type="str"` reads a file's ids as strings even if all are numbers.
+    Each of `fields` is a declaration as for `create`, its values as for `Index.upsert`, or a declaration with its values
+    under "data". A pandas, Polars or Arrow table with a column of vectors among others is read as `upsert` reads one.
     """
+    table_fields: Fields = {}
+    if holds_records(array_or_file):
+        parts = split_table(array_or_file, column, id_column, fields or {})
+        array_or_file, ids, table_fields = parts.vectors, parts.ids if ids is None else ids, parts.fields
+        attributes = parts.attributes if attributes is None or attributes is True else attributes
+    is_file = isinstance(array_or_file, str | os.PathLike)
+    vectors = os.fspath(cast(_Path, array_or_file)) if is_file else as_vectors(cast(ArrayLike, array_or_file))
+    declarations, columns = split_fields(fields, table_fields, None if is_file else len(vectors))
     settings = as_settings(
         {
             "metric": metric,
@@ -71,18 +102,21 @@ def build(
             "device": device,
             "column": column,
             "id_column": id_column,
+            "id_type": id_type,
+            "fields": declarations,
         },
         {"lists": lists, "threads": threads, "code_bytes": code_bytes, "lists_per_vector": lists_per_vector}
         | {"memory": memory, "rows": rows, "seed": seed},
         overwrite,
     )
-    vectors = os.fspath(array_or_file) if isinstance(array_or_file, str | os.PathLike) else as_vectors(array_or_file)
     id_source = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
+    if id_type == "int" and isinstance(id_source, list):
+        raise ValueError('the ids are strings, but id_type is "int"')
     if attributes is None or isinstance(attributes, bool):
         attribute_source: list[str] | str | bool = attributes is not False
     else:
         attribute_source = os.fspath(attributes) if isinstance(attributes, str | os.PathLike) else as_rows(attributes)
-    index = Index(_insitu.build(as_folder(path), vectors, id_source, attribute_source, settings))
+    index = Index(_insitu.build(as_folder(path), vectors, id_source, attribute_source, columns, settings))
     if lists is not None and (made := index.info()["lists"]) < lists:
         warnings.warn(f"made {made} lists, fewer than the {lists} asked for: too few distinct vectors", stacklevel=2)
     return index
@@ -99,18 +133,29 @@ def create(
     memory: int | None = None,
     overwrite: bool = False,
     device: str = "auto",
+    id_type: Literal["int", "str"] = "int",
+    fields: Fields | None = None,
 ) -> Index:
     """Create an empty index in the folder `path`, and open it.
 
-    Searches are exact while the index is small, and it trains itself as it grows.
+    Searches are exact while the index is small, and it trains itself as it grows. `fields` declares further fields by
+    name: `{"type": "dense", "dim": 512, "metric": "ip"}`, `{"type": "sparse"}` or `{"type": "text"}`.
     """
-    names = {"metric": metric, "codes": codes, "effort": "fast", "device": device}
-    settings = as_settings(names, {"threads": threads, "memory": memory, "seed": 0}, overwrite)
+    names = {"metric": metric, "codes": codes, "effort": "fast", "device": device, "id_type": id_type}
+    settings = as_settings(
+        {**names, "fields": as_declarations(fields)}, {"threads": threads, "memory": memory, "seed": 0}, overwrite
+    )
     return Index(_insitu.create(as_folder(path), as_count("dim", dim), dtype, settings))
 
 
 def open(
-    path: _Path, threads: int | None = None, *, read_only: bool = False, device: str = "auto", audit: bool = False
+    path: _Path,
+    threads: int | None = None,
+    *,
+    read_only: bool = False,
+    device: str = "auto",
+    audit: bool = False,
+    cache: int | None = None,
 ) -> Index:
     """Open the index in the folder `path`. Its files are memory-mapped, not loaded.
 
@@ -119,7 +164,15 @@ def open(
 
     With `audit`, a sample of this handle's searches is checked against exact search in the background, with at most 2%
     of one thread. If they fall short of their recall targets, searches are widened, and `info` shows that.
+
+    With `cache`, the index is searched from disk, and about that many bytes of it are kept in memory.
     """
-    return Index(
-        _insitu.open(as_folder(path), as_optional_count("threads", threads), bool(read_only), device, bool(audit))
-    )
+    threads, cache = as_optional_count("threads", threads), as_optional_count("cache", cache)
+    return Index(_insitu.open(as_folder(path), threads, bool(read_only), device, bool(audit), cache))
+
+
+def __getattr__(name: str) -> ModuleType:
+    # `insitu.aio` is imported on first use, so that other programs do not pay for importing asyncio.
+    if name == "aio":
+        return importlib.import_module("insitu.aio")
+    raise AttributeError(f"module 'insitu' has no attribute {name!r}")

@@ -3,8 +3,9 @@
 import json
 import operator
 import os
+import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol, SupportsIndex
 
 import numpy as np
@@ -24,6 +25,8 @@ class Frame(Protocol):
 
 
 Rows = Iterable[Mapping[str, Any] | None] | Frame
+IdsLike = ArrayLike | Sequence[uuid.UUID] | uuid.UUID
+Ids = NDArray[np.uint64] | list[str]
 
 
 def as_vectors(values: ArrayLike) -> NDArray[Any]:
@@ -56,18 +59,40 @@ def _from_objects(array: NDArray[Any]) -> NDArray[Any]:
     return np.array([row.tolist() if isinstance(row, np.ndarray) and row.dtype == object else row for row in rows])
 
 
-def as_ids(values: ArrayLike) -> NDArray[np.uint64]:
-    """Convert to a flat uint64 array. Floats are refused, since they cannot represent every id."""
+def as_ids(values: IdsLike) -> Ids:
+    """Convert to a flat uint64 array, or to a list of str. Floats are refused, since they cannot represent every id."""
+    # NumPy's own strings drop trailing NUL characters, and would turn the numbers of a mixed list into text.
+    if isinstance(values, list | tuple) and values and isinstance(values[0], str):
+        return _string_ids(values)
     array = np.asarray(values)
+    if array.dtype.kind in "UT":
+        array = np.asarray(values, dtype=object)
     if array.ndim > 2 or (array.ndim == 2 and array.shape[1] != 1):
         raise ValueError(f"ids must have shape (n,), not {array.shape}")
-    array = np.array(array.reshape(-1).tolist()) if array.dtype == object else array.reshape(-1)
+    array = array.reshape(-1)
+    if array.dtype == object:
+        items = array.tolist()
+        if any(isinstance(item, str | uuid.UUID) for item in items):
+            return _string_ids(items)
+        array = np.array(items)
     if array.size and array.dtype.kind not in "iu":
-        raise ValueError(f"ids must be integers from 0 to {MAX_ID}, not {array.dtype}")
+        raise ValueError(f"ids must be integers from 0 to {MAX_ID} or strings, not {array.dtype}")
     if array.size and (int(array.min()) < 0 or int(array.max()) > MAX_ID):
         row = int(array.argmin() if array.min() < 0 else array.argmax())
         raise ValueError(f"row {row} has id {array[row]}; ids must be from 0 to {MAX_ID}")
     return np.require(array.view(np.uint64) if array.dtype == np.int64 else array, np.uint64, ["C", "A"])
+
+
+def _string_ids(items: Sequence[Any]) -> list[str]:
+    row = next((row for row, item in enumerate(items) if not isinstance(item, (str, uuid.UUID))), None)
+    if row is not None:
+        raise ValueError(f"row {row} has the id {items[row]!r:.80}, but other ids are strings; all must be of one type")
+    ids = [item if isinstance(item, str) else str(item) for item in items]
+    try:
+        "".join(ids).encode()
+    except UnicodeEncodeError:
+        raise ValueError("an id holds a lone surrogate, so it is not valid Unicode") from None
+    return ids
 
 
 _ENCODER = json.JSONEncoder(default=to_json_value, allow_nan=False)
@@ -93,12 +118,41 @@ def as_rows(attributes: Rows) -> list[str]:
     ]
 
 
+def as_patches(patches: Rows | Mapping[str, Any], count: int) -> list[str]:
+    """Each row's merge patch as JSON. One dict stands for `count` rows. An empty cell of a table changes nothing."""
+    if isinstance(patches, Mapping):
+        return as_rows([patches]) * count
+    return as_rows(map(_without_nulls, _records(patches)) if hasattr(patches, "columns") else patches)
+
+
+def _without_nulls(value: Any) -> Any:
+    """Drop the null members of every dict in `value`. In a column of structs, they stand for absent keys."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None and not is_missing(item)}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+
+
+def _arrow_rows(table: Any) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [{} for _ in range(len(table))]
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if "map<" in str(field.type):
+            cells = column.to_pylist(maps_as_pydicts="strict")
+        else:
+            cells = column.to_pylist()
+        is_json = getattr(field.type, "extension_name", None) == "arrow.json"
+        for row, cell in zip(rows, cells, strict=True):
+            if cell is not None:
+                row[field.name] = json.loads(cell) if is_json else _without_nulls(cell)
+    return rows
+
+
 def _records(attributes: Any) -> Iterable[Any]:
     """Iterate over the rows of a table as dicts. Any other iterable is passed through."""
     if hasattr(attributes, "to_pylist"):  # Arrow
-        return list(attributes.to_pylist())
+        is_table = hasattr(attributes, "schema")
+        return _arrow_rows(attributes) if is_table else map(_without_nulls, attributes.to_pylist())
     if hasattr(attributes, "to_dicts"):  # Polars
-        return list(attributes.to_dicts())
+        return map(_without_nulls, attributes.to_dicts())
     if hasattr(attributes, "columns") and hasattr(attributes, "itertuples"):  # pandas
         names = [str(name) for name in attributes.columns]
         if len(set(names)) < len(names):
@@ -135,7 +189,7 @@ def as_optional_count(name: str, value: SupportsIndex | None) -> int | None:
     return None if value is None else as_count(name, value)
 
 
-def as_settings(strings: Mapping[str, str | None], counts: Mapping[str, int | None], overwrite: bool) -> dict[str, Any]:
-    """Combine a build's string and integer options into one dict, which gives None for any option that it lacks."""
+def as_settings(others: Mapping[str, Any], counts: Mapping[str, int | None], overwrite: bool) -> dict[str, Any]:
+    """Combine a build's integer options and its others into one dict, which gives None for any option that it lacks."""
     numbers = {name: as_optional_count(name, value) for name, value in counts.items()}
-    return defaultdict(lambda: None, {**strings, **numbers, "overwrite": bool(overwrite)})
+    return defaultdict(lambda: None, {**others, **numbers, "overwrite": bool(overwrite)})

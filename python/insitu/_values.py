@@ -44,7 +44,7 @@ def to_json_value(value: object) -> object:
         return sorted(value)
     if isinstance(value, Mapping):
         return dict(value)
-    raise TypeError(f"{type(value).__name__} is no string, number, boolean, date or list")
+    raise TypeError(f"{type(value).__name__} is no string, number, boolean, date, list or dict")
 
 
 def _temporal(value: Any) -> str | float:

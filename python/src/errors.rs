@@ -9,6 +9,8 @@ use pyo3::exceptions::{
 };
 use pyo3::prelude::*;
 
+use crate::cancellation::check_cancelled;
+
 pyo3::create_exception!(insitu, DamagedIndexError, PyValueError, "A file of an index is not what was written.");
 pyo3::create_exception!(
     insitu,
@@ -23,14 +25,15 @@ thread_local! {
 }
 
 /// The engine's interrupt callback. It runs Python's pending signal handlers, and returns true if one raised an
-/// exception, which is kept for [`without_gil`] to raise.
+/// exception or the call was cancelled. The exception is kept for [`without_gil`] to raise.
 pub(crate) fn check_signals() -> bool {
-    let raised = Python::attach(|py| py.check_signals()).err();
+    let raised = check_cancelled().and_then(|()| Python::attach(|py| py.check_signals())).err();
     raised.map(|error| SIGNAL_EXCEPTION.set(Some(error))).is_some()
 }
 
 /// Runs `work` with the GIL released, and converts its error. An exception from a signal handler takes precedence.
 pub(crate) fn without_gil<T: Send>(py: Python, work: impl FnOnce() -> insitu::Result<T> + Send) -> PyResult<T> {
+    check_cancelled()?;
     let result = py.detach(work);
     // The work may have succeeded just as the signal came. The exception is raised even then, so Ctrl-C is not lost.
     SIGNAL_EXCEPTION.take().map_or_else(|| result.map_err(to_exception), Err)
@@ -48,6 +51,7 @@ pub(crate) fn to_exception(error: Error) -> PyErr {
             None => PyOSError::new_err(message),
         },
         Error::Absent(id) => PyKeyError::new_err(id),
+        Error::AbsentString(id) => PyKeyError::new_err(id),
         Error::Interrupted => PyKeyboardInterrupt::new_err(()),
         other => match other.code() {
             Code::TooLarge => PyValueError::new_err(message),

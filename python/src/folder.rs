@@ -1,14 +1,15 @@
 //! Builds, creates and opens indexes in local folders.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use insitu::{BuildOptions, OpenOptions, Source};
-use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 
 use crate::arrays::with_vectors;
 use crate::errors::{check_signals, to_exception, without_gil};
-use crate::index::{Index, parse_rows, set_if_some};
+use crate::index::{Index, set_if_some};
+use crate::inputs::{Column, IdList, field_columns, parse_rows, parse_spec};
 use crate::logging::forward_file_warnings;
 
 /// The keyword arguments of `insitu.build` and `insitu.create`, from a dict. `None` leaves the engine's default.
@@ -29,10 +30,13 @@ pub(crate) struct Settings {
     column: Option<String>,
     id_column: Option<String>,
     rows: Option<u64>,
+    id_type: Option<String>,
+    /// Each field's declaration, as JSON.
+    fields: Option<BTreeMap<String, String>>,
 }
 
 impl Settings {
-    fn options(&self) -> insitu::Result<BuildOptions> {
+    pub(crate) fn options(&self) -> insitu::Result<BuildOptions> {
         let options = BuildOptions::default()
             .codes(self.codes.parse()?)
             .effort(self.effort.parse()?)
@@ -43,6 +47,11 @@ impl Settings {
         let options = set_if_some(options, self.code_bytes, BuildOptions::code_bytes);
         let options = set_if_some(options, self.lists_per_vector, BuildOptions::lists_per_vector);
         let options = set_if_some(options, self.memory, BuildOptions::memory);
+        let mut options =
+            set_if_some(options, self.id_type.as_deref().map(str::parse).transpose()?, BuildOptions::id_type);
+        for (name, declaration) in self.fields.iter().flatten() {
+            options = options.field(name, parse_spec(name, declaration)?);
+        }
         Ok(options.seed(self.seed).overwrite(self.overwrite).interrupt(check_signals))
     }
 }
@@ -50,7 +59,7 @@ impl Settings {
 /// Where a build's ids come from.
 #[derive(FromPyObject)]
 pub(crate) enum IdSource<'py> {
-    Array(PyReadonlyArray1<'py, u64>),
+    Memory(IdList<'py>),
     File(PathBuf),
 }
 
@@ -72,6 +81,7 @@ pub(crate) fn build(
     vectors: &Bound<PyAny>,
     ids: Option<IdSource>,
     attributes: AttributeSource,
+    fields: BTreeMap<String, Column>,
     settings: Settings,
 ) -> PyResult<Index> {
     forward_file_warnings();
@@ -86,10 +96,13 @@ pub(crate) fn build(
             AttributeSource::Json(_) => source.attributes(&rows),
         };
         let source = match &ids {
-            Some(IdSource::Array(ids)) => source.ids(ids.as_slice()?),
+            Some(IdSource::Memory(IdList::Int(ids))) => source.ids(ids.as_slice()?),
+            Some(IdSource::Memory(IdList::Str(ids))) => source.string_ids(ids),
             Some(IdSource::File(file)) => source.ids_file(file),
             None => source,
         };
+        let source =
+            field_columns(&fields)?.into_iter().fold(source, |source, (name, column)| source.field(name, column));
         let source = set_if_some(source, settings.column.as_ref(), Source::column);
         let source = set_if_some(source, settings.id_column.as_ref(), Source::id_column);
         let source = set_if_some(source, settings.rows, Source::rows);
@@ -114,6 +127,7 @@ pub(crate) fn open(
     read_only: bool,
     device: &str,
     audit: bool,
+    cache: Option<u64>,
 ) -> PyResult<Index> {
     let options = set_if_some(
         OpenOptions::default().read_only(read_only).audit(audit).device(device.parse().map_err(to_exception)?),
@@ -121,5 +135,5 @@ pub(crate) fn open(
         OpenOptions::threads,
     )
     .interrupt(check_signals);
-    without_gil(py, || insitu::Index::open_with(path, &options)).map(Index::new)
+    without_gil(py, || insitu::Index::open_with(path, &set_if_some(options, cache, OpenOptions::cache))).map(Index::new)
 }

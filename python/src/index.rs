@@ -1,18 +1,21 @@
 //! The native class behind Python's `insitu.Index`, for both local and remote indexes. Every call into the engine
-//! releases the GIL. Attributes and filters cross the boundary as JSON text.
+//! releases the GIL. Attributes, filters and query trees come in as JSON text.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
-use insitu::{Attributes, Filter, Handle, Neighbors, SearchOptions};
-use numpy::ndarray::Array2;
-use numpy::{IntoPyArray, PyArray2, PyReadonlyArray1};
+use insitu::{Handle, IdType, Neighbors, QueryTree, Scan, SearchOptions};
+use numpy::PyReadonlyArray1;
 use pyo3::exceptions::{PyException, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyList};
+use pythonize::pythonize;
 
 use crate::arrays::{to_array, with_vectors};
 use crate::errors::{to_exception, without_gil};
+use crate::inputs::{Column, IdList, field_columns, parse_filter, parse_rows, parse_spec};
+use crate::outputs::{HitArrays, hit_arrays, hit_dict, list, record_dict};
 
 /// The limit on queries x columns in each of the arrays that one search returns.
 const MAX_CELLS: usize = 1 << 30;
@@ -27,9 +30,25 @@ struct Target {
     handle: Handle,
     /// The index itself if it is local, for the calls that need its folder.
     local: Option<insitu::Index>,
+    /// The type of the ids, as last seen.
+    id_type: Mutex<Option<IdType>>,
 }
 
 impl Target {
+    /// The type of the ids in `found`. A result without hits does not show it, so the last one seen is used.
+    fn id_type(&self, found: &Neighbors) -> IdType {
+        let last_seen = || self.id_type.lock().unwrap_or_else(PoisonError::into_inner);
+        let id_type = match (0..found.len()).find(|&query| !found.distances(query).is_empty()) {
+            Some(query) if found.string_ids(query).is_empty() => Some(IdType::Int),
+            Some(_) => Some(IdType::Str),
+            None => *last_seen(),
+        };
+        // The search has succeeded, and stays so even if the index cannot be asked now.
+        let id_type = id_type.or_else(|| Some(self.handle.info().ok()?.id_type));
+        *last_seen() = id_type;
+        id_type.unwrap_or_default()
+    }
+
     fn local(&self) -> insitu::Result<&insitu::Index> {
         self.local
             .as_ref()
@@ -45,14 +64,6 @@ pub(crate) fn set_if_some<O, V>(options: O, value: Option<V>, set: impl FnOnce(O
     }
 }
 
-/// Parses one JSON object of attributes for each row. An error names the row by its number.
-pub(crate) fn parse_rows(rows: &[String]) -> insitu::Result<Vec<Attributes>> {
-    let with_row_number = |row, error: insitu::Error| {
-        insitu::Error::Invalid(error.to_string().replacen("the row", &format!("row {row}"), 1))
-    };
-    rows.iter().enumerate().map(|(row, text)| text.parse().map_err(|error| with_row_number(row, error))).collect()
-}
-
 /// Deserializes a dict whose keys are fields of `SearchOptions`.
 fn search_options(options: &Bound<PyAny>) -> PyResult<SearchOptions> {
     let py = options.py();
@@ -66,12 +77,8 @@ fn search_options(options: &Bound<PyAny>) -> PyResult<SearchOptions> {
     })
 }
 
-fn to_json(rows: &[Attributes]) -> String {
-    serde_json::to_string(rows).expect("plain data always encodes")
-}
-
-/// The ids and the distances, each with one row for each query.
-type HitArrays<'py> = (Bound<'py, PyArray2<i64>>, Bound<'py, PyArray2<f32>>);
+/// The arrays of hits, the coverage, and if asked for, the hits' attributes and the explanations.
+type SearchResult<'py> = (HitArrays<'py>, f64, Option<Bound<'py, PyList>>, Option<Bound<'py, PyAny>>);
 
 fn check_cells(queries: usize, columns: usize) -> PyResult<()> {
     if queries.saturating_mul(columns) > MAX_CELLS {
@@ -82,26 +89,17 @@ fn check_cells(queries: usize, columns: usize) -> PyResult<()> {
     Ok(())
 }
 
-/// Copies the hits into arrays of `columns` columns, padded with id -1 and an infinite distance.
-fn hit_arrays<'py>(py: Python<'py>, found: &Neighbors, columns: usize) -> HitArrays<'py> {
-    fn matrix<'py, T: numpy::Element>(
-        py: Python<'py>,
-        cells: Vec<T>,
-        shape: (usize, usize),
-    ) -> Bound<'py, PyArray2<T>> {
-        Array2::from_shape_vec(shape, cells).expect("padding fills the shape").into_pyarray(py)
-    }
-    let ((ids, distances), shape) = (found.padded(columns), (found.len(), columns));
-    (matrix(py, ids, shape), matrix(py, distances, shape))
-}
-
 impl Index {
     pub(crate) fn new(index: insitu::Index) -> Self {
-        Self(RwLock::new(Some(Arc::new(Target { handle: index.handle().clone(), local: Some(index) }))))
+        Self::of(index.handle().clone(), Some(index))
     }
 
     pub(crate) fn remote(client: &insitu::Client) -> Self {
-        Self(RwLock::new(Some(Arc::new(Target { handle: client.handle().clone(), local: None }))))
+        Self::of(client.handle().clone(), None)
+    }
+
+    fn of(handle: Handle, local: Option<insitu::Index>) -> Self {
+        Self(RwLock::new(Some(Arc::new(Target { handle, local, id_type: Mutex::default() }))))
     }
 
     /// The open index. Raises `ValueError` if it has been closed.
@@ -116,9 +114,8 @@ impl Index {
 
 #[pymethods]
 impl Index {
-    /// Returns the ids and distances, the coverage (the fraction of the index that could be searched), with
-    /// `with_attributes` each query's attributes as JSON, and with the option `explain` all explanations as JSON. `options` is a dict of fields of `SearchOptions`. With
-    /// `trim`, the arrays are as wide as the longest result, not `k`.
+    /// `options` is a dict of fields of `SearchOptions`. With `trim`, the arrays are as wide as the longest result, not
+    /// `k`. The coverage is the fraction of the index that could be searched.
     #[expect(clippy::too_many_arguments, reason = "a positional call is the cheapest from Python")]
     fn search<'py>(
         &self,
@@ -129,39 +126,110 @@ impl Index {
         options: &Bound<'py, PyDict>,
         filter: Option<&str>,
         with_attributes: bool,
-    ) -> PyResult<(HitArrays<'py>, f64, Vec<String>, Option<String>)> {
+    ) -> PyResult<SearchResult<'py>> {
         let (py, index) = (queries.py(), self.index()?);
-        let filter = filter.map(str::parse::<Filter>).transpose().map_err(to_exception)?;
+        let filter = parse_filter(filter)?;
         let options = if options.is_empty() { SearchOptions::default() } else { search_options(options)? };
         let options =
             set_if_some(options.recall(recall), filter, SearchOptions::filter).with_attributes(with_attributes);
-        let found = with_vectors(queries, |queries| {
+        let (id_type, found) = with_vectors(queries, |queries| {
             check_cells(queries.len(), if trim { 1 } else { k.min(1 << 14) })?;
-            without_gil(py, || index.handle.search(&queries, k, options))
+            without_gil(py, || index.handle.search(&queries, k, options).map(|found| (index.id_type(&found), found)))
         })?;
-        let columns = if trim { (0..found.len()).map(|query| found.ids(query).len()).max().unwrap_or(0) } else { k };
+        let columns =
+            if trim { (0..found.len()).map(|query| found.distances(query).len()).max().unwrap_or(0) } else { k };
         check_cells(found.len(), columns)?;
-        let attributes = (0..found.len()).take_while(|_| with_attributes).map(|query| to_json(found.attributes(query)));
-        let explanations = Some(found.explanations()).filter(|all| !all.is_empty());
-        let explanations = explanations.map(|all| serde_json::to_string(all).expect("plain data always encodes"));
-        Ok((hit_arrays(py, &found, columns), found.coverage(), attributes.collect(), explanations))
+        let attributes =
+            with_attributes.then(|| list(py, 0..found.len(), |query| Ok(pythonize(py, found.attributes(query))?)));
+        let explanations = Some(found.explanations()).filter(|all| !all.is_empty()).map(|all| pythonize(py, all));
+        Ok((
+            hit_arrays(py, &found, id_type, columns),
+            found.coverage(),
+            attributes.transpose()?,
+            explanations.transpose()?,
+        ))
     }
 
-    fn upsert(&self, ids: PyReadonlyArray1<u64>, vectors: &Bound<PyAny>, attributes: Vec<String>) -> PyResult<()> {
-        let (py, index, ids) = (vectors.py(), self.index()?, ids.as_slice()?);
+    /// Returns each tree's hits, and whether any answer is partial. A tree is JSON, and the vectors that it refers to.
+    fn query<'py>(
+        &self,
+        py: Python<'py>,
+        trees: Vec<(String, Vec<PyReadonlyArray1<'py, f32>>)>,
+    ) -> PyResult<(Bound<'py, PyList>, bool)> {
+        let (index, mut parsed) = (self.index()?, Vec::with_capacity(trees.len()));
+        for (at, (text, vectors)) in trees.iter().enumerate() {
+            let vectors: Vec<_> = vectors.iter().map(|vector| vector.as_array().to_vec()).collect();
+            parsed.push(QueryTree::parse_with(text, &vectors).map_err(|error| match trees.len() {
+                1 => to_exception(error),
+                _ => PyValueError::new_err(format!("tree {at}: {error}")),
+            })?);
+        }
+        let rankings = without_gil(py, || index.handle.query(parsed))?;
+        let hits = list(py, &rankings, |ranking| list(py, &ranking.hits, |hit| hit_dict(py, hit)))?;
+        Ok((hits, rankings.iter().any(|ranking| ranking.partial)))
+    }
+
+    /// Returns one page of records, and the cursor of the next. `options` is the JSON of a `Scan`'s other fields.
+    fn scan<'py>(
+        &self,
+        py: Python<'py>,
+        options: &str,
+        filter: Option<&str>,
+        ids: Option<IdList<'py>>,
+        after: Option<String>,
+        limit: usize,
+    ) -> PyResult<(Bound<'py, PyList>, Option<String>)> {
+        let index = self.index()?;
+        let scan: Scan = serde_json::from_str(options)
+            .map_err(|error| PyValueError::new_err(format!("the scan's arguments cannot be used: {error}")))?;
+        let scan = set_if_some(scan.limit(limit), parse_filter(filter)?, Scan::filter);
+        let scan = set_if_some(scan, ids.as_ref().map(IdList::ids).transpose()?, Scan::ids);
+        let page = without_gil(py, || index.handle.scan(set_if_some(scan, after, Scan::after)))?;
+        Ok((list(py, &page.records, |record| record_dict(py, record))?, page.next))
+    }
+
+    fn facets<'py>(
+        &self,
+        py: Python<'py>,
+        attribute: &str,
+        filter: Option<&str>,
+        limit: usize,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (index, filter) = (self.index()?, parse_filter(filter)?);
+        Ok(pythonize(py, &without_gil(py, || index.handle.facets(attribute, filter.as_ref(), limit))?)?)
+    }
+
+    fn upsert(
+        &self,
+        ids: IdList,
+        vectors: &Bound<PyAny>,
+        attributes: Vec<String>,
+        fields: BTreeMap<String, Column>,
+    ) -> PyResult<()> {
+        let (py, index, ids, fields) = (vectors.py(), self.index()?, ids.ids()?, field_columns(&fields)?);
         with_vectors(vectors, |vectors| {
-            without_gil(py, || index.handle.upsert(ids, &vectors, &parse_rows(&attributes)?))
+            without_gil(py, || index.handle.upsert_records(ids, &vectors, &parse_rows(&attributes)?, fields))
         })
     }
 
-    fn set_attributes(&self, py: Python, ids: PyReadonlyArray1<u64>, attributes: Vec<String>) -> PyResult<()> {
-        let (index, ids) = (self.index()?, ids.as_slice()?);
+    fn set_attributes(&self, py: Python, ids: IdList, attributes: Vec<String>) -> PyResult<()> {
+        let (index, ids) = (self.index()?, ids.ids()?);
         without_gil(py, || index.handle.set_attributes(ids, &parse_rows(&attributes)?))
     }
 
-    fn attributes(&self, py: Python, ids: PyReadonlyArray1<u64>) -> PyResult<String> {
-        let (index, ids) = (self.index()?, ids.as_slice()?);
-        without_gil(py, || index.handle.attributes(ids).map(|rows| to_json(&rows)))
+    fn update_attributes(&self, py: Python, ids: IdList, patches: Vec<String>) -> PyResult<()> {
+        let (index, ids) = (self.index()?, ids.ids()?);
+        without_gil(py, || index.handle.update_attributes(ids, &parse_rows(&patches)?))
+    }
+
+    fn add_field(&self, py: Python, name: &str, declaration: &str) -> PyResult<()> {
+        let index = self.index()?;
+        without_gil(py, || index.handle.add_field(name, parse_spec(name, declaration)?))
+    }
+
+    fn attributes<'py>(&self, py: Python<'py>, ids: IdList) -> PyResult<Bound<'py, PyAny>> {
+        let (index, ids) = (self.index()?, ids.ids()?);
+        Ok(pythonize(py, &without_gil(py, || index.handle.attributes(ids))?)?)
     }
 
     fn count(&self, py: Python, filter: Option<&str>) -> PyResult<u64> {
@@ -174,13 +242,13 @@ impl Index {
         without_gil(py, || index.handle.delete_matching(&filter.parse()?))
     }
 
-    fn delete(&self, py: Python, ids: PyReadonlyArray1<u64>) -> PyResult<u64> {
-        let (index, ids) = (self.index()?, ids.as_slice()?);
+    fn delete(&self, py: Python, ids: IdList) -> PyResult<u64> {
+        let (index, ids) = (self.index()?, ids.ids()?);
         without_gil(py, || index.handle.delete(ids))
     }
 
-    fn get<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<u64>) -> PyResult<Bound<'py, PyAny>> {
-        let (index, ids) = (self.index()?, ids.as_slice()?);
+    fn get<'py>(&self, py: Python<'py>, ids: IdList) -> PyResult<Bound<'py, PyAny>> {
+        let (index, ids) = (self.index()?, ids.ids()?);
         to_array(py, &without_gil(py, || index.handle.get(ids))?)
     }
 

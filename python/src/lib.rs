@@ -2,11 +2,14 @@
 //! and is the public API.
 
 mod arrays;
+mod cancellation;
 mod connect;
 mod errors;
 mod folder;
 mod index;
+mod inputs;
 mod logging;
+mod outputs;
 
 use std::ffi::OsString;
 
@@ -23,6 +26,7 @@ fn _insitu(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("DamagedIndexError", module.py().get_type::<errors::DamagedIndexError>())?;
     module.add("OutcomeUnknownError", module.py().get_type::<errors::OutcomeUnknownError>())?;
+    module.add_class::<cancellation::Cancellation>()?;
     module.add_class::<index::Index>()?;
     module.add_function(wrap_pyfunction!(folder::build, module)?)?;
     module.add_function(wrap_pyfunction!(folder::create, module)?)?;
