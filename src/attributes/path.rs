@@ -6,6 +6,7 @@
 //!
 //! A name that starts with `$.` is strict: it is only a series of steps, and a key is never applied to a list.
 
+use super::field::Traits;
 use super::map::Attributes;
 use super::value::{MAX_VALUE_DEPTH, Value, ValueRef};
 
@@ -16,11 +17,19 @@ enum Step {
     At(usize),
 }
 
+impl Step {
+    fn key(&self) -> Option<&str> {
+        if let Self::Key(key) = self { Some(key) } else { None }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Path {
     name: String,
     /// Empty if the name is one plain key, or is no valid series of steps.
     steps: Vec<Step>,
+    /// The keys of the steps, joined by dots.
+    keys: String,
     is_strict: bool,
 }
 
@@ -29,13 +38,41 @@ impl Path {
         let strict = name.strip_prefix("$.").and_then(parse_steps);
         let is_strict = strict.is_some();
         let steps = strict.or_else(|| name.contains(['.', '[', '"']).then(|| parse_steps(name))?).unwrap_or_default();
-        Self { name: name.to_owned(), steps, is_strict }
+        let keys: Vec<&str> = steps.iter().filter_map(Step::key).collect();
+        Self { name: name[if is_strict { 2 } else { 0 }..].to_owned(), keys: keys.join("."), steps, is_strict }
+    }
+
+    /// The name, without the `$.` of a strict path.
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(super) fn is_strict(&self) -> bool {
+        self.is_strict
+    }
+
+    /// The one or two fields of the attribute index that have the values that the path selects.
+    pub(crate) fn fields(&self) -> impl Iterator<Item = &str> {
+        let by_steps = (!self.steps.is_empty()).then_some(&*self.keys);
+        by_steps.into_iter().chain((!self.is_strict && by_steps != Some(&self.name)).then_some(&*self.name))
+    }
+
+    /// The path selects all the values of its field unless that has one of these traits.
+    pub(crate) fn inexact_if(&self) -> Traits {
+        let are_plain_keys = self.steps.iter().all(|step| step.key().is_some_and(|key| !key.contains('.')));
+        Traits::IRREGULAR
+            | match self.steps.len() {
+                0 => Traits::NESTED,
+                _ if !are_plain_keys || self.fields().count() > 1 => Traits::ANY,
+                2.. if self.is_strict => Traits::TOP_LEVEL | Traits::IN_LIST,
+                _ => Traits::NONE,
+            }
     }
 
     /// Whether `accept` holds for some value that the path selects. A list at the end of the path is one value.
     #[inline]
     pub(crate) fn any<'a>(&self, attributes: &'a Attributes, mut accept: impl FnMut(ValueRef<'a>) -> bool) -> bool {
-        match attributes.get(&self.name).filter(|_| !self.is_strict) {
+        match if self.is_strict { None } else { attributes.get(&self.name) } {
             Some(value) => accept(value.view()),
             None => !self.steps.is_empty() && self.follow(&self.steps, ValueRef::Object(attributes), &mut accept),
         }
@@ -59,10 +96,8 @@ impl Path {
     /// Calls `visit` on each value that the path selects, or on each element if that value is a list.
     pub(crate) fn for_each<'a>(&self, attributes: &'a Attributes, mut visit: impl FnMut(ValueRef<'a>)) {
         self.any(attributes, |value| {
-            value.any_element(|element| {
-                visit(element);
-                false
-            })
+            value.for_each_element(&mut visit);
+            false
         });
     }
 }

@@ -169,10 +169,14 @@ impl<'a> ListRef<'a> {
 }
 
 impl ValueRef<'_> {
-    /// Whether `accept` holds for this value or, if it is a list, for one of its elements.
-    #[inline]
-    pub(super) fn any_element(self, mut accept: impl FnMut(Self) -> bool) -> bool {
-        if let Self::List(items) = self { items.iter().any(accept) } else { accept(self) }
+    /// Calls `visit` on this value or, if it is a list, on each of its elements.
+    pub(super) fn for_each_element(self, mut visit: impl FnMut(Self)) {
+        if let Self::List(items) = self { items.iter().for_each(visit) } else { visit(self) }
+    }
+
+    /// Whether this is an object, or a list that may have objects in it.
+    pub(super) fn may_have_members(self) -> bool {
+        matches!(self, Self::Object(_) | Self::List(ListRef::Values(_)))
     }
 
     /// A copy of a boolean, a number or a string.

@@ -28,7 +28,7 @@ pub(super) fn parse_filter(text: &str) -> Result<Filter> {
 pub(super) fn delete_matching(index: &Target, filter: &Filter, confirmed: bool) -> Result<u64> {
     if !confirmed {
         let known = index.info()?.attributes;
-        if let Some(name) = filter.attribute_names().find(|name| !known.contains_key(*name)) {
+        if let Some(name) = filter.unknown_attribute(|name| known.contains_key(name)) {
             let unknown = format!("the filter names the attribute {}, which no vector has", quoted(name));
             let matches = index.count(Some(filter))?;
             if matches > 0 {

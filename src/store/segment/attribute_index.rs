@@ -1,32 +1,37 @@
 //! Reads one segment's attribute index: a mapped file with each row's attributes, and an inverted index for predicates.
 //!
-//! A term is a value encoded as bytes that sort in value order. Each attribute's terms are sorted, and their postings
-//! (row lists) are stored in the same order, so a span (a range of terms) maps to one contiguous range of postings.
-//! `Error::damaged` and `require` put the file's path before their message.
+//! A field is an attribute or a path into one, and a term is a value encoded as bytes that sort in value order. Each
+//! field's terms are sorted, and their postings (row lists) are stored in the same order, so a span (a range of terms)
+//! maps to one contiguous range of postings. `Error::damaged` and `require` put the file's path before their message.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::attributes::{Attributes, KindSet, TermRange};
+use crate::attributes::{
+    Attributes, FieldLookup, IndexedAttributes, KindSet, MAX_FIELD_NAME_BYTES, MAX_TERM_BYTES, TermRange, Traits, tag,
+};
 use crate::error::{Error, Result};
 use crate::store::file::{FileRef, MappedFile, Packed};
 use crate::store::folder::Directory;
 
-/// Terms are truncated to this length. If a span's bound is at least as long, the rows that share its prefix are
-/// checked against their full attributes.
-pub(in crate::store) const MAX_TERM_BYTES: usize = 128;
-
-/// The metadata of one attribute name.
+/// The metadata of one field.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Field {
-    /// The positions of this attribute's terms among all terms of the file.
+pub(in crate::store) struct Field {
+    /// The positions of this field's terms among all terms of the file.
     pub(super) terms: Range<usize>,
-    pub(in crate::store) kinds: KindSet,
-    /// Whether some row has several values for this attribute.
+    pub(super) kinds: KindSet,
+    /// Whether some row has several values in this field.
     #[serde(rename = "lists")]
-    pub(super) multi_valued: bool,
+    pub(in crate::store) multi_valued: bool,
+    #[serde(default = "flat_traits")]
+    pub(in crate::store) traits: Traits,
+}
+
+/// What may be true of a field in a [flat](AttributeIndex::is_flat) file.
+fn flat_traits() -> Traits {
+    Traits::TOP_LEVEL | Traits::LISTS | Traits::FLOATS | Traits::PLAIN_TEXT
 }
 
 /// The section `contents`: the fields by name, and the total numbers of terms and postings.
@@ -35,13 +40,28 @@ pub(super) struct Contents {
     pub(super) fields: BTreeMap<String, Field>,
     pub(super) terms: usize,
     pub(super) postings: usize,
+    /// The fields that have terms, or `None` in a [flat](AttributeIndex::is_flat) file.
+    #[serde(default)]
+    pub(super) indexed: Option<IndexedAttributes>,
+    /// Whether some nested fields were left out because there were too many.
+    #[serde(default)]
+    pub(super) has_unlisted: bool,
 }
 
-/// The positions of the terms that may lie in a span. All but the first and the last certainly do.
-#[derive(Clone, Default)]
+/// What a file knows of a field.
+pub(in crate::store) enum Coverage<'a> {
+    /// No row has it.
+    Absent,
+    Indexed(&'a Field),
+    /// Only the rows' attributes tell.
+    Unindexed,
+}
+
+/// Positions of terms, by whether their rows have a value in some spans for certain, or only perhaps.
+#[derive(Default)]
 pub(super) struct Terms {
-    pub(super) all: Range<usize>,
-    pub(super) certain: Range<usize>,
+    pub(super) certain: Vec<Range<usize>>,
+    pub(super) uncertain: Vec<Range<usize>>,
 }
 
 pub(in crate::store) struct AttributeIndex {
@@ -76,13 +96,40 @@ impl AttributeIndex {
         })
     }
 
+    /// The fields for the schema.
     pub(in crate::store) fn kinds(&self) -> impl Iterator<Item = (&String, KindSet)> {
-        self.contents.fields.iter().map(|(name, field)| (name, field.kinds))
+        self.contents.fields.iter().map(|(name, field)| {
+            let is_entered = self.contents.indexed.as_ref().is_none_or(|indexed| indexed.covers_part_of(name));
+            (
+                name,
+                if is_entered && !self.contents.has_unlisted {
+                    field.kinds
+                } else {
+                    field.kinds.with_unlisted_members()
+                },
+            )
+        })
     }
 
-    /// Whether some row has several values under `name`.
-    pub(super) fn is_multi_valued(&self, name: &str) -> bool {
-        self.contents.fields.get(name).is_some_and(|field| field.multi_valued)
+    /// Whether the file is of format 1 or 2. Its values are scalars or lists of them, it has no terms for dates or for
+    /// the lengths of lists, and it truncates the terms of long strings to [`MAX_TERM_BYTES`].
+    pub(in crate::store) fn is_flat(&self) -> bool {
+        self.contents.indexed.is_none()
+    }
+
+    pub(in crate::store) fn coverage(&self, name: &str) -> Coverage<'_> {
+        let (field, Contents { indexed, has_unlisted, .. }) = (self.contents.fields.get(name), &self.contents);
+        let Some(indexed) = indexed else { return field.map_or(Coverage::Absent, Coverage::Indexed) };
+        let may_lack_nested = (*has_unlisted || name.len() > MAX_FIELD_NAME_BYTES) && name.contains('.');
+        match field {
+            None if !name.contains('.') => Coverage::Absent,
+            _ if !indexed.covers(name) => Coverage::Unindexed,
+            // A top-level key is always taken, even if nested values with the same name were left out before.
+            _ if may_lack_nested && field.is_none_or(|field| field.traits.intersects(Traits::TOP_LEVEL)) => {
+                Coverage::Unindexed
+            }
+            _ => field.map_or(Coverage::Absent, Coverage::Indexed),
+        }
     }
 
     fn damaged(&self) -> Error {
@@ -111,18 +158,22 @@ impl AttributeIndex {
         Ok(terms.start)
     }
 
-    /// The terms of `name` that may lie in `span`.
-    pub(super) fn terms_in(&self, name: &str, span: &TermRange) -> Result<Terms> {
-        let Some(field) = self.contents.fields.get(name).filter(|_| !span.is_empty()) else {
-            return Ok(Terms::default());
-        };
+    pub(in crate::store) fn term(&self, at: usize) -> Result<&[u8]> {
+        self.item(&self.terms, at)
+    }
+
+    /// The positions of the terms of `field` that may lie in `span`, and of those among them that certainly do. They
+    /// differ by the first or the last if that is truncated.
+    pub(in crate::store) fn terms_in(&self, field: &Field, span: &TermRange) -> Result<[Range<usize>; 2]> {
+        if span.is_empty() {
+            return Ok(Default::default());
+        }
         // Terms before the returned range are below `bound`, and terms after it are not. The range is empty unless a
         // truncated term equals the bound's prefix, in which case that term's rows may be on either side.
         let terms_at = |bound: &[u8], among: Range<usize>| -> Result<Range<usize>> {
             let prefix = &bound[..bound.len().min(MAX_TERM_BYTES)];
             let first = self.partition_point(among, |term| term < prefix)?;
-            let truncated =
-                prefix.len() == MAX_TERM_BYTES && first < field.terms.end && self.item(&self.terms, first)? == prefix;
+            let truncated = prefix.len() == MAX_TERM_BYTES && first < field.terms.end && self.term(first)? == prefix;
             Ok(first..first + usize::from(truncated))
         };
         let low = terms_at(&span.start, field.terms.clone())?;
@@ -132,23 +183,51 @@ impl AttributeIndex {
         if high.start == near.end {
             high = terms_at(&span.end, near.end..field.terms.end)?;
         }
-        Ok(Terms { all: low.start..high.end.max(low.end), certain: low.end..high.start.max(low.end) })
+        Ok([low.start..high.end.max(low.end), low.end..high.start.max(low.end)])
+    }
+
+    /// The terms of `field` that list every row with a value in one of `spans`.
+    pub(super) fn find(&self, field: &Field, spans: &[TermRange]) -> Result<Terms> {
+        let mut found = Terms::default();
+        let add = |list: &mut Vec<_>, terms: Range<usize>| list.extend((!terms.is_empty()).then_some(terms));
+        for span in spans {
+            let [all, certain] = self.terms_in(field, span)?;
+            add(&mut found.uncertain, all.start..certain.start);
+            add(&mut found.uncertain, certain.end..all.end);
+            add(&mut found.certain, certain);
+        }
+        // Some values have no term in the spans, and are among the rows of other terms.
+        let has = |tag| spans.iter().any(|span| span.start.first() == Some(&tag));
+        let others = match self.is_flat() {
+            false => FieldLookup::long_text_spans(spans),
+            true if has(tag::LIST) => vec![Vec::new()..vec![u8::MAX]],
+            true => Vec::from_iter(has(tag::DATE).then(|| tag::span(tag::TEXT))),
+        };
+        for span in &others {
+            let [all, _] = self.terms_in(field, span)?;
+            add(&mut found.uncertain, all);
+        }
+        Ok(found)
     }
 
     /// The positions of the postings of `terms`.
-    pub(super) fn postings_of(&self, terms: Range<usize>) -> Result<Range<usize>> {
+    pub(in crate::store) fn postings_of(&self, terms: Range<usize>) -> Result<Range<usize>> {
         let [first, end] = [terms.start, terms.end].map(|term| self.postings.1.get(self.file.bytes(), term) as usize);
         self.file.require(end <= self.contents.postings, "its attributes do not add up").map(|()| first..end)
     }
 
     /// Calls `visit` on each row in the postings of `terms`.
-    pub(super) fn for_each_row(&self, terms: Range<usize>, mut visit: impl FnMut(u32) -> Result<()>) -> Result<()> {
+    pub(in crate::store) fn for_each_row(
+        &self,
+        terms: Range<usize>,
+        mut visit: impl FnMut(u32) -> Result<()>,
+    ) -> Result<()> {
         let mut rows = self.postings_of(terms)?.map(|at| self.postings.0.get(self.file.bytes(), at) as usize);
         rows.try_for_each(|row| if row < self.row_count { visit(row as u32) } else { Err(self.damaged()) })
     }
 
-    /// Sets the flag of each of `rows` that is in the postings of `term`.
-    pub(super) fn mark_rows(&self, term: usize, rows: &[u32], flags: &mut [bool]) -> Result<()> {
+    /// Calls `found` on the position of each of `rows` that is in the postings of `term`.
+    pub(super) fn find_rows(&self, term: usize, rows: &[u32], found: impl FnMut(usize)) -> Result<()> {
         let postings = self.postings_of(term..term + 1)?;
         let row_at = |at: usize| self.postings.0.get(self.file.bytes(), at);
         // The binary searches advance together and without branches, so that their cache misses overlap.
@@ -160,9 +239,7 @@ impl AttributeIndex {
             }
             left -= half;
         }
-        for ((flag, at), &row) in flags.iter_mut().zip(positions).zip(rows) {
-            *flag |= left == 1 && row_at(at) == u64::from(row);
-        }
+        (0..rows.len()).filter(|&at| left == 1 && row_at(positions[at]) == u64::from(rows[at])).for_each(found);
         Ok(())
     }
 

@@ -15,7 +15,7 @@ use tempfile::SpooledTempFile;
 use super::attribute_index::{Contents, Field};
 use super::posting_sorter::PostingSorter;
 use super::prepared_rows::PreparedRows;
-use crate::attributes::Attributes;
+use crate::attributes::{Attributes, FieldTerms, IndexedAttributes, MAX_NESTED_FIELDS, Traits};
 use crate::error::{At, Result};
 use crate::store::file::{FileRef, FileWriter, PADDING, width_for};
 use crate::store::folder::Directory;
@@ -28,9 +28,7 @@ const MAX_BATCH_BYTES: usize = 4 << 20;
 const ROW_OVERHEAD_BYTES: usize = 8;
 const TASKS_PER_THREAD: usize = 4;
 
-/// Writes the attributes of a segment's rows, allocating about `memory` bytes at most. `sizes` has the approximate
-/// encoded size of each row's attributes, and `load` is called on all threads to read them. If no row has attributes, it
-/// leaves no file and returns `None`.
+/// [`write_chosen_attribute_index`] for all attributes.
 pub(crate) fn write_attribute_index(
     directory: &Directory,
     name: &str,
@@ -38,11 +36,27 @@ pub(crate) fn write_attribute_index(
     load: impl Fn(u32) -> Result<Attributes> + Sync,
     memory: usize,
 ) -> Result<Option<FileRef>> {
+    write_chosen_attribute_index(directory, name, &IndexedAttributes::All, sizes, load, memory)
+}
+
+/// Writes the attributes of a segment's rows, with terms for those that are `indexed`, and allocates about `memory`
+/// bytes at most. `sizes` has the approximate encoded size of each row's attributes, and `load` is called on all threads
+/// to read them. If no row has attributes, it leaves no file and returns `None`.
+pub(crate) fn write_chosen_attribute_index(
+    directory: &Directory,
+    name: &str,
+    indexed: &IndexedAttributes,
+    sizes: impl Iterator<Item = usize>,
+    load: impl Fn(u32) -> Result<Attributes> + Sync,
+    memory: usize,
+) -> Result<Option<FileRef>> {
+    let indexed = indexed.by_field();
     let (mut file, scratch) = (FileWriter::create(directory, name)?, directory.scratch_path());
     let mut index = IndexBuilder::new(memory, scratch).at(directory.path())?;
     let mut add_batch = |rows: Range<u32>| {
         let step = rows.len().div_ceil(TASKS_PER_THREAD * rayon::current_num_threads());
-        let prepare = |first: u32| PreparedRows::new(first..rows.end.min(first.saturating_add(step as u32)), &load);
+        let prepare =
+            |first: u32| PreparedRows::new(first..rows.end.min(first.saturating_add(step as u32)), &indexed, &load);
         let prepared: Vec<_> = rows.clone().into_par_iter().step_by(step).map(prepare).collect::<Result<_>>()?;
         prepared.into_iter().map(|rows| index.add(rows).at(directory.path())).collect::<Result<Vec<_>>>()
     };
@@ -57,7 +71,7 @@ pub(crate) fn write_attribute_index(
     }
     let (sections, contents) = index.finish().at(directory.path())?;
     sections.into_iter().try_for_each(|(name, bytes)| file.section_from(name, bytes))?;
-    file.value("contents", &contents)?;
+    file.value("contents", &Contents { indexed: Some(indexed), ..contents })?;
     file.finish().map(Some)
 }
 
@@ -78,8 +92,10 @@ type Section = (&'static str, Box<dyn Read>);
 
 /// Builds the inverted index. Half of the memory budget is for sorting, and half for buffering five sections.
 struct IndexBuilder<'a> {
-    /// By attribute name: its number in the sorter, assigned in order of first appearance, and its metadata.
+    /// By field name: its number in the sorter, assigned in order of first appearance, and its metadata.
     fields: BTreeMap<String, (usize, Field)>,
+    /// Whether a nested field was left out because there were too many.
+    has_unlisted: bool,
     sorter: PostingSorter<'a>,
     /// The offset of each row in the section `rows`, and then the end of the last.
     row_starts: PackedBuilder,
@@ -96,21 +112,29 @@ impl<'a> IndexBuilder<'a> {
         let (sorter, mut row_starts) =
             (PostingSorter::new(memory / 2, scratch), PackedBuilder::new(section_memory, scratch));
         row_starts.push(0)?;
-        Ok(Self { fields: BTreeMap::new(), sorter, row_starts, row_bytes: 0, section_memory, scratch })
+        Ok(Self {
+            fields: BTreeMap::new(),
+            has_unlisted: false,
+            sorter,
+            row_starts,
+            row_bytes: 0,
+            section_memory,
+            scratch,
+        })
     }
 
     /// Indexes the next rows, and returns their bytes for the section `rows`.
     fn add(&mut self, rows: PreparedRows) -> io::Result<Vec<u8>> {
         for (name, prepared) in rows.fields {
-            let next = self.fields.len();
+            let (next, FieldTerms { traits, is_multi_valued, terms, rows, .. }) = (self.fields.len(), prepared.terms);
+            if next >= MAX_NESTED_FIELDS && !traits.intersects(Traits::TOP_LEVEL) && !self.fields.contains_key(&name) {
+                self.has_unlisted = true;
+                continue;
+            }
             let (number, field) = self.fields.entry(name).or_insert_with(|| (next, Field::default()));
-            field.kinds = field.kinds.with(prepared.kinds);
-            field.multi_valued |= prepared.rows.windows(2).any(|pair| pair[0] == pair[1]);
-            prepared
-                .terms
-                .rows()
-                .zip(prepared.rows)
-                .try_for_each(|(term, row)| self.sorter.push(*number, term, row))?;
+            (field.kinds, field.traits) = (field.kinds.with(prepared.kinds), field.traits.merged(traits));
+            field.multi_valued |= is_multi_valued;
+            terms.rows().zip(rows).try_for_each(|(term, row)| self.sorter.push(*number, term, row))?;
         }
         rows.ends.iter().try_for_each(|&end| self.row_starts.push(self.row_bytes + end as u64))?;
         self.row_bytes += rows.bytes.len() as u64;
@@ -119,7 +143,7 @@ impl<'a> IndexBuilder<'a> {
 
     /// Turns the sorted postings into the term dictionary and the posting lists.
     fn finish(self) -> io::Result<([Section; 5], Contents)> {
-        let Self { fields, sorter, row_starts, section_memory, scratch, .. } = self;
+        let Self { fields, has_unlisted, sorter, row_starts, section_memory, scratch, .. } = self;
         let [mut term_starts, mut posting_starts, mut postings] =
             [(); 3].map(|()| PackedBuilder::new(section_memory, scratch));
         let (mut terms, mut term_bytes) = (spool(section_memory, scratch), 0);
@@ -139,7 +163,13 @@ impl<'a> IndexBuilder<'a> {
             postings.push(row.into())
         })?;
         let fields = fields.into_iter().map(|(name, (at, field))| (name, Field { terms: ranges[at].clone(), ..field }));
-        let contents = Contents { fields: fields.collect(), terms: term_starts.count, postings: postings.count };
+        let contents = Contents {
+            fields: fields.collect(),
+            terms: term_starts.count,
+            postings: postings.count,
+            indexed: None,
+            has_unlisted,
+        };
         term_starts.push(term_bytes)?;
         posting_starts.push(postings.count as u64)?;
         let sections = [

@@ -2,6 +2,7 @@
 
 mod address;
 mod attribute_index;
+mod attribute_matches;
 mod attribute_writer;
 mod id_order;
 mod lookup;
@@ -15,8 +16,8 @@ mod writer;
 
 pub(super) use self::address::runs_in;
 pub(crate) use self::address::{RowAddress, Run};
-pub(super) use self::attribute_index::{AttributeIndex, MAX_TERM_BYTES};
-pub(crate) use self::attribute_writer::write_attribute_index;
+pub(super) use self::attribute_index::{AttributeIndex, Coverage, Field};
+pub(crate) use self::attribute_writer::{write_attribute_index, write_chosen_attribute_index};
 pub(super) use self::id_order::rows_by_id;
 pub(super) use self::lookup::matching_rows;
 pub(crate) use self::outliers::OutlierRule;

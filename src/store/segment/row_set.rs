@@ -88,6 +88,11 @@ impl RowSet {
         }
     }
 
+    /// The set of all rows below `row_count`.
+    pub(super) fn all(row_count: u32) -> Self {
+        Self::default().complement(row_count)
+    }
+
     /// The rows below `row_count` that are not in the set.
     pub(in crate::store) fn complement(self, row_count: u32) -> Self {
         let mut words = self.into_words(row_count);

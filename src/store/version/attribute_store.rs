@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::attribute_delta::{AttributeDelta, AttributeWrite};
 use super::id_tracker::IdTracker;
-use crate::attributes::{Attributes, Schema};
+use crate::attributes::{Attributes, Schema, may_be_unlisted};
 use crate::error::{Result, refuse};
 use crate::store::delta::RadixArray;
 use crate::store::segment::{AttributeIndex, RowAddress};
@@ -22,6 +22,9 @@ pub(crate) struct AttributeStore {
     pub(super) delta: AttributeDelta,
     /// By row number, 1 + the position in `delta` of the row's newest write, or 0 if it has none.
     latest: RadixArray<u32>,
+    /// A bit for each row whose attributes in the snapshot, or in an earlier write of `delta`, have been replaced. It is
+    /// empty if all writes were upserts.
+    replaced: RadixArray<u64>,
     schema: Arc<Schema>,
 }
 
@@ -32,6 +35,7 @@ impl AttributeStore {
             numbering: snapshot.numbering.clone(),
             delta: AttributeDelta::default(),
             latest: RadixArray::default(),
+            replaced: RadixArray::default(),
             schema: Arc::new(snapshot.manifest.schema.clone()),
         }
     }
@@ -48,6 +52,9 @@ impl AttributeStore {
             attributes.extend_schema(Arc::make_mut(&mut self.schema));
         }
         if let Some(address) = address {
+            if (address.segment as usize) < self.indexes.len() || self.latest_write(address).is_some() {
+                *self.replaced.get_mut(self.numbering.word_of(address)) |= 1 << (address.row % 64);
+            }
             self.delta.push(AttributeWrite { address, id, attributes: attributes.clone() });
             *self.latest.get_mut(self.numbering.number_of(address)) = self.delta.len() as u32;
         }
@@ -57,6 +64,21 @@ impl AttributeStore {
     #[inline]
     pub(super) fn latest_write(&self, address: RowAddress) -> Option<usize> {
         (*self.latest.get(self.numbering.number_of(address))? as usize).checked_sub(1)
+    }
+
+    /// Whether a row has an entry, in its segment's attribute index or in the attribute delta, that is out of date.
+    #[inline]
+    pub(super) fn is_replaced(&self, address: RowAddress) -> bool {
+        !self.replaced.is_empty()
+            && self
+                .replaced
+                .get(self.numbering.word_of(address))
+                .is_some_and(|word| word >> (address.row % 64) & 1 == 1)
+    }
+
+    /// Whether some row may have a value in `field`.
+    pub(super) fn may_have(&self, field: &str) -> bool {
+        self.schema.contains_key(field) || may_be_unlisted(&self.schema, field)
     }
 
     pub(crate) fn get(&self, address: RowAddress) -> Result<Attributes> {

@@ -1,12 +1,14 @@
 //! Lists the matches of a selective predicate, such as one tenant's rows, in time that follows their number.
 //!
 //! The snapshot's attribute indexes answer for the rows that have not been written since. For the rest, the predicate's
-//! most selective condition gives candidates, and each candidate is tested.
+//! most selective condition gives candidates, and each is tested unless that condition is the whole predicate and
+//! the attribute delta answers it exactly.
 
+use super::attribute_delta::Candidates;
 use super::attribute_store::AttributeStore;
 use super::id_tracker::IdTracker;
 use super::vector_store::VectorStore;
-use crate::attributes::{Attributes, Filter, Predicate};
+use crate::attributes::{Attributes, Cover, Filter, Predicate};
 use crate::store::segment::RowAddress;
 
 /// Matches are few if they are at most this share of the rows, plus the second number, and no more than the third. A
@@ -35,19 +37,19 @@ impl FewMatches<'_> {
     pub(super) fn list(&self, filter: &Filter, mut stored: Vec<RowAddress>, limit: usize) -> Option<Vec<RowAddress>> {
         let Self { ids, attributes, vectors } = self;
         if vectors.delta.rows > 0 || attributes.delta.len() > 0 {
-            let mut changed = self.candidates(filter.root(), limit)?;
-            changed.extend(attributes.delta.unindexed().map(|write| write.address));
+            let Candidates { rows: mut changed, is_inexact } = self.candidates(filter.root(), limit)?;
             let (none, term) = (Attributes::default(), &mut Vec::new());
-            changed.retain(|&address| {
-                match attributes.latest_write(address).map(|number| attributes.delta.get(number)) {
-                    Some(write) => filter.root().matches(write.id, &write.attributes, term),
-                    None if address.segment as usize >= vectors.segments.len() => {
-                        filter.root().matches(vectors.id(address), &none, term)
-                    }
-                    None => false,
+            let mut matches = |address| match attributes.latest_write(address).map(|at| attributes.delta.get(at)) {
+                Some(write) => filter.root().matches(write.id, &write.attributes, term),
+                None if address.segment as usize >= vectors.segments.len() => {
+                    filter.root().matches(vectors.id(address), &none, term)
                 }
-            });
-            stored.retain(|&address| attributes.latest_write(address).is_none());
+                None => false,
+            };
+            // Reading a write's attributes takes several cache misses, so it is avoided where the index suffices.
+            changed.retain(|&address| !(is_inexact || attributes.is_replaced(address)) || matches(address));
+            changed.extend(attributes.delta.unindexed().map(|write| write.address).filter(|&address| matches(address)));
+            stored.retain(|&address| !attributes.is_replaced(address));
             stored.append(&mut changed);
             stored.sort();
             stored.dedup();
@@ -58,27 +60,52 @@ impl FewMatches<'_> {
 
     /// At most `limit` rows that include every match among the rows written since the snapshot, but for the attribute
     /// delta's unindexed writes.
-    fn candidates(&self, predicate: &Predicate, limit: usize) -> Option<Vec<RowAddress>> {
-        let in_spans = |name: &String, spans, in_all| match self.attributes.schema().contains_key(name) {
-            true => self.attributes.delta.candidates(name, spans, in_all, limit),
-            false => Some(Vec::new()),
-        };
+    fn candidates(&self, predicate: &Predicate, limit: usize) -> Option<Candidates> {
+        let of_part = |part: &Predicate, limit| self.candidates(part, limit);
         match predicate {
-            Predicate::And(parts) => parts.iter().fold(None, |fewest: Option<Vec<_>>, part| {
-                self.candidates(part, fewest.as_ref().map_or(limit, Vec::len)).or(fewest)
-            }),
-            Predicate::Or(parts) => parts.iter().try_fold(Vec::new(), |mut all, part| {
-                all.append(&mut self.candidates(part, limit - all.len())?);
-                Some(all)
-            }),
+            Predicate::And(parts) => fewest(parts, limit, of_part),
+            Predicate::Or(parts) => union(parts, limit, of_part),
+            Predicate::AtLeast(_, parts) => union(parts, limit, of_part).map(inexact),
             Predicate::Not(_) => None,
-            Predicate::InAnyRange(name, spans) => in_spans(name, spans, false),
-            Predicate::InAllRanges(name, spans) => in_spans(name, spans, true),
+            Predicate::Condition(condition) => self.covered(&condition.cover, limit),
             Predicate::Ids(ranges) => {
                 let count = ranges.iter().fold(0u64, |count, ids| count.saturating_add(ids.end - ids.start));
                 let found = ranges.iter().cloned().flatten().filter_map(|id| self.ids.find(id));
-                (count <= limit as u64).then(|| found.collect())
+                (count <= limit as u64).then(|| Candidates { rows: found.collect(), is_inexact: false })
             }
+            Predicate::External(_, otherwise) => self.candidates(otherwise, limit),
         }
     }
+
+    fn covered(&self, cover: &Cover, limit: usize) -> Option<Candidates> {
+        match cover {
+            Cover::Everything => None,
+            Cover::Field(lookup) if !self.attributes.may_have(&lookup.field) => Some(Candidates::default()),
+            Cover::Field(lookup) => self.attributes.delta.candidates(lookup, limit),
+            Cover::And(parts) => fewest(parts, limit, |part, limit| self.covered(part, limit)),
+            Cover::Or(parts) => union(parts, limit, |part, limit| self.covered(part, limit)),
+        }
+    }
+}
+
+fn inexact(candidates: Candidates) -> Candidates {
+    Candidates { is_inexact: true, ..candidates }
+}
+
+/// The candidates of a conjunction: those of the part that has fewest.
+fn fewest<T>(parts: &[T], limit: usize, of_part: impl Fn(&T, usize) -> Option<Candidates>) -> Option<Candidates> {
+    let fewest = parts.iter().fold(None, |fewest: Option<Candidates>, part| {
+        of_part(part, fewest.as_ref().map_or(limit, |fewest| fewest.rows.len())).or(fewest)
+    });
+    if parts.len() == 1 { fewest } else { fewest.map(inexact) }
+}
+
+/// The candidates of a disjunction.
+fn union<T>(parts: &[T], limit: usize, of_part: impl Fn(&T, usize) -> Option<Candidates>) -> Option<Candidates> {
+    parts.iter().try_fold(Candidates::default(), |mut all, part| {
+        let mut more = of_part(part, limit - all.rows.len())?;
+        all.rows.append(&mut more.rows);
+        all.is_inexact |= more.is_inexact;
+        Some(all)
+    })
 }

@@ -29,8 +29,9 @@ pub(super) struct MatchBitmap {
 impl MatchBitmap {
     /// Evaluates `filter` over the attribute indexes of `snapshot`.
     pub(super) fn new(snapshot: &Snapshot, filter: &Filter) -> Result<Self> {
+        filter.check_integer_ids()?;
         let indexed = snapshot.segments.iter().zip(&*snapshot.attribute_indexes);
-        let segments = indexed.map(|(segment, index)| matching_rows(filter.root(), segment, index.as_deref()));
+        let segments = indexed.map(|(segment, index)| matching_rows(filter, segment, index.as_deref()));
         Ok(Self { segments: segments.collect::<Result<_>>()?, delta: RowSet::default(), applied: 0 })
     }
 
