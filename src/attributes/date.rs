@@ -1,10 +1,10 @@
 //! Reads dates and times from text, as instants that compare whatever their zone or precision.
 
-use chrono::{Datelike, NaiveDate};
+use chrono::{DateTime, Datelike, NaiveDate};
 
 /// Longer text is not a date.
 const MAX_DATE_BYTES: usize = 64;
-/// Days from a day before the year 0 to the start of the year 1, so that no instant is negative.
+/// Added to the days since the year 1, so that no instant is negative.
 const EPOCH_DAYS: i64 = 400;
 
 /// A point in time: seconds since a day before the year 0, which fit in 40 bits, and nanoseconds.
@@ -22,6 +22,13 @@ impl Instant {
         let bytes = text.as_bytes().trim_ascii_start();
         if bytes.get(4) == Some(&b'-') && text.len() <= MAX_DATE_BYTES { Cursor(bytes).instant() } else { None }
     }
+}
+
+/// The microseconds since 1970 in UTC of a text that is a [date](Instant::parse).
+pub(crate) fn parse_date(text: &str) -> Option<i64> {
+    let Instant { seconds, nanoseconds } = Instant::parse(text)?;
+    let unix_epoch = (i64::from(DateTime::UNIX_EPOCH.num_days_from_ce()) + EPOCH_DAYS) * 86_400;
+    Some((seconds as i64 - unix_epoch) * 1_000_000 + i64::from(nanoseconds / 1000))
 }
 
 /// The text that is left to parse.

@@ -19,6 +19,7 @@ mod schema;
 mod term;
 mod value;
 
+pub(crate) use self::date::parse_date;
 pub(crate) use self::field::{FieldTerms, MAX_FIELD_NAME_BYTES, MAX_NESTED_FIELDS, Traits, for_each_field};
 pub use self::filter::Filter;
 pub(crate) use self::filter::{Cover, FieldLookup, Lookup, Predicate};
@@ -29,6 +30,6 @@ pub(crate) use self::map::{MAX_ATTRIBUTE_BYTES, MAX_ATTRIBUTES, check_attribute}
 pub use self::patch::Patch;
 pub(crate) use self::path::Path;
 pub(crate) use self::schema::{KindSet, Schema, describe_schema, may_be_unlisted};
-pub(crate) use self::term::{MAX_TERM_BYTES, TermRange, overlap, tag};
+pub(crate) use self::term::{MAX_TERM_BYTES, TermRange, tag};
 pub use self::value::Value;
 pub(crate) use self::value::ValueRef;

@@ -50,7 +50,7 @@ pub(super) fn successor(term: &[u8]) -> Vec<u8> {
 }
 
 /// The terms that lie in all of `spans`, unless there are no spans.
-pub(crate) fn overlap(spans: &[TermRange]) -> Option<TermRange> {
+pub(super) fn overlap(spans: &[TermRange]) -> Option<TermRange> {
     spans.iter().cloned().reduce(|a, b| a.start.max(b.start)..a.end.min(b.end))
 }
 
@@ -172,6 +172,12 @@ impl Value {
             (&tag::TEXT, bytes) => str::from_utf8(bytes).ok().map(Self::from),
             _ => None,
         }
+    }
+
+    /// Bytes that are equal exactly where `$eq` holds. Nulls, lists and objects have none.
+    pub(crate) fn identity(&self) -> Option<Vec<u8>> {
+        let mut term = Vec::new();
+        self.view().scalar_term(&mut term).then_some(term)
     }
 
     /// Bytes in the order in which records are sorted by an attribute: booleans, numbers, other strings by code point,

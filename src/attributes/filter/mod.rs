@@ -62,6 +62,13 @@ impl Filter {
         &self.0.root
     }
 
+    /// The filter that matches where both do, or the only one that is given.
+    pub(crate) fn both(first: Option<Self>, second: Option<Self>) -> Result<Option<Self>> {
+        let (Some(a), Some(b)) = (&first, &second) else { return Ok(first.or(second)) };
+        let [a, b] = [a, b].map(|filter| filter.0.text.trim_start_matches('\u{feff}'));
+        format!(r#"{{"$and":[{a},{b}]}}"#).parse().map(Some)
+    }
+
     /// How many of `filters`, from the first on, fit in a cache of at most `max_count` filters and 8 MiB of filter
     /// text and resolved ids. The first always does.
     pub(crate) fn count_cacheable<'a>(filters: impl Iterator<Item = &'a Self>, max_count: usize) -> usize {

@@ -39,7 +39,8 @@ impl Parser {
         let (mut units, mut seen) = (Vec::with_capacity(operands.texts.len()), KindSet::default());
         for (at, text) in operands.texts.iter().enumerate() {
             let (term, kinds) = term(text).map_err(|reason| Error::Invalid(operands.path(at) + &reason))?;
-            if std::mem::replace(&mut seen, seen.with(kinds)) != seen {
+            if seen.with(kinds) != seen {
+                seen = seen.with(kinds);
                 let description = match term[0] {
                     tag::BOOLEAN => "is a boolean",
                     tag::NUMBER => "is a number",

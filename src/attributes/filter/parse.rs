@@ -49,8 +49,11 @@ impl Parser {
     /// Parses an object of attribute names and logical operators, all of which must match. They apply to a record, or
     /// to the objects at `outer`.
     fn clause(&mut self, part: &Part, outer: Option<&Place>) -> Result<Predicate> {
-        let mut all = Vec::new();
-        for (name, part) in self.enter(part)? {
+        let (mut all, mut members, is_outside_lenient) = (Vec::new(), self.enter(part)?, self.is_lenient);
+        if let Some(at) = members.iter().position(|(name, _)| name == "$lenient") {
+            self.is_lenient |= members.remove(at).1.boolean()?;
+        }
+        for (name, part) in members {
             all.push(match name.as_str() {
                 _ if is_attribute(&name) => self.attribute(&name, &part, outer)?,
                 "$and" => Predicate::And(self.clauses(&part, outer)?),
@@ -64,16 +67,13 @@ impl Parser {
                     self.references.references_fields = true;
                     Predicate::External(Arc::new(External::HasField(part.string()?)), Box::new(Predicate::never()))
                 }
-                "$lenient" if part.depth == 1 => {
-                    part.boolean()?;
-                    continue;
-                }
                 _ => {
                     return Err(part
                         .error("is not known here; use an attribute's name, $id, $has, $and, $or, $not or $atLeast"));
                 }
             });
         }
+        self.is_lenient = is_outside_lenient;
         Ok(Predicate::all_of(all))
     }
 
@@ -155,7 +155,8 @@ impl Parser {
             let members = members(text).unwrap_or_default();
             match (members.iter().find(|(name, _)| name != "$not"), members.first()) {
                 (Some((name, _)), _) => {
-                    return is_attribute(name) || ["$and", "$or", "$atLeast", "$id", "$has"].contains(&name.as_str());
+                    return is_attribute(name)
+                        || ["$and", "$or", "$atLeast", "$id", "$has", "$lenient"].contains(&name.as_str());
                 }
                 (None, Some(not)) => text = not.1,
                 (None, None) => break,

@@ -15,8 +15,9 @@ const LENIENT_LIMITS: (usize, usize) = (96, 16_384);
 #[derive(Default)]
 pub(super) struct Parser {
     pub(super) references: References,
-    /// Whether the filter has `"$lenient": true`.
+    /// Whether the parser is inside an object with `"$lenient": true`, and whether it ever was.
     pub(super) is_lenient: bool,
+    pub(super) was_lenient: bool,
     conditions: usize,
 }
 
@@ -30,7 +31,7 @@ pub(super) struct Part<'a> {
 
 impl Parser {
     pub(super) fn limits(&self) -> (usize, usize) {
-        if self.is_lenient { LENIENT_LIMITS } else { LIMITS }
+        if self.was_lenient { LENIENT_LIMITS } else { LIMITS }
     }
 
     /// Splits an object into its members, and enforces the limits on depth and on conditions. Each member counts as one
@@ -41,7 +42,7 @@ impl Parser {
             refuse!("{path} is nested past the limit of {max_depth} levels");
         }
         let members = members(text).map_err(|reason| object.error(&format!("is {reason}")))?;
-        self.is_lenient |= *depth == 0 && members.iter().any(|(name, text)| name == "$lenient" && *text == "true");
+        self.was_lenient |= members.iter().any(|(name, text)| name == "$lenient" && *text == "true");
         self.conditions += members.len().max(1);
         let max_conditions = self.limits().1;
         if self.conditions > max_conditions {

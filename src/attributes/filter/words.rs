@@ -1,6 +1,7 @@
 //! Tests on the words of strings that are in no text field.
 
 use crate::attributes::value::ValueRef;
+use crate::text::Analyzer;
 
 /// How the words of a query must occur in a string. Each has at least one word, or else it matches nothing.
 pub(super) enum Words {
@@ -10,10 +11,6 @@ pub(super) enum Words {
     All(Vec<String>),
     Any(Vec<String>),
     Phrase(Vec<String>),
-}
-
-fn analyze(text: &str, words: &mut Vec<String>) {
-    words.extend(split(text));
 }
 
 fn split(text: &str) -> impl Iterator<Item = String> {
@@ -30,7 +27,7 @@ fn sorted(words: impl IntoIterator<Item = String>) -> Vec<String> {
 impl Words {
     pub(super) fn analyzed(text: &str) -> Self {
         let mut words = Vec::new();
-        analyze(text, &mut words);
+        Analyzer::plain().query_terms(text, |word| words.push(word.to_owned()));
         Self::Analyzed(sorted(words))
     }
 
@@ -45,20 +42,25 @@ impl Words {
     }
 
     pub(super) fn are_in(&self, value: ValueRef) -> bool {
-        let has_all = |found: Vec<String>, wanted: &[String]| {
-            !wanted.is_empty() && wanted.iter().all(|word| found.binary_search(word).is_ok())
-        };
         match (self, value) {
             (Self::Analyzed(wanted), _) => {
-                let mut found = Vec::new();
+                let mut is_found = vec![false; wanted.len()];
+                let mut mark = |word: &str| {
+                    if let Ok(at) = wanted.binary_search_by(|other| other.as_str().cmp(word)) {
+                        is_found[at] = true;
+                    }
+                };
                 value.for_each_element(|element| {
                     if let ValueRef::Text(text) = element {
-                        analyze(text, &mut found);
+                        Analyzer::plain().document_terms(text, &mut mark);
                     }
                 });
-                has_all(sorted(found), wanted)
+                !wanted.is_empty() && !is_found.contains(&false)
             }
-            (Self::All(wanted), ValueRef::Text(text)) => has_all(sorted(split(text)), wanted),
+            (Self::All(wanted), ValueRef::Text(text)) => {
+                let found = sorted(split(text));
+                !wanted.is_empty() && wanted.iter().all(|word| found.binary_search(word).is_ok())
+            }
             (Self::Any(wanted), ValueRef::Text(text)) => split(text).any(|word| wanted.binary_search(&word).is_ok()),
             (Self::Phrase(wanted), ValueRef::Text(text)) => {
                 // A substring search takes linear time, which comparing at every position would not.

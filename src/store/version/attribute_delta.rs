@@ -162,10 +162,10 @@ impl Postings {
 
     /// The positions of the terms in `span`.
     pub(super) fn terms_in(&self, span: &TermRange) -> Range<usize> {
-        let first = self.terms.partition_point(|term| term < &span.start);
+        let first = self.terms.partition_point(|term| term < &*span.start);
         // Most spans are one value, so the end is first looked for next to the start.
-        let near = (first..first + 2).find(|&at| at == self.terms.len() || self.terms.row(at) >= &span.end);
-        first..near.unwrap_or_else(|| self.terms.partition_point(|term| term < &span.end))
+        let near = (first..first + 2).find(|&at| at == self.terms.len() || self.terms.row(at) >= &*span.end);
+        first..near.unwrap_or_else(|| self.terms.partition_point(|term| term < &*span.end))
     }
 
     fn rows_in(&self, span: &TermRange) -> &[RowAddress] {
