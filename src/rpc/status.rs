@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 use tonic::Status;
+use tonic::metadata::MetadataValue;
 
 use crate::error::{Code, Error};
 
@@ -11,6 +12,8 @@ use crate::error::{Code, Error};
 const CODE_KEY: &str = "insitu-code";
 /// The gRPC metadata key for the vector id that was not found.
 const ABSENT_ID_KEY: &str = "insitu-absent";
+/// The same for a string id. Its value is binary, because an id may hold any character.
+const ABSENT_STRING_ID_KEY: &str = "insitu-absent-bin";
 /// The gRPC metadata key for the number of rows that a bulk upsert stored before it failed.
 pub(crate) const STORED_ROWS_KEY: &str = "insitu-stored";
 
@@ -49,6 +52,8 @@ impl Error {
         status.metadata_mut().insert(CODE_KEY, self.code().to_string().parse().expect("codes are ASCII"));
         if let Self::Absent(id) = self {
             status.metadata_mut().insert(ABSENT_ID_KEY, id.into());
+        } else if let Self::AbsentString(id) = self {
+            status.metadata_mut().insert_bin(ABSENT_STRING_ID_KEY, MetadataValue::from_bytes(id.as_bytes()));
         }
         status
     }
@@ -56,6 +61,9 @@ impl Error {
     /// Decodes an error that `peer` sent, or a transport failure on the way to it. `peer` prefixes the message if the
     /// status has no `insitu-code` metadata.
     pub(crate) fn from_status(status: &Status, peer: &str) -> Self {
+        if let Some(id) = status.metadata().get_bin(ABSENT_STRING_ID_KEY).and_then(|id| id.to_bytes().ok()) {
+            return Self::AbsentString(String::from_utf8_lossy(&id).into_owned());
+        }
         let field = |name: &str| status.metadata().get(name)?.to_str().ok();
         let message = crate::error::printable(status.message().as_ref());
         match (field(CODE_KEY).and_then(|code| code.parse().ok()), field(ABSENT_ID_KEY).and_then(|id| id.parse().ok()))
@@ -82,7 +90,7 @@ pub(super) fn is_refusal(status: &Status) -> bool {
     let mut causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
     let code = status.metadata().get(CODE_KEY).and_then(|code| code.to_str().ok()?.parse().ok());
     code.is_some_and(|code| !matches!(code, Code::OutcomeUnknown | Code::DeadlineExceeded))
-        || status.code() == tonic::Code::OutOfRange
+        || matches!(status.code(), tonic::Code::OutOfRange | tonic::Code::Unimplemented)
         || causes.any(|cause| cause.is::<tonic::ConnectError>())
 }
 

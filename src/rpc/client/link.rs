@@ -11,17 +11,28 @@ use tonic::{Request, Response, Status};
 
 use super::direct::{Borrowed, Direct};
 use super::options::ConnectOptions;
-use crate::error::{Code, Error, Result, refuse};
+use crate::error::{Code, Error, Result, fail, refuse};
 use crate::rpc::address::Address;
 use crate::rpc::status::is_refusal;
 use crate::rpc::tls::client_tls;
-use crate::rpc::v1::indexes_client::IndexesClient;
 use crate::runtime::{Backoff, process_id, runtime};
 
 /// About two years: longer than anyone waits, and short enough for any clock and for gRPC's timeout header.
 const MAX_TIMEOUT: Duration = Duration::from_secs(1 << 26);
 const MIN_RETRY_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_RETRY_BACKOFF: Duration = Duration::from_secs(1);
+const EARLIER_RELEASE: &str = "the server does not offer this call; if it is of an earlier release, upgrade it to use \
+    string ids, fields, query trees, scans and patches";
+
+/// A method of a generated gRPC client, as the `send` of [`Link::call`]. Its response may be of any size.
+macro_rules! method {
+    ($client:ident::$method:ident) => {
+        |channel, request| async move {
+            $client::new(channel).max_decoding_message_size(usize::MAX).$method(request).await
+        }
+    };
+}
+pub(super) use method;
 
 /// The retry policy of a call.
 #[derive(Clone, Copy, PartialEq)]
@@ -82,12 +93,7 @@ impl Link {
     }
 
     /// Calls `send` with `message` until the server answers, or the retry policy gives up.
-    pub(super) async fn call<M, A, F>(
-        &self,
-        policy: Retry,
-        message: M,
-        send: fn(IndexesClient<Channel>, Request<M>) -> F,
-    ) -> Result<A>
+    pub(super) async fn call<M, A, F>(&self, policy: Retry, message: M, send: fn(Channel, Request<M>) -> F) -> Result<A>
     where
         M: Clone + Send + 'static,
         A: Send + 'static,
@@ -98,7 +104,6 @@ impl Link {
         }
         let direct = (policy == Retry::Search).then(|| self.direct.borrow(&self.runtime)).flatten();
         let channel = direct.as_ref().map_or_else(|| self.channel.clone(), Borrowed::channel);
-        let stub = IndexesClient::new(channel).max_decoding_message_size(usize::MAX);
         let (authorization, mut attempts) = (self.authorization.clone(), RetryState::new(policy, self));
         let call = async move {
             loop {
@@ -107,7 +112,7 @@ impl Link {
                 if let Some(key) = authorization.clone() {
                     request.metadata_mut().insert("authorization", key);
                 }
-                let status = match timeout_at(attempts.deadline, send(stub.clone(), request)).await {
+                let status = match timeout_at(attempts.deadline, send(channel.clone(), request)).await {
                     Ok(Ok(response)) => break Ok(response.into_inner()),
                     Ok(Err(status)) => status,
                     Err(_) => Status::deadline_exceeded("the deadline passed"),
@@ -171,6 +176,8 @@ impl RetryState {
             && !(self.in_doubt && self.policy == Retry::AtMostOnce)
         {
             Ok(delay)
+        } else if error.code() == Code::MethodNotAllowed {
+            fail!(Code::MethodNotAllowed, "{}: {EARLIER_RELEASE}", self.server)
         } else if self.in_doubt && error.code() != Code::OutcomeUnknown {
             Err(Error::Service {
                 code: Code::OutcomeUnknown,

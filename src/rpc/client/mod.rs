@@ -5,18 +5,20 @@ mod direct;
 mod engine;
 mod link;
 mod options;
+mod writes;
 
 use std::sync::Arc;
 
-use self::engine::RemoteEngine;
-use self::link::{Link, Retry};
+use self::engine::{RemoteEngine, fetch_schema};
+use self::link::{Link, Retry, method};
 pub use self::options::ConnectOptions;
 use super::address::Address;
-use super::v1;
-use crate::attributes::{Attributes, Filter};
+use super::v1::{self, indexes_client::IndexesClient};
+use crate::attributes::{Attributes, Filter, Patch};
 use crate::engine::{Handle, Info};
-use crate::error::{Result, refuse};
-use crate::request::{Neighbors, SearchOptions};
+use crate::error::{Code, Result, refuse};
+use crate::record::{FieldColumn, FieldSpec, Ids, RecordSchema};
+use crate::request::{Facet, Neighbors, Page, QueryTree, Ranking, Scan, SearchOptions};
 use crate::runtime::block_on;
 use crate::vectors::{Dtype, Metric, Vectors};
 
@@ -66,18 +68,29 @@ impl Client {
         Self::from_link(link, name, options)
     }
 
-    /// Creates an empty index at `url` and connects to it. An existing index with the same dimension, element type and
-    /// metric is used as it is.
+    /// Creates an empty index at `url` and connects to it. `options` give its [id type](ConnectOptions::id_type) and
+    /// [fields](ConnectOptions::field). An existing index that agrees in all of that is used as it is.
     pub fn create(url: &str, dim: usize, dtype: Dtype, metric: Metric, options: &ConnectOptions) -> Result<Self> {
         crate::vectors::check_dim(dim)?;
         let (link, name) = link_to_index(url, options)?;
+        options.schema.check()?;
+        if options.schema != RecordSchema::default() {
+            // A server of an earlier release would ignore the schema and make a plain index. It fails this call.
+            match block_on(fetch_schema(&link, &name, Retry::Connect), options.interrupt.as_ref()) {
+                Err(error) if error.code() != Code::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        let v1::GetSchemaResponse { id_type, fields, .. } = options.schema.to_wire();
         let request = v1::CreateRequest {
             index: name.clone(),
             dim: dim as u32,
             dtype: dtype.to_wire(),
             metric: metric.to_wire(),
+            id_type,
+            fields,
         };
-        let call = link.call(Retry::Connect, request, |mut stub, request| async move { stub.create(request).await });
+        let call = link.call(Retry::Connect, request, method!(IndexesClient::create));
         block_on(call, options.interrupt.as_ref())?;
         Self::from_link(link, name, options)
     }
@@ -85,17 +98,14 @@ impl Client {
     /// The names of the indexes of the server at `url`.
     pub fn list(url: &str, options: &ConnectOptions) -> Result<Vec<String>> {
         let link = Link::new(&Address::parse(url)?, options)?;
-        let call =
-            link.call(Retry::Connect, v1::ListRequest {}, |mut stub, request| async move { stub.list(request).await });
+        let call = link.call(Retry::Connect, v1::ListRequest {}, method!(IndexesClient::list));
         Ok(block_on(call, options.interrupt.as_ref())?.indexes)
     }
 
     /// Removes the index at `url`, and all its vectors.
     pub fn drop_index(url: &str, options: &ConnectOptions) -> Result<()> {
         let (link, index) = link_to_index(url, options)?;
-        let call = link.call(Retry::AtMostOnce, v1::DropRequest { index }, |mut stub, request| async move {
-            stub.drop(request).await
-        });
+        let call = link.call(Retry::AtMostOnce, v1::DropRequest { index }, method!(IndexesClient::drop));
         block_on(call, options.interrupt.as_ref()).map(drop)
     }
 
@@ -121,6 +131,21 @@ impl Client {
         self.handle.search(queries, k, options.clone())
     }
 
+    /// As [`Index::query`](crate::Index::query).
+    pub fn query(&self, tree: &QueryTree) -> Result<Ranking> {
+        Ok(self.handle.query(vec![tree.clone()])?.pop().unwrap_or_default())
+    }
+
+    /// As [`Index::scan`](crate::Index::scan).
+    pub fn scan(&self, scan: &Scan) -> Result<Page> {
+        self.handle.scan(scan.clone())
+    }
+
+    /// As [`Index::facets`](crate::Index::facets).
+    pub fn facets(&self, attribute: &str, filter: Option<&Filter>, limit: usize) -> Result<Vec<Facet>> {
+        self.handle.facets(attribute, filter, limit)
+    }
+
     /// As [`Index::upsert`](crate::Index::upsert). The batch must fit the server's limit on a request.
     pub fn upsert(&self, ids: &[u64], vectors: &Vectors) -> Result<()> {
         self.handle.upsert(ids, vectors, &[])
@@ -129,6 +154,32 @@ impl Client {
     /// As [`Index::upsert_with`](crate::Index::upsert_with).
     pub fn upsert_with(&self, ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> Result<()> {
         self.handle.upsert(ids, vectors, attributes)
+    }
+
+    /// As [`Index::upsert_records`](crate::Index::upsert_records).
+    pub fn upsert_records<'a, 'b>(
+        &self,
+        ids: impl Into<Ids<'a>>,
+        vectors: &Vectors,
+        attributes: &[Attributes],
+        fields: impl IntoIterator<Item = (&'b str, FieldColumn<'b>)>,
+    ) -> Result<()> {
+        self.handle.upsert_records(ids, vectors, attributes, fields)
+    }
+
+    /// As [`Index::update_attributes`](crate::Index::update_attributes).
+    pub fn update_attributes<'a>(&self, ids: impl Into<Ids<'a>>, patches: &[Patch]) -> Result<()> {
+        self.handle.update_attributes(ids, patches)
+    }
+
+    /// As [`Index::add_field`](crate::Index::add_field). It takes as long as it needs, whatever the timeout.
+    pub fn add_field(&self, name: &str, spec: FieldSpec) -> Result<()> {
+        self.handle.add_field(name, spec)
+    }
+
+    /// As [`Index::delete_records`](crate::Index::delete_records).
+    pub fn delete_records<'a>(&self, ids: impl Into<Ids<'a>>) -> Result<u64> {
+        self.handle.delete(ids)
     }
 
     /// As [`Index::set_attributes`](crate::Index::set_attributes).

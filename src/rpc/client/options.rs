@@ -1,10 +1,11 @@
-//! [`ConnectOptions`]: a client's API key, timeout, retry policy and TLS files.
+//! [`ConnectOptions`]: a client's API key, timeout, retry policy and TLS files, and the schema of an index to create.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::monitor::Interrupt;
+use crate::record::{FieldSpec, IdType, RecordSchema};
 use crate::rpc::Key;
 
 /// Options for connecting to a server.
@@ -17,11 +18,20 @@ pub struct ConnectOptions {
     pub(crate) ca: Option<PathBuf>,
     pub(crate) identity: Option<(PathBuf, PathBuf)>,
     pub(crate) interrupt: Option<Interrupt>,
+    pub(crate) schema: RecordSchema,
 }
 
 impl Default for ConnectOptions {
     fn default() -> Self {
-        Self { key: None, timeout: Duration::from_secs(60), retry: true, ca: None, identity: None, interrupt: None }
+        Self {
+            key: None,
+            timeout: Duration::from_secs(60),
+            retry: true,
+            ca: None,
+            identity: None,
+            interrupt: None,
+            schema: RecordSchema::default(),
+        }
     }
 }
 
@@ -49,6 +59,18 @@ impl ConnectOptions {
     /// PEM files of a certificate and its key, for a server that asks clients for one.
     pub fn identity(self, certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self { identity: Some((certificate.into(), key.into())), ..self }
+    }
+
+    /// The type of the ids of the index that [`Client::create`](crate::Client::create) makes. The default is integers.
+    pub fn id_type(mut self, id_type: IdType) -> Self {
+        self.schema.id_type = id_type;
+        self
+    }
+
+    /// Declares a field of the index that [`Client::create`](crate::Client::create) makes.
+    pub fn field(mut self, name: impl Into<String>, spec: FieldSpec) -> Self {
+        self.schema.fields.insert(name.into(), spec);
+        self
     }
 
     /// A callback that is polled about 20 times a second on the calling thread during a call. If it returns true, the

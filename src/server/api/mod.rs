@@ -2,6 +2,7 @@
 //! calls the index's engine.
 
 mod admission;
+mod parse;
 mod records;
 
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use self::admission::Admission;
+pub(super) use self::parse::{check_query_count, parse_attributes, parse_patches, parse_trees};
 use super::catalog::Catalog;
 use super::metrics::Metrics;
 use super::settings::Settings;
@@ -22,18 +24,15 @@ use crate::record::{Ids, RecordSchema};
 use crate::request::{Deadline, MAX_HITS, Neighbors, Operation, Query, Write};
 use crate::rpc::check_name;
 use crate::rpc::listener::{Budget, Charge};
-use crate::runtime::{Supervisor, offload};
+use crate::runtime::Supervisor;
 
-/// The most query vectors in one request.
-const MAX_QUERIES: usize = 65_536;
 /// Writes and compactions that hold a blocking thread at once: enough to share syncs, and few enough to leave threads
 /// for searches.
 const MAX_CONCURRENT_WRITES: usize = 128;
-/// Upper estimates of memory, from the engine to the bytes on the wire: for a hit, for an element of a returned vector,
-/// and for a parsed attribute value.
+/// Upper estimates of memory, from the engine to the bytes on the wire: for a hit, and for an element of a returned
+/// vector.
 const BYTES_PER_HIT: usize = 96;
 const BYTES_PER_ELEMENT: usize = 24;
-const BYTES_PER_ATTRIBUTE_VALUE: usize = 96;
 /// How long `/metrics` waits for the indexes' statistics. Those that are not in by then are left out.
 const METRICS_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -129,12 +128,8 @@ impl Api {
         charge: &Charge,
     ) -> Result<Neighbors> {
         let (index, count, depth) = (self.index(name).await?, query.vectors.len(), query.depth()?);
-        if count > MAX_QUERIES {
-            fail!(
-                Code::TooLarge,
-                "{count} queries are past the limit of {MAX_QUERIES} in one request; send them in parts"
-            );
-        } else if count * depth > MAX_HITS {
+        check_query_count(count)?;
+        if count * depth > MAX_HITS {
             fail!(
                 Code::TooLarge,
                 "{count} queries with {depth} hits each are past the limit of {MAX_HITS} hits in one request; send them in parts"
@@ -143,6 +138,7 @@ impl Api {
         // An explanation takes about as much memory as three hits.
         charge.add(count * (depth + 3 * usize::from(query.options.explain)) * BYTES_PER_HIT)?;
         let found = index.search(query, Caller::Task(deadline)).await?;
+        charge.add(found.string_ids.iter().map(|id| size_of::<String>() + 2 * id.len()).sum())?;
         charge_attributes(&found.attributes, charge).map(|()| found)
     }
 
@@ -209,11 +205,4 @@ impl Api {
 /// Charges for attributes that are about to be returned, and for their encoded copy.
 fn charge_attributes(rows: &[Attributes], charge: &Charge) -> Result<()> {
     charge.add(2 * rows.iter().map(Attributes::memory_bytes).sum::<usize>())
-}
-
-/// Parses one JSON object of attributes for each row, once the memory for that has been charged.
-pub(super) async fn parse_attributes(rows: Vec<String>, charge: &Charge) -> Result<Vec<Attributes>> {
-    let bytes = rows.iter().map(|row| row.len() + BYTES_PER_ATTRIBUTE_VALUE * (2 + row.matches(',').count())).sum();
-    charge.add(bytes)?;
-    offload(bytes, move || Attributes::from_wire(&rows)).await
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Api, BYTES_PER_ELEMENT, MAX_QUERIES, TASK};
+use super::{Api, BYTES_PER_ELEMENT, TASK, check_query_count};
 use crate::attributes::Value;
 use crate::engine::{Caller, Engine};
 use crate::error::{Code, Result, fail};
@@ -28,7 +28,7 @@ impl Api {
         charge: &Charge,
     ) -> Result<Vec<Ranking>> {
         let index = self.index(name).await?;
-        check_tree_count(trees.len())?;
+        check_query_count(trees.len())?;
         trees.iter().try_for_each(QueryTree::check)?;
         let hits = trees.iter().map(QueryTree::total_hits).fold(0, usize::saturating_add);
         if hits > MAX_HITS {
@@ -97,13 +97,6 @@ impl Api {
         let elements: usize = spaces.map(|space| space.dim).sum();
         Ok((elements, (self.max_body / (size_of::<f32>() * elements)).max(1)))
     }
-}
-
-pub(super) fn check_tree_count(count: usize) -> Result<()> {
-    if count > MAX_QUERIES {
-        fail!(Code::TooLarge, "{count} queries are past the limit of {MAX_QUERIES} in one request; send them in parts");
-    }
-    Ok(())
 }
 
 fn is_plain_dense(tree: &QueryTree) -> bool {

@@ -1,43 +1,55 @@
 //! The methods of the gRPC service `insitu.v1.Indexes`. Each converts its message, calls the [`Api`], and converts the answer.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Streaming};
 
+use super::reply::{Reply, charge_of, deadline_of, reply};
 use crate::engine::{Fields, Records};
-use crate::error::{Error, Result, refuse};
+use crate::error::{Result, quoted, refuse};
 use crate::quantize::Space;
-use crate::request::{Deadline, Operation, Query};
+use crate::record::{Columns, FieldColumn, Ids, RecordSchema};
+use crate::request::{Operation, Query};
 use crate::rpc::listener::Charge;
 use crate::rpc::v1::indexes_server::Indexes;
 use crate::rpc::{STORED_ROWS_KEY, v1};
+use crate::runtime::offload;
 use crate::server::api::{Api, parse_attributes};
 use crate::{Attributes, Dtype, Metric, Vectors};
 
 pub(super) struct IndexesService(pub(super) Arc<Api>);
 
-type Reply<T> = Result<Response<T>, Status>;
-
-/// Runs `call` on a request's message and its charge on the memory budget.
-async fn reply<M, A, F: Future<Output = Result<A>>>(
-    request: Request<M>,
-    call: impl FnOnce(M, Arc<Charge>) -> F,
-) -> Reply<A> {
-    let charge = charge_of(&request);
-    call(request.into_inner(), charge).await.map(Response::new).map_err(Error::into_status)
-}
-
-fn charge_of<M>(request: &Request<M>) -> Arc<Charge> {
-    request.extensions().get::<Arc<Charge>>().expect("the middleware charges every request").clone()
+/// Decodes the fields of an upsert of so many `records`, once the memory for that has been charged.
+async fn decode_fields(
+    fields: HashMap<String, v1::FieldColumn>,
+    records: usize,
+    charge: &Charge,
+) -> Result<Columns<'static>> {
+    // Dense vectors are moved, and sparse ones are copied.
+    let column_bytes = |column: &v1::FieldColumn| match &column.values {
+        Some(v1::field_column::Values::Sparse(sparse)) => {
+            48 * sparse.counts.len().min(records) + 8 * sparse.values.len()
+        }
+        _ => 0,
+    };
+    let bytes = fields.values().map(column_bytes).sum();
+    charge.add(bytes)?;
+    let decode = move |(name, column): (String, _)| match FieldColumn::from_wire(column, records) {
+        Ok(column) => Ok((name, column)),
+        Err(fault) => refuse!("the field {}: {fault}", quoted(&name)),
+    };
+    offload(bytes, move || fields.into_iter().map(decode).collect()).await
 }
 
 impl IndexesService {
     /// Applies one upsert message, and returns its number of rows.
     async fn store(&self, request: v1::UpsertRequest, charge: &Charge) -> Result<u64> {
-        let (rows, vectors) = (request.ids.len() as u64, Vectors::from_wire(request.vectors)?);
-        let attributes = parse_attributes(request.attributes, charge).await?.into();
-        let operation = Operation::Upsert { ids: request.ids.into(), vectors, attributes, fields: Default::default() };
-        self.0.write(&request.index, operation, request.write_id, charge).await.map(|_| rows)
+        let (ids, vectors) = (Ids::from_wire(request.ids, request.string_ids)?, Vectors::from_wire(request.vectors)?);
+        let (rows, attributes) = (ids.len(), parse_attributes(request.attributes, charge).await?.into());
+        let fields = decode_fields(request.fields, rows, charge).await?;
+        let operation = Operation::Upsert { ids, vectors, attributes, fields };
+        self.0.write(&request.index, operation, request.write_id, charge).await.map(|_| rows as u64)
     }
 }
 
@@ -50,7 +62,9 @@ impl Indexes for IndexesService {
                 dtype: Dtype::from_wire(request.dtype)?,
                 metric: Metric::from_wire(request.metric)?,
             };
-            Ok(v1::CreateResponse { created: self.0.create(&request.index, space, Default::default()).await? })
+            let v1::CreateRequest { index, id_type, fields, .. } = request;
+            let schema = RecordSchema::from_wire(v1::GetSchemaResponse { id_type, fields, ..Default::default() })?;
+            Ok(v1::CreateResponse { created: self.0.create(&index, space, schema).await? })
         })
         .await
     }
@@ -80,7 +94,7 @@ impl Indexes for IndexesService {
     }
 
     async fn search(&self, request: Request<v1::SearchRequest>) -> Reply<v1::SearchResponse> {
-        let deadline = *request.extensions().get::<Deadline>().expect("every gRPC request is given a deadline");
+        let deadline = deadline_of(&request);
         reply(request, |request, charge| async move {
             let (name, query) = Query::from_wire(request)?;
             Ok(self.0.search(&name, query, deadline, &charge).await?.into_wire())
@@ -115,7 +129,8 @@ impl Indexes for IndexesService {
     async fn set_attributes(&self, request: Request<v1::SetAttributesRequest>) -> Reply<v1::SetAttributesResponse> {
         reply(request, |request, charge| async move {
             let attributes = parse_attributes(request.attributes, &charge).await?.into();
-            let operation = Operation::SetAttributes { ids: request.ids.into(), attributes };
+            let operation =
+                Operation::SetAttributes { ids: Ids::from_wire(request.ids, request.string_ids)?, attributes };
             self.0.write(&request.index, operation, request.write_id, &charge).await?;
             Ok(v1::SetAttributesResponse {})
         })
@@ -132,9 +147,10 @@ impl Indexes for IndexesService {
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
         reply(request, |request, charge| async move {
+            let ids = Ids::from_wire(request.ids, request.string_ids)?;
             let operation = match request.filter {
-                None => Operation::Delete(request.ids.into()),
-                Some(filter) if request.ids.is_empty() => Operation::DeleteMatching(filter.parse()?),
+                None => Operation::Delete(ids),
+                Some(filter) if ids.is_empty() => Operation::DeleteMatching(filter.parse()?),
                 Some(_) => refuse!("a delete takes ids or a filter, not both; a filter can name ids with $id"),
             };
             Ok(v1::DeleteResponse {
@@ -146,9 +162,9 @@ impl Indexes for IndexesService {
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
         reply(request, |request, charge| async move {
+            let ids = Ids::from_wire(request.ids, request.string_ids)?;
             let fields = Fields { vectors: !request.without_vectors, attributes: request.with_attributes };
-            let Records { vectors, attributes } =
-                self.0.get(&request.index, request.ids.into(), fields, &charge).await?;
+            let Records { vectors, attributes } = self.0.get(&request.index, ids, fields, &charge).await?;
             Ok(v1::GetResponse { vectors: Some(vectors.into_wire()), attributes: Attributes::to_wire(&attributes) })
         })
         .await

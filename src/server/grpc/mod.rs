@@ -1,6 +1,8 @@
-//! The gRPC front end. It routes a request to its service: `insitu.v1.Indexes`, health or reflection.
+//! The gRPC front end. It routes a request to its service: `insitu.v1.Indexes`, `insitu.v1.Records`, health or reflection.
 
 mod indexes;
+mod records;
+mod reply;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -18,6 +20,7 @@ use tonic_health::server::HealthReporter;
 use tower::{Service, ServiceExt};
 
 use self::indexes::IndexesService;
+use self::records::RecordsService;
 use super::api::Api;
 use super::call::Call;
 use super::middleware::{Middleware, Protocol, within};
@@ -25,6 +28,7 @@ use crate::error::{Error, Result};
 use crate::request::Deadline;
 use crate::rpc::listener::{Charge, gzip};
 use crate::rpc::v1::indexes_server::{IndexesServer, SERVICE_NAME};
+use crate::rpc::v1::records_server::{RecordsServer, SERVICE_NAME as RECORDS};
 use crate::rpc::{Access, grpc_timeout, v1};
 use crate::runtime::Supervised;
 
@@ -33,7 +37,7 @@ const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
 /// The most bytes that a compressed message may expand to in a call that needs no key.
 const MAX_PUBLIC_MESSAGE_BYTES: usize = 64 << 10;
 
-const PROTOCOL: Protocol = Protocol {
+pub(super) const PROTOCOL: Protocol = Protocol {
     error_response: |error| error.into_status().into_http(),
     // A call that fails before its first message has its status in the headers.
     error_of: |response| {
@@ -58,8 +62,9 @@ impl Health {
         let mut reported = self.reported.lock().await;
         let status = if self.api.check_ready().is_ok() { ServingStatus::Serving } else { ServingStatus::NotServing };
         if *reported != Some(status) {
-            self.reporter.set_service_status("", status).await;
-            self.reporter.set_service_status(SERVICE_NAME, status).await;
+            for service in ["", SERVICE_NAME, RECORDS] {
+                self.reporter.set_service_status(service, status).await;
+            }
             *reported = Some(status);
         }
     }
@@ -105,6 +110,7 @@ impl Services {
             builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let router = route(IndexesServer::new(IndexesService(api.clone())).max_decoding_message_size(api.max_body))
+            .merge(route(RecordsServer::new(RecordsService(api.clone())).max_decoding_message_size(api.max_body)))
             .merge(route(health_service))
             .merge(route(reflection().build_v1().expect("the descriptors were made by the build")))
             .merge(route(reflection().build_v1alpha().expect("the descriptors were made by the build")))
@@ -149,7 +155,14 @@ fn call_of(path: &str) -> Call {
         Some((SERVICE_NAME, "Delete")) => Call::Delete,
         Some((SERVICE_NAME, "Get")) => Call::Get,
         Some((SERVICE_NAME, "Compact")) => Call::Compact,
-        Some((SERVICE_NAME, _)) => Call::UnknownMethod,
+        Some((RECORDS, "Query")) => Call::Query,
+        Some((RECORDS, "Scan")) => Call::Scan,
+        Some((RECORDS, "Facets")) => Call::Facets,
+        Some((RECORDS, "UpdateAttributes")) => Call::UpdateAttributes,
+        Some((RECORDS, "GetSchema")) => Call::Schema,
+        Some((RECORDS, "AddField")) => Call::AddField,
+        Some((RECORDS, "SetMetadata")) => Call::SetMetadata,
+        Some((SERVICE_NAME | RECORDS, _)) => Call::UnknownMethod,
         Some(("grpc.health.v1.Health", _)) => Call::Health,
         Some((service, _)) if service.starts_with("grpc.reflection.") => Call::Reflection,
         _ => Call::UnknownRoute,

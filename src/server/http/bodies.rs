@@ -1,91 +1,25 @@
-//! The JSON bodies of HTTP requests, and the extractors that read them. Their doc comments are in the OpenAPI document.
+//! The JSON bodies of HTTP requests. Their doc comments are in the OpenAPI document.
 //!
 //! Vectors and ids are read straight into flat arrays, and unknown keys are refused, so the size of a body bounds both
 //! its nesting and the memory that parsing it takes.
 
+use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
-use std::time::Duration;
 
-use axum::extract::{FromRequest, FromRequestParts, Path, Request};
-use http::header::CONTENT_LENGTH;
-use http::request::Parts;
-use http_body_util::BodyExt;
-use serde::de::{DeserializeOwned, MapAccess, Visitor};
+use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
-use utoipa::openapi::{AllOfBuilder, RefOr, Schema};
+use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
+use super::delivery::{Delivery, TimeoutMs};
+use super::fields::FieldTexts;
 use super::ids::Ids;
 use super::openapi::merged;
-use super::responses::Failure;
-use crate::error::{Code, Error, Result, fail, printable};
+use super::schemas;
+use crate::request::Query;
 use crate::request::json::{self, Rows};
-use crate::request::{Deadline, Query};
-use crate::rpc::listener::body_error;
-use crate::runtime::offload;
-use crate::server::api::Api;
-use crate::{Dtype, Filter, Metric, SearchOptions};
-
-/// The index's name in the path, percent-decoded.
-pub(super) struct Name(pub(super) String);
-
-impl<S: Send + Sync> FromRequestParts<S> for Name {
-    type Rejection = Failure;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
-        let name = Path::from_request_parts(parts, state).await;
-        name.map(|name| Self(name.0)).map_err(|_| Error::Invalid("the index's name is not UTF-8".into()).into())
-    }
-}
-
-/// A JSON body within the server's size limit. Unlike axum's own extractor, it needs no content type, and parses a large
-/// body off the async threads.
-pub(super) struct JsonBody<T>(pub(super) T);
-
-impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Api>> for JsonBody<T> {
-    type Rejection = Failure;
-
-    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Failure> {
-        let bytes = read(request, api.max_body).await?;
-        Ok(Self(offload(bytes.len(), move || parse(&bytes)).await?))
-    }
-}
-
-async fn read(request: Request, limit: usize) -> Result<Vec<u8>> {
-    let stated = request.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    let (mut body, mut bytes) = (request.into_body(), Vec::new());
-    while stated.unwrap_or(0).max(bytes.len()) <= limit {
-        let Some(frame) = body.frame().await.transpose().map_err(|error| body_error(error, "HTTP"))? else {
-            return Ok(bytes);
-        };
-        bytes.extend(frame.data_ref().map_or(&[][..], |data| data));
-    }
-    fail!(Code::TooLarge, "the body is past the limit of {limit} bytes; send it in parts, or raise --max-body")
-}
-
-fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
-    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    if !body.trim_ascii_start().starts_with(b"{") {
-        return Err(Error::Invalid("the body must be a JSON object, in UTF-8".into()));
-    }
-    serde_json::from_slice(body).map_err(|error| {
-        // The message may quote the body.
-        let message: String = error.to_string().chars().take(500).collect();
-        Error::Invalid(format!("the body is not as this route needs: {}", printable(message.as_ref())))
-    })
-}
-
-/// The deadline in milliseconds, from when the body has arrived
-#[derive(Clone, Copy, Default, Deserialize, ToSchema)]
-pub(super) struct TimeoutMs(Option<u32>);
-
-impl TimeoutMs {
-    pub(super) fn deadline(self) -> Deadline {
-        Deadline::after(self.0.map(|ms| Duration::from_millis(ms.into())))
-    }
-}
+use crate::{Dtype, Filter, IdType, Metric, SearchOptions};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -96,19 +30,15 @@ pub(super) struct Create {
     pub(super) dtype: Option<Dtype>,
     /// Squared Euclidean, 1 - cos, or -dot [default: l2]
     pub(super) metric: Option<Metric>,
+    /// Whether ids are integers or strings [default: int]
+    pub(super) id_type: Option<IdType>,
+    /// The dense, sparse and text fields, by name
+    #[schema(value_type = Option<BTreeMap<String, schemas::FieldSpec>>)]
+    pub(super) fields: Option<BTreeMap<String, Box<RawValue>>>,
 }
 
 /// A [`Query`], whose object also has the keys of [`Delivery`].
 pub(super) struct Search(pub(super) Query<'static>, pub(super) Delivery);
-
-#[derive(Default, ToSchema)]
-pub(super) struct Delivery {
-    #[schema(required = false)]
-    pub(super) timeout_ms: TimeoutMs,
-    /// Return ids as strings, which JavaScript can hold exactly
-    #[schema(required = false)]
-    pub(super) string_ids: bool,
-}
 
 impl<'de> Deserialize<'de> for Search {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
@@ -122,7 +52,7 @@ impl<'de> Deserialize<'de> for Search {
 
             fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Search, A::Error> {
                 let mut delivery = Delivery::default();
-                let query = Query::from_map(map, &["timeout_ms", "string_ids"], |key, map| match key {
+                let query = Query::from_map(map, &Delivery::KEYS, |key, map| match key {
                     "timeout_ms" => map.next_value().map(|value| delivery.timeout_ms = value),
                     _ => map.next_value().map(|value| delivery.string_ids = value),
                 })?;
@@ -135,7 +65,7 @@ impl<'de> Deserialize<'de> for Search {
 
 impl PartialSchema for Search {
     fn schema() -> RefOr<Schema> {
-        merged(AllOfBuilder::new().item(Query::schema()).item(Delivery::schema()).into())
+        merged([Query::schema(), Delivery::schema()]).into()
     }
 }
 
@@ -155,6 +85,7 @@ struct RecordKeys {
     vectors: Option<Rows>,
     /// Each row is kept as text until the memory for parsing it has been charged.
     attributes: Option<Vec<Box<RawValue>>>,
+    fields: Option<FieldTexts>,
     #[serde(with = "json::filter")]
     filter: Option<Filter>,
     with_attributes: bool,
@@ -163,7 +94,7 @@ struct RecordKeys {
     string_ids: bool,
 }
 
-fn texts(rows: Vec<Box<RawValue>>) -> Vec<String> {
+pub(super) fn texts(rows: Vec<Box<RawValue>>) -> Vec<String> {
     rows.into_iter().map(|row| Box::<str>::from(row).into()).collect()
 }
 
@@ -173,9 +104,12 @@ pub(super) struct Upsert {
     pub(super) ids: Ids,
     #[schema(value_type = Vec<Vec<f32>>)]
     pub(super) vectors: Rows,
-    /// One object for each vector. A value is a string, number, boolean, or list of strings or of integers
+    /// One JSON object for each vector
     #[schema(value_type = Option<Vec<Option<Object>>>)]
     pub(super) attributes: Vec<String>,
+    /// For each dense or sparse field, a list with each record's value, or null where it has none
+    #[schema(value_type = Option<BTreeMap<String, Vec<Option<schemas::FieldValue>>>>)]
+    pub(super) fields: FieldTexts,
     /// A write that is sent again with the same id is applied once
     #[schema(required = false, pattern = "^[A-Za-z0-9_-]{0,64}$")]
     pub(super) write_id: String,
@@ -188,15 +122,29 @@ impl TryFrom<RecordKeys> for Upsert {
 
     fn try_from(keys: RecordKeys) -> Result<Self, Self::Error> {
         let RecordKeys {
-            ids: Some(ids), vectors: Some(vectors), attributes, filter: None, write_id, timeout_ms, ..
+            ids: Some(ids),
+            vectors: Some(vectors),
+            attributes,
+            fields,
+            filter: None,
+            write_id,
+            timeout_ms,
+            ..
         } = keys
         else {
-            return Err("an upsert takes `ids`, `vectors` and perhaps `attributes`");
+            return Err("an upsert takes `ids`, `vectors` and perhaps `attributes` and `fields`");
         };
-        if attributes.as_ref().is_some_and(Vec::is_empty) && !ids.0.is_empty() {
+        if attributes.as_ref().is_some_and(Vec::is_empty) && ids.len() > 0 {
             return Err("`attributes` is empty; give one for each vector, or leave it out");
         }
-        Ok(Self { ids, vectors, attributes: texts(attributes.unwrap_or_default()), write_id, timeout_ms })
+        Ok(Self {
+            ids,
+            vectors,
+            attributes: texts(attributes.unwrap_or_default()),
+            fields: fields.unwrap_or_default(),
+            write_id,
+            timeout_ms,
+        })
     }
 }
 
@@ -222,6 +170,7 @@ impl TryFrom<RecordKeys> for SetAttributes {
             ids: Some(ids),
             vectors: None,
             attributes: Some(rows),
+            fields: None,
             filter: None,
             write_id,
             timeout_ms,
@@ -239,7 +188,7 @@ impl TryFrom<RecordKeys> for SetAttributes {
 #[serde(try_from = "RecordKeys")]
 pub(super) struct Delete {
     pub(super) ids: Option<Ids>,
-    /// Conditions on attributes and $id, with $eq $ne $lt $lte $gt $gte $in $nin $exists $and $or $not
+    /// Conditions on attributes and $id, such as {"year": {"$lt": 2020}}
     #[schema(value_type = Option<Object>)]
     pub(super) filter: Option<Filter>,
     /// A write that is sent again with the same id is applied once
@@ -254,12 +203,12 @@ impl TryFrom<RecordKeys> for Delete {
 
     fn try_from(keys: RecordKeys) -> Result<Self, Self::Error> {
         match keys {
-            RecordKeys { ids, vectors: None, attributes: None, filter, write_id, timeout_ms, .. }
+            RecordKeys { ids, vectors: None, attributes: None, fields: None, filter, write_id, timeout_ms, .. }
                 if ids.is_some() != filter.is_some() =>
             {
                 Ok(Self { ids, filter, write_id, timeout_ms })
             }
-            _ => Err("a delete takes either `ids` or `filter`, and no `vectors` or `attributes`"),
+            _ => Err("a delete takes either `ids` or `filter`, and no `vectors`, `attributes` or `fields`"),
         }
     }
 }
@@ -278,7 +227,8 @@ impl TryFrom<RecordKeys> for Count {
     type Error = &'static str;
 
     fn try_from(keys: RecordKeys) -> Result<Self, Self::Error> {
-        let RecordKeys { ids: None, vectors: None, attributes: None, filter, timeout_ms, .. } = keys else {
+        let RecordKeys { ids: None, vectors: None, attributes: None, fields: None, filter, timeout_ms, .. } = keys
+        else {
             return Err("a count takes only `filter`");
         };
         Ok(Self { filter, timeout_ms })
@@ -291,7 +241,7 @@ pub(super) struct Get {
     pub(super) ids: Ids,
     #[schema(required = false)]
     pub(super) with_attributes: bool,
-    /// Return ids as strings, which JavaScript can hold exactly
+    /// Return integer ids as strings, which JavaScript can hold exactly
     #[schema(required = false)]
     pub(super) string_ids: bool,
     #[schema(required = false)]
@@ -306,6 +256,7 @@ impl TryFrom<RecordKeys> for Get {
             ids: Some(ids),
             vectors: None,
             attributes: None,
+            fields: None,
             filter: None,
             with_attributes,
             string_ids,
@@ -313,7 +264,7 @@ impl TryFrom<RecordKeys> for Get {
             ..
         } = keys
         else {
-            return Err("a get takes `ids`, and no `vectors`, `attributes` or `filter`");
+            return Err("a get takes `ids`, and no `vectors`, `attributes`, `fields` or `filter`");
         };
         Ok(Self { ids, with_attributes, string_ids, timeout_ms })
     }

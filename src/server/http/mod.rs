@@ -1,10 +1,16 @@
 //! The HTTP front end: an axum router, and the OpenAPI document that is generated from its routes and types.
 
 mod bodies;
+mod delivery;
+mod extract;
+mod fields;
 mod ids;
 mod openapi;
+mod records;
 mod responses;
 mod routes;
+mod schemas;
+mod trees;
 
 use std::sync::Arc;
 
@@ -18,6 +24,7 @@ use http::header::{ALLOW, CONTENT_LENGTH};
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouter, UtoipaMethodRouterExt};
 use utoipa_axum::routes;
 
+pub(super) use self::extract::{parse_json, read_body};
 use self::responses::{Failure, PROTOCOL};
 use super::api::Api;
 use super::call::Call;
@@ -50,6 +57,13 @@ pub(super) fn router(api: &Arc<Api>, middleware: &Arc<Middleware>) -> Router {
         (Call::Count, routes!(routes::count)),
         (Call::Get, routes!(routes::get)),
         (Call::Compact, routes!(routes::compact)),
+        (Call::Query, routes!(records::query)),
+        (Call::Scan, routes!(records::scan)),
+        (Call::Facets, routes!(records::facets)),
+        (Call::UpdateAttributes, routes!(records::update_attributes)),
+        (Call::Schema, routes!(records::schema)),
+        (Call::AddField, routes!(records::add_field)),
+        (Call::SetMetadata, routes!(records::set_metadata)),
     ];
     let mut router = OpenApiRouter::with_openapi(openapi::base());
     for (call, (schemas, mut paths, handler)) in table {

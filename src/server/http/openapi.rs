@@ -1,9 +1,11 @@
 //! The parts of the OpenAPI document that all routes share. The rest is generated from each route and its types.
 
 use utoipa::openapi::path::{Operation, ParameterBuilder, ParameterIn, PathItem, Paths};
+use utoipa::openapi::schema::AdditionalProperties;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{
-    ComponentsBuilder, Content, InfoBuilder, OpenApi, OpenApiBuilder, Ref, RefOr, Required, ResponseBuilder, Schema,
+    ComponentsBuilder, Content, InfoBuilder, Object, OpenApi, OpenApiBuilder, Ref, RefOr, Required, ResponseBuilder,
+    Schema,
 };
 use utoipa::{PartialSchema, ToSchema};
 
@@ -58,16 +60,19 @@ pub(super) fn allowed_methods(document: &OpenApi, path: &str) -> String {
     document.paths.paths.get(path).into_iter().flat_map(methods).flatten().collect::<Vec<_>>().join(", ")
 }
 
-/// Merges an `allOf` of object schemas, which is how flattened structs are described, into one object. Only then can it
-/// forbid unknown keys and still be read by client generators.
-pub(super) fn merged(schema: RefOr<Schema>) -> RefOr<Schema> {
-    let RefOr::T(Schema::AllOf(all)) = schema else { return schema };
-    let mut whole = utoipa::openapi::Object::new();
-    whole.additional_properties = Some(Box::new(utoipa::openapi::schema::AdditionalProperties::FreeForm(false)));
-    for part in all.items.into_iter().map(merged) {
-        let RefOr::T(Schema::Object(part)) = part else { unreachable!("flattened structs are inlined") };
+/// Merges object schemas, and the parts of any `allOf` (which is how flattened structs are described), into one object.
+/// Only then can it forbid unknown keys and still be read by client generators.
+pub(super) fn merged(parts: impl IntoIterator<Item = RefOr<Schema>>) -> Object {
+    let mut whole = Object::new();
+    whole.additional_properties = Some(Box::new(AdditionalProperties::FreeForm(false)));
+    for part in parts {
+        let part = match part {
+            RefOr::T(Schema::Object(part)) => part,
+            RefOr::T(Schema::AllOf(all)) => merged(all.items),
+            _ => unreachable!("flattened structs are inlined"),
+        };
         whole.properties.extend(part.properties);
         whole.required.extend(part.required);
     }
-    whole.into()
+    whole
 }

@@ -15,6 +15,8 @@ use crate::rpc::http_status;
 use crate::server::middleware::Protocol;
 use crate::{Attributes, Explanation, Neighbors, Vectors};
 
+pub(super) type Reply = Result<Response, Failure>;
+
 pub(super) const PROTOCOL: Protocol = Protocol {
     error_response: |error| Failure(error).into_response(),
     error_of: |response| response.extensions().get::<Arc<Error>>().map(|error| error.duplicate()),
@@ -109,8 +111,10 @@ struct Hits<'a> {
 
 impl<'a> Found<'a> {
     pub(super) fn new(found: &'a Neighbors, string_ids: bool, with_attributes: bool) -> Self {
+        let ids =
+            |query| if found.string_ids.is_empty() { found.ids(query).into() } else { found.string_ids(query).into() };
         let hits = |query| Hits {
-            ids: IdsOut { ids: found.ids(query), as_strings: string_ids },
+            ids: IdsOut { ids: ids(query), as_strings: string_ids },
             distances: found.distances(query),
             attributes: with_attributes.then(|| found.attributes(query)),
             explanation: found.explanations().get(query).copied(),

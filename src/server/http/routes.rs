@@ -1,31 +1,27 @@
 //! The HTTP handlers. Each parses its request, calls the [`Api`], and formats the answer. The first line of a handler's
 //! doc comment is its summary in the OpenAPI document.
 
-use std::sync::Arc;
-
 use axum::Extension;
-use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 
-use super::bodies::{Count, Create, Delete, Get, JsonBody, Name, Search, SetAttributes, Upsert};
+use super::bodies::{Count, Create, Delete, Get, Search, SetAttributes, Upsert};
+use super::extract::{Charged, JsonBody, Name, Server};
+use super::fields::parse_fields;
 use super::ids::IdsOut;
-use super::responses::{Counted, Created, Deleted, Done, Failure, Found, Health, Names, StoredRecords, Upserted, json};
+use super::responses::{Counted, Created, Deleted, Done, Found, Health, Names, Reply, StoredRecords, Upserted, json};
 use crate::engine::{Fields, Info, Records};
 use crate::error::Result;
 use crate::quantize::Space;
+use crate::record::{FieldSpec, RecordSchema};
 use crate::request::Operation;
-use crate::rpc::listener::{Charge, METRICS_CONTENT_TYPE};
+use crate::rpc::listener::METRICS_CONTENT_TYPE;
 use crate::runtime::offload;
 use crate::server::api::{Api, parse_attributes};
 use crate::server::call::Call;
 use crate::server::middleware::within;
 use crate::vectors::{Dtype, Vectors};
-
-type Reply = Result<Response, Failure>;
-type Server = State<Arc<Api>>;
-type Charged = Extension<Arc<Charge>>;
 
 /// The OpenAPI document, as JSON text.
 #[derive(Clone)]
@@ -77,7 +73,12 @@ pub(super) async fn list(api: Server) -> Reply {
 pub(super) async fn create(api: Server, Name(name): Name, JsonBody(body): JsonBody<Create>) -> Reply {
     let space =
         Space { dim: body.dim, dtype: body.dtype.unwrap_or(Dtype::F32), metric: body.metric.unwrap_or_default() };
-    Ok(json(&Created { created: api.create(&name, space, Default::default()).await? }))
+    let mut schema = RecordSchema { id_type: body.id_type.unwrap_or_default(), ..RecordSchema::default() };
+    for (field, text) in body.fields.unwrap_or_default() {
+        let spec = FieldSpec::from_wire(&field, text.get())?;
+        schema.fields.insert(field, spec);
+    }
+    Ok(json(&Created { created: api.create(&name, space, schema).await? }))
 }
 
 /// Say what an index holds
@@ -115,17 +116,13 @@ pub(super) async fn search(api: Server, Name(name): Name, charge: Charged, JsonB
 #[utoipa::path(post, path = "/v1/indexes/{name}/upsert", request_body = Upsert,
     responses((status = 200, body = Upserted)))]
 pub(super) async fn upsert(api: Server, Name(name): Name, charge: Charged, JsonBody(body): JsonBody<Upsert>) -> Reply {
-    let upserted = body.ids.0.len() as u64;
+    let upserted = body.ids.len() as u64;
     let write = async {
         let vectors = with_dimension(&api, &name, body.vectors.0).await?;
         let attributes = parse_attributes(body.attributes, &charge).await?.into();
-        api.write(
-            &name,
-            Operation::Upsert { ids: body.ids.0.into(), vectors, attributes, fields: Default::default() },
-            body.write_id,
-            &charge,
-        )
-        .await
+        let ids = body.ids.resolve(&api, &name, &charge).await?;
+        let fields = parse_fields(body.fields, ids.len(), &charge).await?;
+        api.write(&name, Operation::Upsert { ids, vectors, attributes, fields }, body.write_id, &charge).await
     };
     within(body.timeout_ms.deadline(), Call::Upsert, write).await?;
     Ok(json(&Upserted { upserted }))
@@ -142,7 +139,8 @@ pub(super) async fn set_attributes(
 ) -> Reply {
     let write = async {
         let attributes = parse_attributes(body.attributes, &charge).await?.into();
-        api.write(&name, Operation::SetAttributes { ids: body.ids.0.into(), attributes }, body.write_id, &charge).await
+        let ids = body.ids.resolve(&api, &name, &charge).await?;
+        api.write(&name, Operation::SetAttributes { ids, attributes }, body.write_id, &charge).await
     };
     within(body.timeout_ms.deadline(), Call::SetAttributes, write).await?;
     Ok(json(&Done {}))
@@ -152,8 +150,10 @@ pub(super) async fn set_attributes(
 #[utoipa::path(post, path = "/v1/indexes/{name}/delete", request_body = Delete,
     responses((status = 200, body = Deleted)))]
 pub(super) async fn delete(api: Server, Name(name): Name, charge: Charged, JsonBody(body): JsonBody<Delete>) -> Reply {
-    let by_id = Operation::Delete(body.ids.map(|ids| ids.0).unwrap_or_default().into());
-    let write = api.write(&name, body.filter.map_or(by_id, Operation::DeleteMatching), body.write_id, &charge);
+    let write = async {
+        let by_id = Operation::Delete(body.ids.unwrap_or_default().resolve(&api, &name, &charge).await?);
+        api.write(&name, body.filter.map_or(by_id, Operation::DeleteMatching), body.write_id, &charge).await
+    };
     Ok(json(&Deleted { deleted: within(body.timeout_ms.deadline(), Call::Delete, write).await? }))
 }
 
@@ -170,11 +170,12 @@ pub(super) async fn count(api: Server, Name(name): Name, JsonBody(body): JsonBod
 pub(super) async fn get(api: Server, Name(name): Name, charge: Charged, JsonBody(body): JsonBody<Get>) -> Reply {
     let Get { ids, with_attributes, string_ids, timeout_ms } = body;
     let get = async {
+        let ids = ids.resolve(&api, &name, &charge).await?;
         let fields = Fields { vectors: true, attributes: with_attributes };
-        let Records { vectors, attributes } = api.get(&name, ids.0.clone().into(), fields, &charge).await?;
+        let Records { vectors, attributes } = api.get(&name, ids.clone(), fields, &charge).await?;
         // The JSON is up to 8 times the size of the vectors.
         offload(vectors.bytes().len() * 8, move || {
-            let ids = IdsOut { ids: &ids.0, as_strings: string_ids };
+            let ids = IdsOut { ids, as_strings: string_ids };
             Ok(json(&StoredRecords { ids, vectors, attributes: with_attributes.then_some(attributes) }))
         })
         .await

@@ -1,10 +1,14 @@
 //! Conversions between the engine's types and the gRPC messages.
 
+mod reads;
+mod records;
+
 use std::ops::Range;
 
 use super::{shard, v1};
 use crate::attributes::Attributes;
 use crate::error::{Error, Result, refuse};
+use crate::record::IdType;
 use crate::request::{DEFAULT_K, Neighbors, Query, SearchOptions};
 use crate::search::{Explanation, Found, Hit, Mode, Report};
 use crate::vectors::{Dtype, Metric, Vectors};
@@ -30,6 +34,7 @@ macro_rules! wire_enum {
 
 wire_enum!(Dtype, "element type", { F32 = F32 | Unspecified, F16 = F16, U8 = U8, I8 = I8, });
 wire_enum!(Metric, "metric", { L2 = L2 | Unspecified, Cosine = Cosine, Ip = Ip, });
+wire_enum!(IdType, "id type", { Int = Int | Unspecified, Str = Str, });
 wire_enum!(Mode, "mode", { Auto = Unspecified, Flat = Flat, Pq = Pq, });
 
 impl Vectors<'_> {
@@ -43,24 +48,15 @@ impl Vectors<'_> {
     }
 }
 
-impl Attributes {
-    /// Encodes each row's attributes as a JSON object.
-    pub(crate) fn to_wire(rows: &[Self]) -> Vec<String> {
-        rows.iter().map(Self::to_string).collect()
-    }
-
-    pub(crate) fn from_wire(rows: &[String]) -> Result<Vec<Self>> {
-        Self::from_json_rows(rows.iter().map(String::as_str))
-    }
-}
-
 impl Neighbors {
     pub(crate) fn into_wire(self) -> v1::SearchResponse {
         let (counts, coverage) = ((0..self.len()).map(|query| self.ids(query).len() as u32).collect(), self.coverage);
         let attributes = Attributes::to_wire(&self.attributes);
         v1::SearchResponse {
             counts,
-            ids: self.ids,
+            // In an index of string ids, the numbers mean nothing outside the engine.
+            ids: if self.string_ids.is_empty() { self.ids } else { Vec::new() },
+            string_ids: self.string_ids,
             distances: self.distances,
             attributes,
             partial: coverage < 1.0,
@@ -71,11 +67,14 @@ impl Neighbors {
 
     /// Appends the hits in `message`, which must answer exactly `queries` queries. The coverage (the fraction of the
     /// index that could be searched) becomes the lowest of all the responses so far.
-    pub(crate) fn extend_from_wire(&mut self, message: &v1::SearchResponse, queries: usize) -> Result<()> {
-        check_lengths(&message.counts, [message.ids.len(), message.distances.len()], queries)?;
+    pub(crate) fn extend_from_wire(&mut self, message: v1::SearchResponse, queries: usize) -> Result<()> {
+        let ids = message.ids.len() + message.string_ids.len();
+        check_lengths(&message.counts, [ids, message.distances.len()], queries)?;
         message.counts.iter().for_each(|&count| self.starts.push(self.starts[self.starts.len() - 1] + count as usize));
         self.ids.extend(&message.ids);
         self.distances.extend(&message.distances);
+        self.ids.resize(self.distances.len(), 0);
+        self.string_ids.extend(message.string_ids);
         self.attributes.extend(Attributes::from_wire(&message.attributes)?);
         for explanation in &message.explanations {
             self.explanations.push(Explanation::from_wire(explanation)?);
