@@ -66,7 +66,7 @@ mod store;
 mod text;
 mod vectors;
 
-pub use attributes::{Attributes, Filter, Patch, Value};
+pub use attributes::{Attributes, Filter, IndexedAttributes, Patch, Value};
 pub use build::{BuildOptions, Source};
 #[doc(hidden)]
 pub use engine::Handle;

@@ -9,7 +9,7 @@ use std::sync::{Arc, Condvar, Mutex, OnceLock};
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
-use crate::build::{self, Encoder};
+use crate::build::{self, Encoder, FieldEncoders};
 use crate::error::{Error, Result};
 use crate::monitor::{Monitor, contain, locked};
 use crate::runtime::WriteBuffer;
@@ -68,6 +68,7 @@ pub(super) struct Committer {
     committed: Condvar,
     /// The encoder of the latest model that was asked for.
     encoder: Mutex<Option<(FileRef, Arc<Encoder>)>>,
+    pub(super) field_encoders: FieldEncoders,
     /// This index's account in the process's memory budget.
     write_buffer: WriteBuffer,
     /// Notified after each compaction, which may be only one step of a long job.
@@ -88,6 +89,7 @@ impl Committer {
             queue: Mutex::default(),
             committed: Condvar::new(),
             encoder: Mutex::default(),
+            field_encoders: FieldEncoders::default(),
             compacted: Notify::new(),
         })
     }
@@ -167,7 +169,9 @@ impl Committer {
         let (mut next, mut changes, mut outcomes) = (Version::clone(&self.current.load()), Vec::new(), Vec::new());
         for Pending { mut change, model, write_id } in group {
             let earlier = write_id.as_ref().and_then(|id| next.applied_writes.get(id));
-            if earlier.is_some() || !(change.records.is_empty() || model == next.snapshot.manifest.model) {
+            let has_models =
+                (change.records.is_empty() || model == next.snapshot.manifest.model) && next.has_models_of(&change);
+            if earlier.is_some() || !has_models {
                 outcomes.push(earlier);
                 continue;
             }
@@ -202,12 +206,14 @@ impl Committer {
         if !earlier_writes.is_empty() {
             new_log.write(&[&Change { earlier_writes, ..Change::default() }])?;
         }
+        let field_encoders = FieldEncoders::default();
         let mut carry = |log: &mut Log, until: u64| {
             while let Some(mut changes) = log.read_before(until)? {
                 for change in &mut changes {
                     if let Some(encoder) = &encoder {
                         change.records = encoder.recode(&change.records, old.record_shape().size(), monitor)?;
                     }
+                    field_encoders.encode(change, &version.snapshot, monitor)?;
                     version.apply(change);
                 }
                 new_log.write(&changes.iter().collect::<Vec<_>>())?;

@@ -10,7 +10,7 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use super::committer::{Committer, LogSwitch, Trigger};
-use crate::build::{Compaction, Encoder};
+use crate::build::{Compaction, Encoder, FieldEncoders};
 use crate::error::{Error, Result};
 use crate::monitor::{Monitor, contain};
 use crate::store::{Log, Snapshot, Version};
@@ -106,7 +106,7 @@ impl<'a> Flusher<'a> {
         self.last_generation += 1;
         self.missed = Some(MissedWrites { generation: self.last_generation, retired: VecDeque::new(), current: log });
         let (mut next, mut applied_writes) = (self.during(retrain)?, pinned.applied_writes.clone());
-        let (mut encoder, mut replayed) = (None, LOGS_PER_FLUSH);
+        let (mut encoder, field_encoders, mut replayed) = (None, FieldEncoders::default(), LOGS_PER_FLUSH);
         while let Some((mut log, end)) = self.missed.as_mut().and_then(|missed| missed.retired.pop_front()) {
             // The flush comes first, since the generation that is committed last must be the highest.
             if replayed >= LOGS_PER_FLUSH && self.is_due() {
@@ -120,6 +120,7 @@ impl<'a> Flusher<'a> {
                 for mut change in changes {
                     change.records =
                         encoder.recode(&change.records, pinned.snapshot.record_shape().size(), self.monitor)?;
+                    field_encoders.encode(&mut change, &version.snapshot, self.monitor)?;
                     version.apply(&change);
                 }
             }

@@ -11,7 +11,7 @@ use super::workers::Workers;
 use crate::build::Encoder;
 use crate::error::{Error, Result};
 use crate::monitor::{Interrupt, Monitor, Progress, StopOnDrop};
-use crate::request::{Operation, Write, check_row_count};
+use crate::request::{Operation, Write, check_patched, check_row_count};
 use crate::runtime::{ActorHandle, block_on, restarted};
 use crate::store::{Change, Follower, Version};
 use crate::vectors::Vectors;
@@ -77,29 +77,26 @@ impl Writer {
 
     /// The log record of `write`, with its vectors assigned to lists and encoded by the model of `version`.
     fn encode(&self, write: &Write, version: &Version, interrupt: Option<&Interrupt>) -> Result<Change> {
-        let mut change = Change { attributes: write.attribute_rows(), ..Change::default() };
+        let (pools, monitor) = (&self.workers.pools, Monitor::default());
+        let mut change = write.to_change(|vectors, ids| {
+            let make = || pools.run_write(&monitor, None, || Ok(Encoder::from_snapshot(&version.snapshot)));
+            let encoder = self.committer.encoder(&version.snapshot, make)?;
+            pools.run_write(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))
+        })?;
+        if !change.dense.is_empty() {
+            let encoders = &self.committer.field_encoders;
+            pools.run_write(&monitor, interrupt, || encoders.encode(&mut change, &version.snapshot, &monitor))?;
+        }
+        monitor.check()?;
         match &write.operation {
-            Operation::Upsert { ids, vectors, .. } => {
-                let ids = &ids.clone().into_ints()?;
-                let (pools, monitor) = (&self.workers.pools, Monitor::default());
-                let make = || pools.run_write(&monitor, None, || Ok(Encoder::from_snapshot(&version.snapshot)));
-                let encoder = self.committer.encoder(&version.snapshot, make)?;
-                change.records = pools.run_write(&monitor, interrupt, || encoder.records(vectors, ids, &monitor))?;
-                monitor.check()?;
-            }
-            Operation::SetAttributes { ids, .. } => ids
-                .clone()
-                .into_ints()?
-                .iter()
-                .try_for_each(|&id| version.ids.find(id).map(drop).ok_or(Error::Absent(id)))?,
-            Operation::Delete(ids) => change.deletes = ids.clone().into_ints()?,
-            Operation::Alter(_) | Operation::UpdateAttributes { .. } => {
-                crate::error::refuse!("fields are not available yet")
+            Operation::SetAttributes { ids, .. } => drop(version.find_all(ids)?),
+            Operation::UpdateAttributes { ids, patches } => {
+                let stored = version.find_all(ids)?.into_iter().map(|address| version.attributes.get(address));
+                check_patched(ids, patches, stored)?;
             }
             // The commit tests the filter again, so a row that stops matching meanwhile stays.
-            Operation::DeleteMatching(filter) => {
-                (change.deletes, change.condition) = (matching_ids(&version.filtered(filter)?)?, Some(filter.clone()))
-            }
+            Operation::DeleteMatching(filter) => change.deletes = matching_ids(&version.filtered(filter)?)?,
+            Operation::Upsert { .. } | Operation::Delete(_) | Operation::Alter(_) => {}
         }
         Ok(change)
     }
@@ -135,9 +132,18 @@ impl Writer {
     fn run(&self, task: Task, interrupt: Option<&Interrupt>) -> Result<()> {
         self.workers.pools.check_process()?;
         let (monitor, (reply, done)) = (StopOnDrop(Arc::new(Monitor::new(self.progress.clone()))), oneshot::channel());
+        let is_stalled = matches!(task, Task::CompactIf(Trigger::WriteStall));
         self.send(Message::Run(task, monitor.0.clone(), reply));
         let unanswered = |_| if self.control.is_closed() { Error::Interrupted } else { restarted("compactor") };
-        block_on(async { done.await.map_err(unanswered)? }, interrupt)
+        let outcome = async {
+            tokio::select! {
+                biased;
+                outcome = done => outcome.map_err(unanswered)?,
+                // The task may be queued behind a long job, which flushes as it goes.
+                () = self.committer.stall_ended(), if is_stalled => Ok(()),
+            }
+        };
+        block_on(outcome, interrupt)
     }
 
     /// Cancels any compaction and releases the write lock. Writes fail from here on.

@@ -50,14 +50,15 @@ impl InputFile {
         let mut reader = IdReader::open(&self.path)?;
         Ok(IdCursor {
             origin: printable(&self.path),
+            id_type: crate::IdType::Int,
             next: Box::new(move |limit| reader.next_chunk(limit).map(Into::into)),
         })
     }
 
     /// `has_ids` says that the vectors have ids of their own rather than row numbers. Only then is a column with an
     /// id's name read as the row's id, for the pass to compare with the vector's.
-    pub(super) fn open_attributes(&self, has_ids: bool) -> Result<AttributeCursor<'_>> {
-        let mut reader = AttributeReader::open(&self.path, has_ids)?;
+    pub(super) fn open_attributes(&self, id_type: Option<crate::IdType>) -> Result<AttributeCursor<'_>> {
+        let mut reader = AttributeReader::open(&self.path, id_type.is_some())?;
         // `is_file` lets the pass ignore blank rows after the last vector.
         Ok(AttributeCursor {
             origin: printable(&self.path),

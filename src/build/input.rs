@@ -1,18 +1,19 @@
 //! The input of a build or of a retraining, in a form that has a known number of rows and can be read repeatedly. A
 //! *pass* is one sequential read of it, in chunks.
 
-use std::fs::File;
-use std::io::{Read, Seek, Write};
 use std::path::Path;
 
 use super::attributes::AttributeSpool;
+use super::fields::FieldSpool;
 use super::options::BuildOptions;
 use super::pass::Pass;
 use super::source::Source;
+use super::vector_spool::VectorSpool;
 use crate::attributes::MAX_ATTRIBUTE_BYTES;
-use crate::error::{At, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::monitor::Monitor;
 use crate::quantize::Space;
+use crate::record::IdType;
 use crate::store::Version;
 use crate::vectors::Vectors;
 
@@ -30,48 +31,52 @@ pub(super) struct Input<'a> {
 /// Where the rows are read from.
 enum Backing<'a> {
     Source(&'a Source<'a>),
-    /// An unnamed temporary file of (id, vector) pairs, and its folder. A source whose number of rows is unknown (text,
-    /// a compressed file or a pipe) is read once into it.
-    Spool(File, &'a Path),
+    /// A source whose number of rows is unknown (text, a compressed file or a pipe) is read once into this.
+    Spool(VectorSpool<'a>),
     /// The live rows of an index. Those with these sorted ids come last, which keeps them out of training.
     Stored(&'a Version, &'a [u64]),
 }
 
 impl<'a> Input<'a> {
-    /// Opens `source`, and copies its attributes into `attributes`. Any temporary file goes in `folder`.
+    /// Opens `source`, and copies its attributes, string ids and fields into the spools. Any temporary file goes in `folder`.
     pub(super) fn open(
         source: &'a Source,
         options: &BuildOptions,
         folder: &'a Path,
-        attributes: &mut AttributeSpool,
+        (attributes, fields): (&mut AttributeSpool, &mut FieldSpool),
         monitor: &Monitor,
     ) -> Result<Self> {
         let mut pass = source.open_with_attributes(options.metric)?;
         let (space, has_ids) = (pass.space, pass.has_ids);
+        fields.schema.fill_from(&pass.schema);
+        fields.schema.check()?;
         // About 1 MiB of vectors at a time, and at most 256 rows.
         let mut chunk_rows = (1 + (1 << 20) / space.row_bytes()).min(256);
         if pass.has_attributes {
             // A row's size is known only once it is read, so half of the budget must hold a chunk of the largest rows.
             chunk_rows = chunk_rows.min((options.build_params.memory / 2 / MAX_ROW_FOOTPRINT).max(1) as usize);
         }
-        if let Some(rows) = pass.rows {
-            while pass.has_attributes
-                && let Some((_, ids)) = pass.next(chunk_rows)?
-            {
-                monitor.report("reading attributes", pass.next_row, Some(rows))?;
-                attributes.push(&ids, &pass.take_attributes())?;
-            }
-            return Ok(Self { space, rows, backing: Backing::Source(source), has_ids });
-        }
-        let (mut file, mut bytes) = (tempfile::tempfile_in(folder).at(folder)?, Vec::new());
-        while let Some((vectors, ids)) = pass.next(chunk_rows)? {
+        let has_fields = source.has_fields() || !pass.schema.fields.is_empty() || fields.schema.id_type == IdType::Str;
+        let (rows, mut spool) = (pass.rows, VectorSpool::new(folder));
+        while (rows.is_none() || pass.has_attributes || has_fields)
+            && let Some((vectors, ids)) = pass.next_with_ids(chunk_rows)?
+        {
+            monitor.report(if rows.is_some() { "reading attributes" } else { "reading text" }, pass.next_row, rows)?;
+            let ids = fields.push(pass.next_row - ids.len() as u64, ids, pass.take_fields(), space.metric)?;
             attributes.push(&ids, &pass.take_attributes())?;
-            monitor.report("reading text", pass.next_row, None)?;
-            bytes.clear();
-            ids.iter().enumerate().for_each(|(row, id)| bytes.extend(id.to_le_bytes().iter().chain(vectors.row(row))));
-            file.write_all(&bytes).at(folder)?;
+            if rows.is_none() {
+                spool.push(&ids, &vectors)?;
+            }
         }
-        Ok(Self { space, rows: pass.next_row, backing: Backing::Spool(file, folder), has_ids })
+        Ok(match rows {
+            Some(rows) => Self { space, rows, backing: Backing::Source(source), has_ids },
+            None => Self { has_ids, ..Self::from_spool(space, spool) },
+        })
+    }
+
+    /// The rows of `spool`, whose ids are taken to be all different.
+    pub(super) fn from_spool(space: Space, spool: VectorSpool<'a>) -> Self {
+        Self { space, rows: spool.rows, backing: Backing::Spool(spool), has_ids: false }
     }
 
     /// The live rows of an index. Those with the sorted ids `untrained` are kept out of training.
@@ -101,18 +106,9 @@ impl<'a> Input<'a> {
         let (space, rows) = (self.space, Some(self.rows));
         let mut pass = match self.backing {
             Backing::Source(source) => source.open(Some(space.metric))?,
-            Backing::Spool(ref file, folder) => {
-                let mut file = file;
-                file.rewind().at(folder)?;
-                Pass::over(space, self.rows, true, move |range| {
-                    let mut bytes = vec![0; range.len() * (8 + space.row_bytes())];
-                    file.read_exact(&mut bytes).at(folder)?;
-                    let rows = || bytes.chunks(8 + space.row_bytes());
-                    let ids = rows().map(|row| bytemuck::pod_read_unaligned(&row[..8])).collect();
-                    let vectors = rows().map(|row| &row[8..]).collect::<Vec<_>>().concat();
-                    Ok((Vectors::from_bytes(vectors, space.dtype, space.dim)?, Some(ids)))
-                })
-            }
+            Backing::Spool(ref spool) => Pass::over(space, self.rows, true, move |rows| {
+                spool.read(space, rows).map(|(vectors, ids)| (vectors, Some(ids)))
+            }),
             Backing::Stored(version, last) => {
                 let first = version
                     .live_rows(|_| true)

@@ -12,6 +12,7 @@ mod compact;
 mod cost;
 mod destination;
 mod encoder;
+mod fields;
 #[cfg(feature = "files")]
 mod files;
 #[cfg(test)]
@@ -25,12 +26,14 @@ mod sizing;
 mod source;
 #[cfg(test)]
 mod tests;
+mod vector_spool;
 
 pub(crate) use self::calibrate::MIN_CALIBRATION_QUERIES;
 pub(crate) use self::compact::{
     Compaction, compact, is_bulk_load, must_stall_writes, needs_calibration, needs_compaction, needs_flush, repartition,
 };
 pub(crate) use self::encoder::Encoder;
+pub(crate) use self::fields::FieldEncoders;
 pub use self::options::BuildOptions;
 pub(crate) use self::pipeline::build;
 pub use self::source::Source;

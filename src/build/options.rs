@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::attributes::IndexedAttributes;
 use crate::error::{Result, refuse};
 use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
@@ -46,6 +47,12 @@ impl BuildOptions {
     /// The type of the ids. A build whose source has ids takes their type, so this matters for an empty index.
     pub fn id_type(mut self, id_type: IdType) -> Self {
         self.records.id_type = id_type;
+        self
+    }
+
+    /// Which attributes get an inverted index. The default is all. Filters give the same results whatever is chosen.
+    pub fn indexed(mut self, indexed: IndexedAttributes) -> Self {
+        self.records.indexed = indexed;
         self
     }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::attributes::Attributes;
 use crate::error::{Result, quoted, refuse};
 use crate::quantize::Space;
-use crate::record::{Columns, Id, Ids, RecordSchema, check_string_id};
+use crate::record::{Columns, Id, IdType, Ids, RecordSchema, check_string_id};
 use crate::vectors::{MAX_ID, Vectors};
 
 /// Consecutive rows of a source.
@@ -26,6 +26,7 @@ type VectorCursor<'a> = Box<dyn FnMut(usize) -> Result<Option<Chunk<'a>>> + Send
 pub(super) struct IdCursor<'a> {
     /// The name of the file or argument, for error messages.
     pub(super) origin: String,
+    pub(super) id_type: IdType,
     /// Reads at most the given number of ids.
     pub(super) next: Box<dyn FnMut(usize) -> Result<Ids<'static>> + Send + 'a>,
 }
@@ -133,11 +134,10 @@ impl<'a> Pass<'a> {
         let chunk = chunk.map(|(vectors, ids)| (vectors, given.or(ids).unwrap_or_else(row_numbers)));
         self.next_attributes(first, chunk.as_ref().map_or(&Ids::Int(Default::default()), |chunk| &chunk.1))?;
         for (name, column) in self.separate_fields.into_iter().flatten() {
-            if count > 0 {
-                self.fields.insert(name.clone(), column.pick(first as usize..self.next_row as usize));
-            } else if !self.is_truncated {
-                column.check_rows(name, first as usize)?;
-            }
+            // The column is checked at the start if the number of rows is known, and otherwise at the end.
+            let rows = self.rows.filter(|_| first == 0).or((count == 0).then_some(first));
+            rows.filter(|_| !self.is_truncated).map_or(Ok(()), |rows| column.check_rows(name, rows as usize))?;
+            self.fields.insert(name.clone(), column.pick(first as usize..self.next_row as usize));
         }
         Ok(chunk)
     }
@@ -186,7 +186,7 @@ impl<'a> Pass<'a> {
     fn next_ids(&mut self, first: u64, count: usize) -> Result<Option<Ids<'static>>> {
         // At the end, ask for one more id to detect a surplus.
         let wanted = if count == 0 { usize::from(!self.is_truncated) } else { count };
-        let Some(IdCursor { origin, next }) = &mut self.ids else { return Ok(None) };
+        let Some(IdCursor { origin, next, .. }) = &mut self.ids else { return Ok(None) };
         let ids = next(wanted)?;
         if ids.len() < count {
             refuse!("{origin}: there are {} ids, fewer than the vectors; give one for each", first + ids.len() as u64);

@@ -12,17 +12,20 @@ use super::calibrate::calibrate;
 use super::cost::search_cost;
 use super::destination::Destination;
 use super::encoder::Encoder;
+use super::fields::{FieldSpool, SideFileWriter, field_options, place_dense};
 use super::input::Input;
 use super::options::BuildOptions;
 use super::sample::Sample;
 use super::sizing::Sizing;
 use super::source::Source;
-use crate::error::{Result, refuse};
+use super::vector_spool::VectorSpool;
+use crate::error::{Result, quoted, refuse};
 use crate::gpu::Gpu;
 use crate::monitor::Monitor;
 use crate::quantize::{ListId, Random};
+use crate::record::IdType;
 use crate::store::{
-    Directory, FileName, Log, Manifest, Model, OutlierRule, Snapshot, Staging, Training, find_duplicate_id,
+    Directory, FileName, Log, Manifest, Model, OutlierRule, Snapshot, Staging, Training, Version, find_duplicate_id,
 };
 
 /// Builds an index at `target` on the current rayon pool, and returns its directory. A failure leaves nothing behind.
@@ -36,7 +39,9 @@ pub(crate) fn build(
     let gpu = Gpu::open(options.device)?;
     let staging = Staging::begin(target, options.overwrite)?;
     let mut attributes = AttributeSpool::new(staging.directory());
-    let input = Input::open(source, options, staging.directory().scratch_path(), &mut attributes, monitor)?;
+    let mut fields = FieldSpool::new(options.records.clone(), staging.directory());
+    let input =
+        Input::open(source, options, staging.directory().scratch_path(), (&mut attributes, &mut fields), monitor)?;
     let to = Destination {
         directory: staging.directory(),
         generation: staging.generation(),
@@ -45,7 +50,9 @@ pub(crate) fn build(
         gpu: gpu.as_ref(),
         monitor,
     };
-    let mut manifest = attributes.attach(write_snapshot(&input, options, to)?, monitor)?.manifest;
+    let mut snapshot = write_snapshot(&input, options, to)?;
+    snapshot.manifest.records = fields.schema.clone();
+    let mut manifest = attach_fields(attributes.attach(snapshot, monitor)?, fields, to)?;
     // Close temporary files before the commit: on network and FUSE mounts, an open one still has a name in the folder.
     drop(input);
     // The lineage tells this index from any other that is later built at the same path.
@@ -54,6 +61,30 @@ pub(crate) fn build(
     Log::create(to.directory, to.generation)?;
     monitor.check()?;
     staging.commit(&manifest)
+}
+
+/// The manifest of `snapshot` with the string ids and the fields that `spool` holds for its rows.
+fn attach_fields(snapshot: Snapshot, mut spool: FieldSpool, to: Destination) -> Result<Manifest> {
+    let mut manifest = snapshot.manifest.clone();
+    let mut dense = std::mem::take(&mut spool.dense);
+    spool.write_side_files(&mut SideFileWriter { snapshot: &snapshot, manifest: &mut manifest, to })?;
+    if manifest.records.id_type == IdType::Str {
+        // A build gives each row its row number as its internal id.
+        manifest.field_files.next_internal_id = snapshot.rows;
+        let version = Version::from(Snapshot::open(to.directory, manifest.clone(), &[&snapshot])?);
+        if let Some(id) = version.string_ids.iter().find_map(|ids| ids.find_duplicate(to.monitor).transpose()) {
+            refuse!("id {} is given to more than one vector; every id must be different", quoted(&id?));
+        }
+    }
+    let scratch = Destination { generation: FileName::scratch_generation(to.generation), ..to };
+    for (number, (name, spec)) in manifest.records.fields.iter().enumerate() {
+        let Some(space) = spec.space() else { continue };
+        let vectors = dense.remove(name).unwrap_or_else(|| VectorSpool::new(to.directory.scratch_path()));
+        let options = field_options(manifest.training.build_params);
+        let trained = Version::from(write_snapshot(&Input::from_spool(space, vectors), &options, scratch)?);
+        manifest.field_files.dense.insert(name.clone(), place_dense((&trained, &[]), number, &snapshot, to)?);
+    }
+    Ok(manifest)
 }
 
 /// Trains on `input` and writes the model and the segments. The caller writes the manifest and the log.
@@ -105,7 +136,6 @@ pub(super) fn write_snapshot(input: &Input, options: &BuildOptions, to: Destinat
             outlier_limit: Some(outlier_limit),
             ..Training::default()
         },
-        records: options.records.clone(),
         ..Manifest::new(space, generation, max_entries, model)
     };
     let mut snapshot = Snapshot::open(directory, manifest, &[])?;

@@ -4,7 +4,7 @@ use super::pass::{AttributeCursor, IdCursor, Pass};
 use crate::attributes::Attributes;
 use crate::error::{Result, refuse};
 use crate::quantize::Space;
-use crate::record::{Columns, FieldColumn, Ids};
+use crate::record::{Columns, FieldColumn, IdType, Ids, RecordSchema};
 use crate::vectors::{Metric, Vectors};
 #[cfg(feature = "files")]
 use {super::files::InputFile, crate::formats::ReadOptions, std::path::PathBuf};
@@ -76,6 +76,26 @@ impl<'a> Source<'a> {
         self
     }
 
+    pub(super) fn has_fields(&self) -> bool {
+        !self.fields.is_empty()
+    }
+
+    /// Tells the readers of files that the ids are strings if `schema` says so, and which columns hold its fields.
+    #[cfg_attr(not(feature = "files"), allow(unused_mut, unused_variables))]
+    pub(crate) fn declared(mut self, schema: &RecordSchema) -> Self {
+        let id_type = Some(schema.id_type).filter(|&id_type| id_type == IdType::Str);
+        #[cfg(feature = "files")]
+        {
+            if let Origin::File(file) = &mut self.vectors {
+                (file.read.id_type, file.read.fields) = (id_type, schema.fields.clone());
+            }
+            if let Some(Origin::File(file)) = &mut self.ids {
+                file.read.id_type = id_type;
+            }
+        }
+        self
+    }
+
     /// Starts a pass (one sequential read) over the vectors and ids. `metric` defaults to the file's, or else L2.
     pub(crate) fn open(&self, metric: Option<Metric>) -> Result<Pass<'_>> {
         self.start(metric, false)
@@ -95,7 +115,7 @@ impl<'a> Source<'a> {
                 })
             }
             #[cfg(feature = "files")]
-            Some(Origin::File(file)) => Some(file.open_attributes(pass.has_ids)?),
+            Some(Origin::File(file)) => Some(file.open_attributes(pass.has_ids.then_some(pass.schema.id_type))?),
         };
         pass.has_attributes |= pass.attribute_cursor.is_some();
         pass.separate_fields = Some(&self.fields);
@@ -124,12 +144,13 @@ impl<'a> Source<'a> {
             Some(Origin::Memory(all)) => {
                 let mut rows = 0..all.len();
                 let next = move |limit| Ok(all.pick(rows.by_ref().take(limit)));
-                Some(IdCursor { origin: "ids".into(), next: Box::new(next) })
+                Some(IdCursor { origin: "ids".into(), id_type: all.id_type(), next: Box::new(next) })
             }
             #[cfg(feature = "files")]
             Some(Origin::File(file)) => Some(file.open_ids()?),
         };
         pass.has_ids |= pass.ids.is_some();
+        pass.schema.id_type = pass.ids.as_ref().map_or(pass.schema.id_type, |ids| ids.id_type);
         pass.is_truncated = self.max_rows.is_some();
         Ok(pass)
     }

@@ -126,7 +126,7 @@ impl ReadArgs {
             rows: self.rows,
             column: self.column.clone(),
             id_column: self.id_column.clone(),
-            attributes: false,
+            ..ReadOptions::default()
         }
     }
 }

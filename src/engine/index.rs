@@ -7,11 +7,12 @@ use super::handle::Handle;
 use super::info::Info;
 use super::local::{LocalEngine, OpenOptions};
 use crate::actors::{Trigger, Workers};
-use crate::attributes::{Attributes, Filter};
+use crate::attributes::{Attributes, Filter, Patch};
 use crate::build::{self, BuildOptions, MIN_CALIBRATION_QUERIES, Source};
 use crate::error::{Error, Result, refuse};
 use crate::monitor::Monitor;
-use crate::request::{Neighbors, SearchOptions, check_queries};
+use crate::record::{FieldColumn, FieldSpec, Ids};
+use crate::request::{Facet, Neighbors, Page, QueryTree, Ranking, Scan, SearchOptions, check_queries};
 use crate::store::{self, Follower, Version};
 use crate::vectors::{Dtype, Vectors};
 
@@ -30,7 +31,8 @@ pub struct Index {
 impl Index {
     /// Builds an index in the folder `path`, and opens it. A build that fails leaves nothing there.
     pub fn build<'a>(path: impl AsRef<Path>, source: impl Into<Source<'a>>, options: &BuildOptions) -> Result<Self> {
-        let (path, source, workers) = (path.as_ref(), source.into(), Workers::new(options.threads, options.device)?);
+        let (path, source, workers) =
+            (path.as_ref(), source.into().declared(&options.records), Workers::new(options.threads, options.device)?);
         let monitor = Arc::new(Monitor::new(options.progress.clone()));
         if options.interrupt.as_ref().is_some_and(|interrupt| interrupt()) {
             return Err(Error::Interrupted);
@@ -118,6 +120,37 @@ impl Index {
         self.handle.search(queries, k, options.clone())
     }
 
+    /// Answers a query of any kind: a dense, sparse or text search, or a combination of them.
+    ///
+    /// ```
+    /// use insitu::{Attributes, BuildOptions, Dtype, FieldSpec, IdType, Index, Language, Vectors};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// let body = FieldSpec::Text { language: Language::English };
+    /// let options = BuildOptions::default().id_type(IdType::Str).field("body", body);
+    /// let index = Index::create(folder.path().join("docs"), 2, Dtype::F32, &options)?;
+    /// let texts = ["boundary layers", "shock waves"].map(|text| Attributes::default().with("body", text));
+    /// index.upsert_records(["a", "b"], &Vectors::new(&[0.0f32, 1.0, 1.0, 0.0], 2)?, &texts, [])?;
+    ///
+    /// let hybrid = r#"{"fuse": "rrf", "from": [{"nearest": [0, 1]}, {"text": "wave", "field": "body"}]}"#;
+    /// assert_eq!(index.query(&hybrid.parse()?)?.hits[0].record.id, "b".into());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn query(&self, tree: &QueryTree) -> Result<Ranking> {
+        Ok(self.handle.query(vec![tree.clone()])?.pop().unwrap_or_default())
+    }
+
+    /// One page of records. Following [`Page::next`] to the end lists every record that exists throughout exactly once,
+    /// unless the attribute that it is ordered by changes meanwhile.
+    pub fn scan(&self, scan: &Scan) -> Result<Page> {
+        self.handle.scan(scan.clone())
+    }
+
+    /// The `limit` most frequent values of an attribute among the records that match `filter`, with exact counts.
+    pub fn facets(&self, attribute: &str, filter: Option<&Filter>, limit: usize) -> Result<Vec<Facet>> {
+        self.handle.facets(attribute, filter, limit)
+    }
+
     /// The vectors with these ids, as they are stored, or [`Error::Absent`] for the first id that has none.
     pub fn get(&self, ids: &[u64]) -> Result<Vectors<'static>> {
         self.handle.get(ids)
@@ -145,6 +178,34 @@ impl Index {
     /// As [`Index::upsert`], with attributes for each vector or else for none. A replaced vector loses its old ones.
     pub fn upsert_with(&self, ids: &[u64], vectors: &Vectors, attributes: &[Attributes]) -> Result<()> {
         self.handle.upsert(ids, vectors, attributes)
+    }
+
+    /// As [`Index::upsert_with`], for ids of either type, and with the values of dense and sparse fields by name. A
+    /// replaced record loses its old fields.
+    pub fn upsert_records<'a, 'b>(
+        &self,
+        ids: impl Into<Ids<'a>>,
+        vectors: &Vectors,
+        attributes: &[Attributes],
+        fields: impl IntoIterator<Item = (&'b str, FieldColumn<'b>)>,
+    ) -> Result<()> {
+        self.handle.upsert_records(ids, vectors, attributes, fields)
+    }
+
+    /// Applies a merge patch to the attributes of each of these records, as one atomic, durable batch. If an id has no
+    /// record, nothing changes and the error is [`Error::Absent`] or [`Error::AbsentString`].
+    pub fn update_attributes<'a>(&self, ids: impl Into<Ids<'a>>, patches: &[Patch]) -> Result<()> {
+        self.handle.update_attributes(ids, patches)
+    }
+
+    /// Declares one more field. This compacts the index, which for a text field indexes the text that records already have.
+    pub fn add_field(&self, name: &str, spec: FieldSpec) -> Result<()> {
+        self.handle.add_field(name, spec)
+    }
+
+    /// As [`Index::delete`], for ids of either type.
+    pub fn delete_records<'a>(&self, ids: impl Into<Ids<'a>>) -> Result<u64> {
+        self.handle.delete(ids)
     }
 
     /// Replaces all the attributes of the vectors with these ids, as one atomic, durable batch.

@@ -9,7 +9,10 @@ mod index;
 mod info;
 mod interface;
 mod local;
+mod scan;
 mod search;
+mod slices;
+mod tree;
 
 pub use handle::Handle;
 pub use index::Index;
@@ -17,4 +20,7 @@ pub use info::Info;
 pub(crate) use interface::{Caller, Engine, Fields, Records};
 pub(crate) use local::LocalEngine;
 pub use local::OpenOptions;
+pub(crate) use scan::{facets, scan};
 pub(crate) use search::Search;
+pub(crate) use slices::{LocalSlice, Locate, Parts, RemoteSlices, Slices, answer};
+pub(crate) use tree::{evaluate, run_trees};

@@ -8,7 +8,7 @@ use crate::actors::{Shards, Workers};
 use crate::error::Result;
 use crate::monitor::{Interrupt, StopOnDrop};
 use crate::request::{MAX_HITS, Neighbors, Query, RunsOn};
-use crate::search::{Batch, Plan, SearchParams};
+use crate::search::{Batch, Found, Plan, SearchParams};
 use crate::store::Version;
 use crate::vectors::Vectors;
 
@@ -124,14 +124,14 @@ impl Search<'_> {
             times: execution.times.clone(),
             helpers: None,
         });
-        let (mut found, explain) = (Neighbors::with_capacity(count), self.query.options.explain);
+        let mut found = Neighbors::with_capacity(count);
         if self.remote.is_none() && (count <= size || execution.runs_on != RunsOn::SearchThreads) {
             for batch in batches {
                 let hits = match execution.runs_on {
                     RunsOn::AsyncCaller => self.workers.search_inline(batch)?,
                     other => self.workers.search_locally(batch, other == RunsOn::AuditThread, self.interrupt)?.found,
                 };
-                found.extend(&hits, explain);
+                self.append(&mut found, &hits)?;
             }
             return Ok((found, plan));
         }
@@ -146,9 +146,21 @@ impl Search<'_> {
             }
             let Some(oldest) = in_flight.pop_front() else { return Ok((found, plan)) };
             let answer = oldest.await?;
-            found.extend(&answer.found, explain);
+            self.append(&mut found, &answer.found)?;
             found.coverage = found.coverage.min(answer.coverage);
         }
+    }
+
+    /// Appends the hits of one batch. Local ones get their string ids here, while their addresses are known.
+    fn append(&self, found: &mut Neighbors, batch: &Found) -> Result<()> {
+        found.extend(batch, self.query.options.explain);
+        let Some(string_ids) = self.version.string_ids.as_ref().filter(|_| self.remote.is_none()) else {
+            return Ok(());
+        };
+        batch
+            .hits
+            .rows()
+            .try_for_each(|hits| string_ids.gather(hits.iter().map(|hit| hit.address), &mut found.string_ids))
     }
 
     /// The size that splits `count` queries into equal batches within the limits.

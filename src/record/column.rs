@@ -84,7 +84,7 @@ impl FieldColumn<'_> {
 
     /// The number of the value of the record at position `row` in the batch, if it has one.
     fn find(&self, row: usize) -> Option<usize> {
-        self.rows.as_ref().map_or(Some(row).filter(|&row| row < self.len()), |rows| rows.binary_search(&row).ok())
+        self.rows.as_ref().map_or(Some(row), |rows| rows.binary_search(&row).ok()).filter(|&at| at < self.len())
     }
 
     /// The value of the record at position `row` in the batch, if it has one.

@@ -102,6 +102,15 @@ macro_rules! ids_from {
 }
 ids_from!(u64 => Int, String => Str);
 
+impl From<Id> for Ids<'_> {
+    fn from(id: Id) -> Self {
+        match id {
+            Id::Int(id) => [id].into(),
+            Id::Str(id) => [id].into(),
+        }
+    }
+}
+
 impl From<&[&str]> for Ids<'_> {
     fn from(ids: &[&str]) -> Self {
         Self::Str(ids.iter().map(|&id| id.to_owned()).collect())
@@ -161,11 +170,6 @@ impl Ids<'_> {
             Self::Int(ids) => ids.into_owned().into(),
             Self::Str(ids) => ids.into_owned().into(),
         }
-    }
-
-    pub(crate) fn into_ints(self) -> Result<Vec<u64>> {
-        self.check_type(IdType::Int)?;
-        Ok(if let Self::Int(ids) = self { ids.into_owned() } else { Vec::new() })
     }
 
     /// The bytes of text in all the ids.

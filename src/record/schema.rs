@@ -1,4 +1,4 @@
-//! What an index's records consist of: the type of their ids and their declared fields.
+//! What an index's records consist of: the type of their ids, their declared fields, and which attributes are indexed.
 
 use std::collections::BTreeMap;
 
@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::field::FieldSpec;
 use super::id::IdType;
+use crate::attributes::IndexedAttributes;
 use crate::error::{Code, Result, fail, quoted, refuse};
 use crate::quantize::Space;
 use crate::vectors::check_dim;
@@ -21,6 +22,7 @@ const MAX_METADATA_BYTES: usize = 1 << 20;
 pub(crate) struct RecordSchema {
     pub(crate) id_type: IdType,
     pub(crate) fields: BTreeMap<String, FieldSpec>,
+    pub(crate) indexed: IndexedAttributes,
     /// Text that a front end keeps with the index, by key. The engine does not read it.
     pub(crate) metadata: BTreeMap<String, String>,
 }
@@ -32,6 +34,11 @@ pub(crate) enum Alteration {
     AddField {
         name: String,
         spec: FieldSpec,
+    },
+    /// Changes whether a sparse field weights queries by inverse document frequency.
+    SetIdf {
+        name: String,
+        idf: bool,
     },
     /// Sets a key of the metadata, or removes it if there is no value.
     SetMetadata {
@@ -71,10 +78,28 @@ impl RecordSchema {
                     fail!(Code::AlreadyExists, "there is already a field named {}, which is {existing}", quoted(&name));
                 }
             }
+            Alteration::SetIdf { name, idf } => match self.field(&name)? {
+                FieldSpec::Sparse { .. } => _ = next.fields.insert(name, FieldSpec::Sparse { idf }),
+                spec => refuse!("{} is a {} field, and only a sparse one has idf", quoted(&name), spec.kind()),
+            },
             Alteration::SetMetadata { key, value: Some(value) } => drop(next.metadata.insert(key, value)),
             Alteration::SetMetadata { key, value: None } => drop(next.metadata.remove(&key)),
         }
         next.check().map(|()| next)
+    }
+
+    /// Adds what a file declares, where this schema says nothing.
+    pub(crate) fn fill_from(&mut self, declared: &Self) {
+        if declared.id_type == IdType::Str {
+            self.id_type = IdType::Str;
+        }
+        declared.fields.iter().for_each(|(name, spec)| _ = self.fields.entry(name.clone()).or_insert(*spec));
+        declared.metadata.iter().for_each(|(key, value)| _ = self.metadata.entry(key.clone()).or_insert(value.clone()));
+    }
+
+    /// The position of the field `name` among all fields, in order of name.
+    pub(crate) fn number_of(&self, name: &str) -> usize {
+        self.fields.keys().take_while(|other| other.as_str() < name).count()
     }
 
     /// The declaration of the field `name`, or an error that lists the fields.

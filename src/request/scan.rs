@@ -117,10 +117,12 @@ pub(crate) struct FacetRequest {
 }
 
 fn default_facets() -> usize {
-    100
+    FacetRequest::DEFAULT_LIMIT
 }
 
 impl FacetRequest {
+    pub(crate) const DEFAULT_LIMIT: usize = 100;
+
     pub(crate) fn check(&self) -> Result<()> {
         check_limit(self.limit)
     }

@@ -9,7 +9,7 @@ use super::json;
 use crate::attributes::{Attributes, Filter, Patch};
 use crate::error::{Result, refuse};
 use crate::quantize::Space;
-use crate::record::{Alteration, Columns, Ids, RecordSchema, check_string_id};
+use crate::record::{Alteration, Columns, Id, Ids, RecordSchema, check_string_id};
 use crate::vectors::{MAX_ID, Vectors};
 
 /// The most bytes of ids and vectors, or of ids and attributes, in one call.
@@ -154,20 +154,24 @@ impl<'a> Write<'a> {
         }
         Ok(self)
     }
+}
 
-    /// The (id, attributes) pairs to log. A new row starts with no attributes, so an upsert leaves out the empty ones.
-    pub(crate) fn attribute_rows(&self) -> Vec<(u64, Attributes)> {
-        let pairs = |ids: &Ids, rows: &[Attributes], with_empty: bool| {
-            let Ids::Int(ids) = ids else { return Vec::new() };
-            let kept = ids.iter().zip(rows).filter(|(_, row)| with_empty || !row.is_empty());
-            kept.map(|(&id, row)| (id, row.clone())).collect()
-        };
-        match &self.operation {
-            Operation::Upsert { ids, attributes, .. } => pairs(ids, attributes, false),
-            Operation::SetAttributes { ids, attributes } => pairs(ids, attributes, true),
-            _ => Vec::new(),
+/// Refuses patches that would take a record past the limits on attributes. `stored` are the attributes of `ids` now.
+pub(crate) fn check_patched(
+    ids: &Ids,
+    patches: &[Patch],
+    stored: impl Iterator<Item = Result<Attributes>>,
+) -> Result<()> {
+    let (mut patched, is_repeated) = (HashMap::<Id, Attributes>::new(), last_rows(ids).is_some());
+    for (row, ((id, patch), stored)) in ids.iter().zip(patches).zip(stored).enumerate() {
+        let next = patched.remove(&id).map_or(stored, Ok)?.patched(patch);
+        if let Err(fault) = next.check() {
+            refuse!("with its patch, row {row} {fault}");
+        } else if is_repeated {
+            patched.insert(id, next);
         }
     }
+    Ok(())
 }
 
 /// If any id is repeated, the last row of each id, in ascending order.
@@ -261,7 +265,10 @@ mod tests {
         let space = Space { dim: 1, dtype: Dtype::U8, metric: Metric::L2 };
         let write = serde_json::from_str::<Write>(&text).unwrap().normalized(space, &RecordSchema::default()).unwrap();
         assert_eq!(write.id.as_deref(), Some("a"));
-        assert_eq!(write.attribute_rows(), [(8, attributes[1].clone()), (7, attributes[2].clone())]);
+        assert_eq!(
+            write.to_change(|_, _| Ok(Vec::new())).unwrap().attributes,
+            [(8, attributes[1].clone()), (7, attributes[2].clone())]
+        );
         assert!(matches!(write.operation, Operation::Upsert { vectors, .. } if vectors.bytes() == [2, 3]));
     }
 }

@@ -1,6 +1,6 @@
 //! What a search did for one query, as it is reported to users.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::named::named_enum;
 
@@ -21,7 +21,7 @@ named_enum!(
 );
 
 /// The work that a search did for one query. See [`SearchOptions::explain`](crate::SearchOptions::explain).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Explanation {

@@ -32,6 +32,7 @@ mod row_numbers;
 mod scan_list;
 mod scanner;
 mod single;
+pub(crate) mod sparse;
 mod split_scan;
 mod stopping;
 #[cfg(test)]

@@ -11,6 +11,7 @@
 //! | `segment` | Files of vectors, ids and codes, their attribute indexes, and their writers |
 //! | `log` | The write-ahead log |
 //! | `delta` | The rows written since the snapshot |
+//! | `postings` | The inverted index of a text or sparse field |
 //! | `snapshot` | The files of one manifest, opened |
 //! | `version` | A snapshot with its later writes: id tracker, attribute store and vector store |
 //! | `disk` | The codes, vectors and ids of a version, read through the cache |
@@ -24,6 +25,7 @@ mod folder;
 mod lifecycle;
 mod log;
 mod manifest;
+mod postings;
 mod segment;
 mod snapshot;
 mod version;
@@ -35,13 +37,17 @@ pub(crate) use lifecycle::{
     Fence, Follower, LogWriter, Staging, StoredCorrection, backup, find_duplicate_id, is_index, remove_index,
     try_collect_garbage, verify, verify_segments,
 };
-pub(crate) use log::{Change, Log};
+pub(crate) use log::{Change, DenseRecords, Log, StringIds};
 pub(crate) use manifest::{
-    AdaptiveProbing, AssignmentParams, BuildParams, CALIBRATED_KS, Calibration, Curve, FileName, Manifest, Model,
-    RECALL_TARGETS, SearchSetting, Training, write_queries,
+    AdaptiveProbing, AssignmentParams, BuildParams, CALIBRATED_KS, Calibration, Curve, DenseFiles, FileName, Manifest,
+    Model, RECALL_TARGETS, SearchSetting, Training, write_queries,
+};
+pub(crate) use postings::{
+    Bm25, Document, Part, PostingFile, PostingList, PostingStore, TermQuery, TermStatistics, WINDOW_ROWS,
+    WeightedQuery, Window, write_postings,
 };
 pub(crate) use segment::{
-    OutlierRule, PostingSorter, RecordShape, RowAddress, Run, write_attribute_index, write_segment,
+    OutlierRule, PostingSorter, RecordShape, RowAddress, Run, write_attribute_index, write_segment, write_string_ids,
 };
 pub(crate) use snapshot::{Snapshot, SnapshotMetadata, write_tombstones};
-pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, Tombstones, Version, records_of};
+pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, RowRef, Tombstones, Version, records_of};

@@ -6,7 +6,10 @@
 
 mod copy;
 mod origins;
+mod row_spool;
 mod spool;
 
 pub(super) use self::copy::copy_attributes;
+pub(super) use self::origins::{Origin, Origins, memory_share};
+pub(super) use self::row_spool::{RowSpool, SpooledRows};
 pub(super) use self::spool::AttributeSpool;

@@ -12,11 +12,11 @@ use crate::store::{Directory, FileName, RowAddress, Snapshot, write_attribute_in
 /// Where a row's attributes are.
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
-pub(super) struct Origin {
+pub(in crate::build) struct Origin {
     /// Its meaning is the source's own.
-    pub(super) place: u64,
+    pub(in crate::build) place: u64,
     /// Their encoded size, or 0 if the row has none.
-    pub(super) bytes: u32,
+    pub(in crate::build) bytes: u32,
     row: u32,
 }
 
@@ -28,7 +28,7 @@ struct Stream {
     buffer: Vec<Origin>,
 }
 
-pub(super) struct Origins<'a> {
+pub(in crate::build) struct Origins<'a> {
     snapshot: &'a Snapshot,
     directory: &'a Directory,
     /// The rows that have yet to be matched, in order of id.
@@ -41,13 +41,17 @@ pub(super) struct Origins<'a> {
 
 /// The bytes that each of two steps may allocate: sorting the source by id or indexing a segment, and buffering origins.
 /// The last third is for the model, and the rows that are being read.
-pub(super) fn memory_share(snapshot: &Snapshot) -> usize {
+pub(in crate::build) fn memory_share(snapshot: &Snapshot) -> usize {
     snapshot.manifest.training.build_params.memory as usize / 3
 }
 
 impl<'a> Origins<'a> {
     /// For the segments of `snapshot` whose numbers satisfy `wanted`.
-    pub(super) fn new(snapshot: &'a Snapshot, wanted: impl Fn(u32) -> bool + 'a, directory: &'a Directory) -> Self {
+    pub(in crate::build) fn new(
+        snapshot: &'a Snapshot,
+        wanted: impl Fn(u32) -> bool + 'a,
+        directory: &'a Directory,
+    ) -> Self {
         let streams = snapshot.segments.iter().scan(0, |end, segment| {
             let offset = std::mem::replace(end, *end + u64::from(segment.rows()) * size_of::<Origin>() as u64);
             Some(Stream { offset, spilled: 0, buffer: Vec::new() })
@@ -57,10 +61,10 @@ impl<'a> Origins<'a> {
     }
 
     /// Records that the attributes of `id` take so many `bytes` at `place`. Ids must come in ascending order.
-    pub(super) fn push(&mut self, id: u64, place: u64, bytes: u32) -> Result<()> {
+    pub(in crate::build) fn push(&mut self, id: u64, place: u64, bytes: u32) -> Result<()> {
         while self.rows.next_if(|row| row.0 < id).is_some() {}
         let Some((_, RowAddress { segment, row })) = self.rows.next_if(|row| row.0 == id) else {
-            return Err(Error::Internal(format!("id {id} has attributes, but no row in the new segments")));
+            return Err(Error::Internal(format!("id {id} has attributes or fields, but no row in the new segments")));
         };
         self.streams[segment as usize].buffer.push(Origin { place, bytes, row });
         self.buffered += size_of::<Origin>();
@@ -83,7 +87,7 @@ impl<'a> Origins<'a> {
     }
 
     /// Takes the origin of each row of a segment. The result is empty if none has attributes.
-    fn take(&mut self, segment: usize) -> std::io::Result<Vec<Origin>> {
+    pub(in crate::build) fn take(&mut self, segment: usize) -> std::io::Result<Vec<Origin>> {
         let Stream { offset, spilled, buffer } = &mut self.streams[segment];
         let (mut earlier, buffer) = (vec![Origin::default(); *spilled], std::mem::take(buffer));
         self.file.iter().try_for_each(|file| file.read_exact_at(bytemuck::cast_slice_mut(&mut earlier), *offset))?;
@@ -114,7 +118,14 @@ impl<'a> Origins<'a> {
                 FileName::Attributes(number).of(manifest.generation),
                 origins.iter().map(|origin| origin.bytes as usize),
             );
-            let file = write_attribute_index(directory, &name, sizes, load, memory_share(snapshot))?;
+            let file = write_attribute_index(
+                directory,
+                &name,
+                &manifest.records.indexed,
+                sizes,
+                load,
+                memory_share(snapshot),
+            )?;
             manifest.attributes.extend(file.map(|file| (segment.name.clone(), file)));
         }
         let mut next = Snapshot::open(directory, manifest, &[snapshot])?;

@@ -4,6 +4,7 @@
 //! Depending on how much the data has changed (see `policy`), it also splits large lists, calibrates again, or retrains
 //! from scratch. The new files are written beside the old ones, and the caller commits them.
 
+mod fields;
 mod levels;
 mod merge;
 mod policy;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 
 use rand::SeedableRng;
 
+use self::fields::{Models, copy_fields};
 pub(crate) use self::policy::{is_bulk_load, must_stall_writes, needs_calibration, needs_compaction, needs_flush};
 pub(crate) use self::repartition::repartition;
 use self::validate::validate;
@@ -91,6 +93,10 @@ impl<'a> Compaction<'a> {
         if policy::needs_retraining(version, &to_split) || (is_splitting && version.snapshot.needs_upgrade()) {
             return Ok(None);
         }
+        // Only a retraining of the whole index lets writes be flushed meanwhile.
+        if !may_take_long && version.dense.values().any(|field| policy::needs_long_retraining(field)) {
+            return Ok(None);
+        }
         let mut merged = if is_splitting {
             merge::merge(&split::split(version, &to_split, outliers, random, to)?, version, to)?
         } else if version.snapshot.needs_upgrade() {
@@ -112,12 +118,12 @@ impl<'a> Compaction<'a> {
             drop(merged);
             return version.snapshot.manifest.collect_garbage(self.directory).map(|()| None);
         }
-        self.finish(merged).map(Some)
+        self.finish(merged, Models::Update).map(Some)
     }
 
     /// Only flushes and merges, so the model and the calibration stay.
     pub(crate) fn flush(&self) -> Result<Snapshot> {
-        self.finish(merge::merge(self.version, self.version, self.destination())?)
+        self.finish(merge::merge(self.version, self.version, self.destination())?, Models::Keep)
     }
 
     /// Builds a snapshot from the live rows, with new centroids and codebooks.
@@ -128,7 +134,7 @@ impl<'a> Compaction<'a> {
         verify_segments(&version.snapshot, |_| true, to.monitor)?;
         let options = BuildOptions::from_params(version.snapshot.manifest.training.build_params);
         options.check()?;
-        self.finish(write_snapshot(&Input::from_version(version, to.recent), &options, to)?)
+        self.finish(write_snapshot(&Input::from_version(version, to.recent), &options, to)?, Models::Update)
     }
 
     /// Calibrates the version's snapshot, without the writes since. It writes no file.
@@ -150,7 +156,7 @@ impl<'a> Compaction<'a> {
     }
 
     /// Gives `next`, which has the version's vectors, everything else that the version has.
-    fn finish(&self, mut next: Snapshot) -> Result<Snapshot> {
+    fn finish(&self, mut next: Snapshot, models: Models) -> Result<Snapshot> {
         let Self { version, directory, monitor, .. } = *self;
         let old = &version.snapshot.manifest;
         next.manifest.queries = old.queries.clone();
@@ -159,8 +165,9 @@ impl<'a> Compaction<'a> {
         }
         // The lineage identifies the index across compactions, and a retrained manifest starts without it.
         (next.manifest.lineage, next.manifest.training.recent) = (old.lineage, self.recent.clone());
+        next.manifest.records = old.records.clone();
         let next = copy_attributes(version, next, directory, monitor)?;
         validate(version, &next, monitor)?;
-        Snapshot::open(directory, next.manifest.clone(), &[&next, &version.snapshot])
+        copy_fields(version, next, models, self.destination())
     }
 }

@@ -23,7 +23,7 @@ const MIN_LARGE_LIST_ROWS: u64 = 64;
 
 /// Whether a background compaction should start: new, deleted or changed rows have reached 1/8 of the snapshot's rows,
 /// new rows in oversized lists or new outliers 0.5% of them, or the backlog a quarter of the memory limit. One
-/// also starts if a retraining or a calibration was put off.
+/// also starts if a retraining or a calibration was put off, if the schema was altered, or if a dense field needs one.
 pub(crate) fn needs_compaction(version: &Version) -> bool {
     let (backlog, rows) = (version.backlog, version.snapshot.rows);
     backlog.added.max(backlog.dead).max(backlog.attribute_writes) >= (rows / 8).max(MIN_BACKLOG_ROWS)
@@ -31,6 +31,8 @@ pub(crate) fn needs_compaction(version: &Version) -> bool {
         || needs_flush(version)
         || version.snapshot.manifest.retraining.is_some()
         || needs_calibration(&version.snapshot)
+        || !version.alterations.is_empty()
+        || version.dense.values().any(|field| needs_compaction(field))
 }
 
 /// Whether the backlog has reached a quarter of the memory limit.
@@ -89,6 +91,11 @@ pub(super) fn needs_retraining(version: &Version, to_split: &[ListId]) -> bool {
                 || 3 * rows <= training.rows
                 || training.written + version.backlog.added >= rows
                 || 4 * rows_to_split > rows)
+}
+
+/// Whether a dense field is to be retrained, and has so many rows that writers should not wait for that.
+pub(super) fn needs_long_retraining(field: &Version) -> bool {
+    field.rows >= MIN_STALL_ROWS && needs_retraining(field, &lists_to_split(field))
 }
 
 /// Whether over 2% of the rows were added or deleted since the last calibration, or in a large index over an eighth. A

@@ -4,6 +4,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::fields::{Models, copy_fields};
 use super::levels::cut_evenly;
 use super::merge::SegmentWriter;
 use super::validate::validate;
@@ -38,5 +39,6 @@ pub(crate) fn repartition(
         manifest.segments.push(writer.write(&rows.by_ref().take(part.len()).collect::<Vec<_>>())?);
     }
     let next = copy_attributes(&version, Snapshot::open(directory, manifest, &[snapshot])?, directory, monitor)?;
-    validate(&version, &next, monitor).map(|()| next)
+    validate(&version, &next, monitor)?;
+    copy_fields(&version, next, Models::Keep, to)
 }

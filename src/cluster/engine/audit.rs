@@ -33,7 +33,7 @@ impl Audited for ClusterEngine {
     async fn search_twice(self: Arc<Self>, queries: [Query<'static>; 2]) -> Result<[Neighbors; 2]> {
         let (engine, [first, second]) = (&self, &queries);
         self.read_with_retry(false, |state| async move {
-            Ok([engine.search_at(state.clone(), first).await?, engine.search_at(state, second).await?])
+            Ok([engine.search_main(state.clone(), first).await?, engine.search_main(state, second).await?])
         })
         .await
     }

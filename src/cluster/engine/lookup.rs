@@ -1,4 +1,4 @@
-//! A coordinator's reads other than vector scans: records, counts, statistics, and the match counts and attributes that a search
+//! A coordinator's reads other than vector scans: counts, statistics, and the match counts and attributes that a search
 //! needs. Each asks every slice (a range of the index's segments on a shard node), and combines the answers.
 //!
 //! `State` is the index's record in etcd, which names one version. With `stale`, a slice may answer from a later one.
@@ -10,12 +10,12 @@ use super::index::{ClusterEngine, lookup_request};
 use super::routing_table::{MatchCounts, RoutingTable};
 use crate::attributes::{Attributes, Filter, describe_schema};
 use crate::cluster::metadata::records::State;
-use crate::engine::{Fields, Info, Records};
+use crate::engine::Info;
 use crate::error::{Code, Error, Result};
 use crate::monitor::locked;
+use crate::record::Ids;
 use crate::rpc::shard;
 use crate::store::Version;
-use crate::vectors::Vectors;
 
 /// How many filters' match counts a routing table caches. Any write invalidates them.
 const MAX_CACHED_FILTERS: usize = 32;
@@ -59,7 +59,7 @@ impl ClusterEngine {
         let request = shard::LookupRequest { with_attributes: true, ..lookup_request(ids) };
         let (answers, errors): (Vec<_>, Vec<_>) =
             self.lookup_at(state, request, stale).await.into_iter().partition(Result::is_ok);
-        attributes_in(&answers.into_iter().flatten().collect::<Vec<_>>(), ids).map_err(|error| {
+        attributes_in(&answers.into_iter().flatten().collect::<Vec<_>>(), &ids.into()).map_err(|error| {
             let moved = || Error::Service { code: Code::Unavailable, message: format!("a hit has moved: {error}") };
             errors.into_iter().find_map(Result::err).unwrap_or_else(moved)
         })
@@ -69,23 +69,6 @@ impl ClusterEngine {
         let request =
             shard::LookupRequest { filter: filter.map(Filter::to_string).unwrap_or_default(), ..Default::default() };
         Ok(self.lookup(request).await?.1.iter().map(|answer| answer.rows).sum())
-    }
-
-    /// The `fields` of `ids`, in the order given. Fails if a field is asked for and an id is absent.
-    pub(super) async fn records(&self, ids: &[u64], fields: Fields) -> Result<Records> {
-        let (with_vectors, with_attributes) = (fields.vectors, fields.attributes);
-        let request = shard::LookupRequest { with_vectors, with_attributes, ..lookup_request(ids) };
-        let (answers, mut rows) =
-            (self.lookup(request).await?.1, vec![None; if fields.vectors { ids.len() } else { 0 }]);
-        for answer in &answers {
-            for (&at, row) in answer.found.iter().zip(answer.vectors.chunks_exact(self.space.row_bytes())) {
-                rows.get_mut(at as usize).into_iter().for_each(|slot| *slot = Some(row));
-            }
-        }
-        let rows: Vec<_> =
-            rows.into_iter().zip(ids).map(|(row, &id)| row.ok_or(Error::Absent(id))).collect::<Result<_>>()?;
-        let attributes = if fields.attributes { attributes_in(&answers, ids)? } else { Vec::new() };
-        Ok(Records { vectors: Vectors::from_bytes(rows.concat(), self.space.dtype, self.space.dim)?, attributes })
     }
 
     pub(super) async fn describe(&self) -> Result<Info> {
@@ -108,7 +91,11 @@ impl ClusterEngine {
 }
 
 /// The attributes of `ids`, from the answers to a lookup of them.
-fn attributes_in(answers: &[shard::LookupResponse], ids: &[u64]) -> Result<Vec<Attributes>> {
+pub(super) fn attributes_in(answers: &[shard::LookupResponse], ids: &Ids) -> Result<Vec<Attributes>> {
     let found: HashMap<_, _> = answers.iter().flat_map(|answer| answer.found.iter().zip(&answer.attributes)).collect();
-    ids.iter().zip(0..).map(|(&id, at)| found.get(&at).ok_or(Error::Absent(id))?.parse()).collect()
+    let of_row = |at: usize| {
+        let text = found.get(&(at as u32)).ok_or_else(|| ids.get(at).absent())?;
+        Attributes::from_payload(text).map_err(|fault| Error::Internal(format!("a shard returned a row that {fault}")))
+    };
+    (0..ids.len()).map(of_row).collect()
 }

@@ -6,12 +6,11 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 
 use super::index::ClusterEngine;
 use super::routing_table::RoutingTable;
 use super::scatter::partition;
-use crate::actors::{Scattered, Searchable, ShardHits, Shards};
+use crate::actors::{Scattered, ShardHits, Shards};
 use crate::cluster::metadata::records::{Slice, State};
 use crate::engine::Search;
 use crate::error::{Code, Result};
@@ -27,8 +26,9 @@ fn params_for(query: &Query, version: &Version) -> SearchParams {
     if version.calibration().queries == 0 { SearchParams::EXACT } else { query.options.params() }
 }
 
-impl Searchable for ClusterEngine {
-    fn cost(&self, query: &Query) -> Result<f64> {
+impl ClusterEngine {
+    /// The planned work for each vector of `query`. That of a dense field is estimated from the main vectors.
+    pub(super) fn planned_cost(&self, query: &Query) -> Result<f64> {
         let Some(table) = self.newest_routing_table() else { return Ok(0.0) };
         let (depth, count) = (query.depth()?, query.vectors.len());
         // Refuses a mode that the index lacks, even if the search will be exact.
@@ -36,14 +36,8 @@ impl Searchable for ClusterEngine {
         Ok(params_for(query, &table.version).plan(&table.version, depth, count)?.cost)
     }
 
-    fn run(self: Arc<Self>, query: Query<'static>) -> BoxFuture<'static, Result<Neighbors>> {
-        async move { self.read_with_retry(query.options.allow_stale, |state| self.search_at(state, &query)).await }
-            .boxed()
-    }
-}
-
-impl ClusterEngine {
-    pub(super) async fn search_at(self: &Arc<Self>, state: Arc<State>, query: &Query<'_>) -> Result<Neighbors> {
+    /// The hits of a search of the main vectors, with their internal ids and without their attributes.
+    pub(super) async fn search_main(self: &Arc<Self>, state: Arc<State>, query: &Query<'_>) -> Result<Neighbors> {
         let (table, options) = (self.routing_table(&state.current.generation).await?, &query.options);
         let (mut version, mut params) = (table.version.clone(), params_for(query, &table.version));
         params.correction = state.recall_correction();
@@ -64,12 +58,7 @@ impl ClusterEngine {
             is_audit: query.execution.runs_on == RunsOn::AuditThread,
         };
         let remote = Some((Arc::new(shards) as Arc<dyn Shards>, state.current.slices.len()));
-        let mut found =
-            Search { workers: &self.cluster.workers, query, version, params, remote, interrupt: None }.run().await?;
-        if options.with_attributes {
-            found.attributes = self.attributes_of(&state, &found.ids, options.allow_stale).await?;
-        }
-        Ok(found)
+        Search { workers: &self.cluster.workers, query, version, params, remote, interrupt: None }.run().await
     }
 }
 

@@ -1,4 +1,4 @@
-//! A coordinator's writes: upsert, set attributes, delete, and the request for a compaction.
+//! A coordinator's writes: upserts, changes of attributes and of the schema, deletes, and the request for a compaction.
 //!
 //! Each write is encoded here as one batch, which [`super::log`] stores and appends to the index's log. Shard nodes
 //! apply it from there. Throughout, `ids` are row ids, and `id` is the client's write id, which makes a retry safe.
@@ -9,96 +9,98 @@ use std::time::{Duration, Instant};
 
 use super::index::{ClusterEngine, READ_RETRY_PERIOD, lookup_request};
 use super::log::PendingWrite;
-use crate::Vectors;
-use crate::attributes::{Attributes, Filter};
 use crate::cluster::metadata::records::State;
 use crate::cluster::node::replica::LogBatch;
 use crate::cluster::objects::encode_object;
-use crate::error::{Code, Error, Result, fail};
+use crate::engine::Fields;
+use crate::error::{Code, Result, fail};
 use crate::monitor::Monitor;
-use crate::request::{Operation, Write, check_row_count};
+use crate::record::{Alteration, Ids};
+use crate::request::{Operation, Write, check_patched, check_row_count};
 use crate::rpc::shard;
+use crate::runtime::blocking;
 use crate::store::Change;
 
 /// How long a request for compaction waits while etcd, a compactor or all shard nodes are missing.
 const NO_COMPACTOR_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl ClusterEngine {
-    /// Appends a [normalized](Write::normalized) write to the log, and returns how many rows it deleted.
-    pub(super) async fn apply(&self, write: Write<'static>) -> Result<u64> {
-        let attributes = write.attribute_rows();
-        match write.operation {
-            Operation::Upsert { ids, vectors, .. } => {
-                self.upsert(ids.into_ints()?, vectors, attributes, write.id).await
+    /// Checks `write`, appends it to the log, and returns how many rows it deleted.
+    pub(super) async fn apply(self: &Arc<Self>, write: Write<'static>) -> Result<u64> {
+        // The type of the ids never changes, so only a write that involves fields needs the latest schema.
+        let involves_fields = match &write.operation {
+            Operation::Upsert { fields, .. } => !fields.is_empty(),
+            other => matches!(other, Operation::Alter(_)),
+        };
+        let (schema, space) = (self.record_schema(!involves_fields).await?, self.space);
+        let write = blocking(move || write.normalized(space, &schema)).await?;
+        let (mut deletes, mut deleted) = (Vec::new(), 0);
+        let state = match &write.operation {
+            Operation::Upsert { .. } => return self.upsert(write).await,
+            Operation::SetAttributes { ids, .. } => {
+                self.records(ids, Fields { vectors: false, attributes: false }).await?.0
             }
-            Operation::SetAttributes { .. } => self.set_attributes(attributes, write.id).await,
-            Operation::Delete(ids) => self.delete(ids.into_ints()?, None, write.id).await,
-            Operation::Alter(_) | Operation::UpdateAttributes { .. } => {
-                crate::error::refuse!("fields are not available yet")
+            Operation::UpdateAttributes { ids, patches } => {
+                let (state, stored) = self.records(ids, Fields { vectors: false, attributes: true }).await?;
+                check_patched(ids, patches, stored.attributes.into_iter().map(Ok)).map(|()| state)?
             }
-            Operation::DeleteMatching(filter) => self.delete(Vec::new(), Some(filter), write.id).await,
-        }
+            // A delete first asks the shards which rows it names, to return their number.
+            Operation::Delete(ids) => {
+                let (state, answers) = self.lookup_ids(ids, lookup_request(&[])).await?;
+                let found = answers.iter().flat_map(|answer| &answer.found).filter(|&&at| (at as usize) < ids.len());
+                deleted = found.map(|&at| ids.get(at as usize)).collect::<HashSet<_>>().len();
+                state
+            }
+            Operation::DeleteMatching(filter) => {
+                let request =
+                    shard::LookupRequest { filter: filter.to_string(), with_matching_ids: true, ..lookup_request(&[]) };
+                let (state, answers) = self.lookup(request).await?;
+                deletes.extend(answers.into_iter().flat_map(|answer| answer.matching_ids));
+                deleted = deletes.len();
+                check_row_count(deleted, 0).map(|()| state)?
+            }
+            Operation::Alter(alteration) => return self.alter(alteration, write.id).await,
+        };
+        let mut change = write.to_change(|_, _| Ok(Vec::new()))?;
+        change.deletes.extend(deletes);
+        self.append_change(state, change, write.id, deleted as u64).await
     }
 
-    async fn upsert(
-        &self,
-        ids: Vec<u64>,
-        vectors: Vectors<'static>,
-        attributes: Vec<(u64, Attributes)>,
-        id: Option<String>,
-    ) -> Result<u64> {
+    async fn upsert(&self, write: Write<'static>) -> Result<u64> {
         let (state, table) = self
             .read_with_retry(false, |state| async move {
                 Ok((state.clone(), self.routing_table(&state.current.generation).await?))
             })
             .await?;
-        let (snapshot, encoder, rows) =
-            (table.version.snapshot.clone(), table.encoder(&self.cluster).await?, ids.len() as u64);
+        let (snapshot, encoder) = (table.version.snapshot.clone(), table.encoder(&self.cluster).await?);
         Self::check_backlog(&state, snapshot.manifest.training.build_params.memory)?;
+        let (rows, id) = (write.operation.ids().map_or(0, Ids::len) as u64, write.id.clone());
         let encode = move || {
-            let change = Change {
-                records: encoder.records(&vectors, &ids, &Monitor::default())?,
-                attributes,
-                ..Change::default()
-            };
-            Ok(encode_object(&LogBatch {
-                model: snapshot.manifest.model.clone(),
-                record_bytes: snapshot.record_shape().size(),
-                change,
-            }))
+            let change = write.to_change(|vectors, ids| encoder.records(vectors, ids, &Monitor::default()))?;
+            let (model, record_bytes) = (snapshot.manifest.model.clone(), snapshot.record_shape().size());
+            Ok(encode_object(&LogBatch { model, record_bytes, change }))
         };
         self.append(state, PendingWrite { object: self.cluster.compute(encode).await?, rows, id, deleted: 0 }).await
     }
 
-    async fn set_attributes(&self, attributes: Vec<(u64, Attributes)>, id: Option<String>) -> Result<u64> {
-        let ids: Vec<u64> = attributes.iter().map(|row| row.0).collect();
-        let (state, answers) = self.lookup(lookup_request(&ids)).await?;
-        let found: HashSet<_> = answers.into_iter().flat_map(|answer| answer.found).collect();
-        if let Some((&absent, _)) = ids.iter().zip(0..).find(|(_, at)| !found.contains(at)) {
-            return Err(Error::Absent(absent));
+    /// Logs a change of the schema, and waits for the compaction that puts it into effect.
+    async fn alter(&self, alteration: &Alteration, id: Option<String>) -> Result<u64> {
+        let (schema, state) = (self.record_schema(false).await?, self.state(false).await?);
+        // Unmerged writes may hold another alteration, which this one would undo.
+        if schema.altered(alteration)? != schema || state.head != state.current.generation.merged {
+            self.append_change(state, Change { alterations: vec![alteration.clone()], ..Change::default() }, id, 0)
+                .await?;
+            self.request_compaction().await?;
         }
-        self.append_change(state, Change { attributes, ..Change::default() }, id, 0).await
-    }
-
-    /// Deletes `ids`, or the rows that match `condition`. It first asks the shards which rows those are, to log their
-    /// ids and to return their number.
-    async fn delete(&self, mut ids: Vec<u64>, condition: Option<Filter>, id: Option<String>) -> Result<u64> {
-        ids.sort_unstable();
-        ids.dedup();
-        let filter = condition.as_ref().map(Filter::to_string).unwrap_or_default();
-        let request = shard::LookupRequest { filter, with_matching_ids: condition.is_some(), ..lookup_request(&ids) };
-        let (state, answers) = self.lookup(request).await?;
-        let deleted = answers.iter().map(|answer| (answer.found.len() + answer.matching_ids.len()) as u64).sum();
-        ids.extend(answers.into_iter().flat_map(|answer| answer.matching_ids));
-        check_row_count(ids.len(), 0)?;
-        self.append_change(state, Change { deletes: ids, condition, ..Change::default() }, id, deleted).await
+        // This fails if another call has meanwhile added a different field of the same name.
+        self.record_schema(true).await?.altered(alteration).map(|_| 0)
     }
 
     /// Appends a change that has no vectors to the log. `deleted` is the number of rows that it deletes.
     async fn append_change(&self, state: Arc<State>, change: Change, id: Option<String>, deleted: u64) -> Result<u64> {
         let snapshot = self.routing_table(&state.current.generation).await?.version.snapshot.clone();
         Self::check_backlog(&state, snapshot.manifest.training.build_params.memory)?;
-        let rows = (change.deletes.len() + change.attributes.len()) as u64;
+        let rows = (change.deletes.len() + change.attributes.len() + change.patches.len()) as u64;
         let object = encode_object(&LogBatch { model: snapshot.manifest.model.clone(), record_bytes: 0, change });
         self.append(state, PendingWrite { object, rows, id, deleted }).await
     }

@@ -8,7 +8,7 @@
 //! Writes are numbered from 1 (their sequence number), and each makes a new version. Recent versions are retained, as
 //! in MVCC, because a query must read every slice at the same sequence number.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -18,7 +18,7 @@ use tokio::sync::OnceCell;
 
 use super::cache::{Cache, FileGuard};
 use super::cluster::Cluster;
-use crate::build::Encoder;
+use crate::build::{Encoder, FieldEncoders};
 use crate::cluster::metadata::records::{Entry, Generation};
 use crate::cluster::objects::{Prefix, decode_object, encode_object};
 use crate::error::{Code, Error, Result, fail};
@@ -74,6 +74,7 @@ pub(crate) struct Replica {
     /// Lets one task at a time apply writes.
     catch_up_lock: tokio::sync::Mutex<()>,
     encoder: OnceCell<Arc<Encoder>>,
+    field_encoders: FieldEncoders,
     _files: FileGuard,
 }
 
@@ -94,6 +95,7 @@ impl Replica {
                 own.ok_or_else(|| Error::Internal("a slice lies outside its generation".into()))?.to_vec();
             // Only the compactor needs the tuning queries, so a shard does not download them.
             manifest.queries = None;
+            manifest.forget_other_segments();
         }
         let (_files, folder) =
             (cache.fetch(cluster, uid, manifest.files().cloned().collect()).await?, cache.folder(uid));
@@ -115,6 +117,7 @@ impl Replica {
             history,
             catch_up_lock: Default::default(),
             encoder: OnceCell::new(),
+            field_encoders: FieldEncoders::default(),
             _files,
         })
     }
@@ -198,12 +201,17 @@ impl Replica {
                 futures_util::stream::iter(entries).map(|entry| self.load_change(cluster, entry)).buffered(4);
             while let Some(change) = changes.try_next().await? {
                 let ((sequence, version), replica) = (self.newest(), self.clone());
+                let has_dense_fields = !change.dense.is_empty();
                 let apply = move || {
+                    let mut change = replica.restrict_to_slice(change, version.snapshot.record_shape());
+                    // A dense field's list does not decide a row's slice, so each replica encodes its own rows.
+                    replica.field_encoders.encode(&mut change, &version.snapshot, &Monitor::default())?;
                     let mut next = Version::clone(&version);
-                    next.apply(&replica.restrict_to_slice(change, version.snapshot.record_shape()));
+                    next.apply(&change);
                     Ok(Arc::new(next))
                 };
-                self.push(Retained::new(sequence + 1, blocking(apply).await?));
+                let next = if has_dense_fields { cluster.compute(apply).await } else { blocking(apply).await };
+                self.push(Retained::new(sequence + 1, next?));
             }
         }
         Ok(())
@@ -214,8 +222,10 @@ impl Replica {
     fn restrict_to_slice(&self, mut change: Change, shape: RecordShape) -> Change {
         let (own, others): (Vec<_>, Vec<_>) =
             change.records.chunks(shape.size()).partition(|record| self.owns_list[shape.primary_list(record).index()]);
-        change.deletes.extend(others.into_iter().map(RecordShape::id));
-        Change { records: own.concat(), ..change }
+        let (records, others): (_, HashSet<u64>) = (own.concat(), others.into_iter().map(RecordShape::id).collect());
+        change.retain_fields(|id| !others.contains(&id));
+        change.deletes.extend(others);
+        Change { records, ..change }
     }
 
     /// Reads a log entry's batch from the store, and encodes it again if it was made with another generation's model.

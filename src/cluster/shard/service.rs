@@ -16,6 +16,7 @@ use tonic::{Request, Response, Status};
 
 use super::scan::{decode_batch, look_up};
 use super::slices::Shard;
+use crate::engine::{LocalSlice, answer};
 use crate::error::{Code, Error, Result, fail};
 use crate::monitor::locked;
 use crate::rpc::listener::{
@@ -105,6 +106,20 @@ impl shard_server::Shard for ShardService {
             Ok(workers.search_locally(decode_batch(version, request)?, is_audit, Some(interrupt))?.found.to_wire())
         });
         scan.await.map(Response::new).map_err(Error::into_status)
+    }
+
+    async fn read(&self, request: Request<shard::ReadRequest>) -> Result<Response<shard::ReadResponse>, Status> {
+        let (shard::ReadRequest { pin, name, request }, workers) =
+            (request.into_inner(), self.0.cluster.workers.clone());
+        let version = self.pinned(pin).await.map_err(Error::into_status)?;
+        let read = cancellable(move |interrupt| {
+            answer(
+                &name,
+                &request,
+                &LocalSlice { version, workers: &workers, correction: 1.0, interrupt: Some(interrupt) },
+            )
+        });
+        read.await.map(|answer| Response::new(shard::ReadResponse { answer })).map_err(Error::into_status)
     }
 
     async fn lookup(&self, request: Request<shard::LookupRequest>) -> Result<Response<shard::LookupResponse>, Status> {

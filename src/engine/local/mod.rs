@@ -5,6 +5,7 @@ mod live;
 mod options;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
@@ -14,25 +15,24 @@ use self::live::Live;
 pub use self::options::OpenOptions;
 use super::info::Info;
 use super::interface::{Caller, Engine, Fields, Records};
-use super::search::Search;
+use super::scan::{facets, scan};
+use super::slices::{LocalSlice, Slices};
+use super::tree::{evaluate, run_trees};
 use crate::actors::{Audited, Searchable, Trigger, Workers};
 use crate::attributes::Filter;
 use crate::error::{Code, Error, Result};
-use crate::monitor::Interrupt;
+use crate::monitor::{INTERRUPT_INTERVAL, Interrupt};
 use crate::quantize::Space;
-use crate::request::{Neighbors, Operation, Query, RunsOn, Write, check_ids};
+use crate::record::{Ids, RecordSchema};
+use crate::request::{
+    Facet, FacetRequest, Neighbors, Operation, Page, Query, QueryTree, Ranking, RunsOn, Scan, Write, check_ids,
+};
 use crate::runtime::{block_on, blocking, cancellable};
-use crate::search::SearchParams;
-use crate::store::{Follower, RowAddress, Version};
+use crate::store::{Follower, Version};
 
 pub(crate) struct LocalEngine {
     pub(crate) live: Live,
     pub(super) audit: Arc<LocalAudit>,
-}
-
-/// The addresses of the live rows with these ids, or [`Error::Absent`] for the first that has none.
-fn find_all(version: &Version, ids: &[u64]) -> Result<Vec<RowAddress>> {
-    ids.iter().map(|&id| version.ids.find(id).ok_or(Error::Absent(id))).collect()
 }
 
 impl LocalEngine {
@@ -51,9 +51,13 @@ impl LocalEngine {
     }
 
     fn offer_for_audit(&self, query: &Query) {
-        if self.live.options.audit {
+        if self.live.options.audit && query.options.field.is_none() {
             self.live.workers.audit(&self.audit, self.space(), query);
         }
+    }
+
+    pub(super) fn slice<'a>(&'a self, version: Arc<Version>, interrupt: Option<&'a Interrupt>) -> LocalSlice<'a> {
+        LocalSlice { correction: self.audit.correction_for(&version), version, workers: &self.live.workers, interrupt }
     }
 
     /// Searches the latest version. The future blocks the thread that polls it.
@@ -63,21 +67,39 @@ impl LocalEngine {
 
     async fn search_in(
         &self,
-        mut version: Arc<Version>,
+        version: Arc<Version>,
         query: &Query<'_>,
         interrupt: Option<&Interrupt>,
     ) -> Result<Neighbors> {
-        query.check(version.space())?;
-        if let Some(filter) = &query.options.filter {
-            version = Arc::new(version.filtered(filter)?);
+        // The hits of a dense field have addresses in that field, and so come without their string ids.
+        let lacks_ids = query.options.field.is_some() && version.string_ids.is_some();
+        if !(lacks_ids || query.options.with_attributes) {
+            return self.slice(version, interrupt).search(query, None).await;
         }
-        let params = SearchParams { correction: self.audit.correction_for(&version), ..query.options.params() };
-        let search = Search { workers: &self.live.workers, query, version, params, remote: None, interrupt };
-        let mut found = search.run().await?;
+        let mut found = self.slice(version.clone(), interrupt).search(query, None).await?;
+        let rows = version.find_all(&(&found.ids).into())?;
+        if let Some(string_ids) = version.string_ids.as_ref().filter(|_| lacks_ids) {
+            string_ids.gather(rows.iter().copied(), &mut found.string_ids)?;
+        }
         if query.options.with_attributes {
-            found.attributes = search.version.attributes.gather(find_all(&search.version, &found.ids)?.into_iter())?;
+            found.attributes = version.attributes.gather(rows.into_iter())?;
         }
         Ok(found)
+    }
+
+    /// Runs `read` on the latest version: on the caller's own thread if it has one, and otherwise on a blocking thread.
+    async fn read<T: Send + 'static>(
+        self: Arc<Self>,
+        caller: Caller,
+        read: impl FnOnce(&Slices, Option<&Interrupt>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let run = |engine: &Self, interrupt: Option<&Interrupt>| {
+            read(&Slices::Local(engine.slice(engine.live.version()?, interrupt)), interrupt)
+        };
+        match caller {
+            Caller::Thread => run(&self, self.live.interrupt()),
+            Caller::Task(_) => cancellable(move |interrupt| run(&self, Some(interrupt))).await,
+        }
     }
 
     /// Applies `write`, and blocks until it is durable. The write lock is taken only for a write that passes its checks.
@@ -86,9 +108,21 @@ impl LocalEngine {
         if let Operation::DeleteMatching(filter) = &write.operation {
             filter.check(version.attributes.schema())?;
         }
-        let write = write.normalized(version.space(), &version.snapshot.manifest.records)?;
+        let write = write.normalized(version.space(), version.record_schema())?;
+        let Operation::Alter(alteration) = &write.operation else {
+            drop(version);
+            return self.live.using(&*self.live.writer()?, |writer| writer.write(&write, interrupt));
+        };
+        if version.alterations.is_empty() && version.record_schema().altered(alteration)? == *version.record_schema() {
+            return Ok(0);
+        }
         drop(version);
-        self.live.using(&*self.live.writer()?, |writer| writer.write(&write, interrupt))
+        self.live.using(&*self.live.writer()?, |writer| {
+            writer.write(&write, interrupt)?;
+            writer.compact_if(Trigger::AnyWrite, interrupt)?;
+            // This fails if another call has meanwhile added a different field of the same name.
+            writer.version().record_schema().altered(alteration).map(|_| 0)
+        })
     }
 
     /// Runs blocking `work` on the caller's own thread if it has one, and otherwise on a blocking thread.
@@ -104,9 +138,26 @@ impl LocalEngine {
     }
 }
 
+/// Answers each of `trees` in turn, on this thread.
+fn evaluate_each(slices: &Slices, trees: &[QueryTree], interrupt: Option<&Interrupt>) -> Result<Vec<Ranking>> {
+    let mut checked = Instant::now();
+    let each = trees.iter().map(|tree| {
+        if checked.elapsed() >= INTERRUPT_INTERVAL {
+            checked = Instant::now();
+            if interrupt.is_some_and(|interrupt| interrupt()) {
+                return Err(Error::Interrupted);
+            }
+        }
+        block_on(evaluate(slices, tree), interrupt)
+    });
+    each.collect()
+}
+
 impl Searchable for LocalEngine {
     fn cost(&self, query: &Query) -> Result<f64> {
-        Ok(query.options.params().plan(&self.live.last_seen(), query.depth()?, query.vectors.len())?.cost)
+        let main = self.live.last_seen();
+        let version = query.options.field.as_ref().and_then(|name| main.dense.get(name)).unwrap_or(&main);
+        Ok(query.options.params().plan(version, query.depth()?, query.vectors.len())?.cost)
     }
 
     fn run(self: Arc<Self>, query: Query<'static>) -> BoxFuture<'static, Result<Neighbors>> {
@@ -140,23 +191,34 @@ impl Engine for LocalEngine {
             return self.search_here(&query, self.live.interrupt()).await.inspect(|_| self.offer_for_audit(&query));
         };
         self.offer_for_audit(&query);
-        self.live.workers.enqueue(self.clone(), self.space(), query, deadline).await
+        let version = self.live.last_seen();
+        let space = version.record_schema().space_of(query.options.field.as_deref(), version.space())?;
+        drop(version);
+        self.live.workers.enqueue(self.clone(), space, query, deadline).await
     }
 
-    async fn query(self: Arc<Self>, _: Vec<crate::QueryTree>, _: Caller) -> Result<Vec<crate::Ranking>> {
-        crate::error::refuse!("query trees are not available yet")
+    async fn query(self: Arc<Self>, trees: Vec<QueryTree>, caller: Caller) -> Result<Vec<Ranking>> {
+        let evaluate = |trees: Vec<QueryTree>| {
+            self.clone().read(caller, move |slices, interrupt| evaluate_each(slices, &trees, interrupt))
+        };
+        run_trees(self.clone(), trees, caller, evaluate).await
     }
 
-    async fn scan(self: Arc<Self>, _: crate::Scan, _: Caller) -> Result<crate::Page> {
-        crate::error::refuse!("scans are not available yet")
+    async fn scan(self: Arc<Self>, request: Scan, caller: Caller) -> Result<Page> {
+        self.read(caller, |slices, interrupt| block_on(scan(slices, request), interrupt)).await
     }
 
-    async fn facets(self: Arc<Self>, _: crate::request::FacetRequest, _: Caller) -> Result<Vec<crate::Facet>> {
-        crate::error::refuse!("facets are not available yet")
+    async fn facets(self: Arc<Self>, request: FacetRequest, caller: Caller) -> Result<Vec<Facet>> {
+        self.read(caller, |slices, interrupt| block_on(facets(slices, request), interrupt)).await
     }
 
-    async fn schema(self: Arc<Self>, _: Caller) -> Result<Arc<crate::record::RecordSchema>> {
-        Ok(Arc::default())
+    async fn schema(self: Arc<Self>, caller: Caller) -> Result<Arc<RecordSchema>> {
+        let version = match caller {
+            Caller::Thread => self.live.version()?,
+            // The catalog has brought the handle up to date since the request arrived.
+            Caller::Task(_) => self.live.last_seen(),
+        };
+        Ok(Arc::new(version.record_schema().clone()))
     }
 
     async fn write(self: Arc<Self>, write: Write<'_>, caller: Caller) -> Result<u64> {
@@ -183,11 +245,12 @@ impl Engine for LocalEngine {
         Ok(deleted)
     }
 
-    async fn get(self: Arc<Self>, ids: crate::Ids<'static>, fields: Fields, caller: Caller) -> Result<Records> {
+    async fn get(self: Arc<Self>, ids: Ids<'static>, fields: Fields, caller: Caller) -> Result<Records> {
         let get = move |live: &Live| {
             let version = live.version()?;
             check_ids(&ids, if fields.vectors { version.space().row_bytes() } else { 0 })?;
-            let rows = find_all(&version, &ids.into_ints()?)?;
+            ids.check_type(version.record_schema().id_type)?;
+            let rows = version.find_all(&ids)?;
             let rows_if = |wanted: bool| rows.iter().copied().filter(move |_| wanted);
             let attributes = version.attributes.gather(rows_if(fields.attributes))?;
             Ok(Records { vectors: version.vectors.gather(rows_if(fields.vectors)).0, attributes })

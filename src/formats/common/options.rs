@@ -1,5 +1,9 @@
 //! The caller's choices for reading a file of vectors.
 
+use std::collections::BTreeMap;
+
+use crate::record::{FieldSpec, IdType};
+
 /// What a file is read for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -20,4 +24,8 @@ pub(crate) struct ReadOptions {
     pub id_column: Option<String>,
     /// Whether to read the columns other than the vector and the id as attributes.
     pub attributes: bool,
+    /// The type that the ids must be read as. With `None`, the file decides.
+    pub id_type: Option<IdType>,
+    /// The fields of the index. A column that is named like a dense or sparse one holds its values.
+    pub fields: BTreeMap<String, FieldSpec>,
 }

@@ -2,7 +2,7 @@
 
 use super::link::{Link, Retry, method};
 use crate::attributes::Attributes;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::record::Alteration;
 use crate::request::{Operation, Write};
 use crate::rpc::unique_id;
@@ -43,6 +43,7 @@ pub(super) async fn send(link: &Link, index: String, write: Write<'_>) -> Result
             let request = v1::AddFieldRequest { index, name, spec: spec.to_wire() };
             link.call(Retry::NoDeadline, request, method!(RecordsClient::add_field)).await.map(|_| 0)
         }
+        Operation::Alter(Alteration::SetIdf { .. }) => refuse!("only Qdrant's API can change the idf of a field"),
         Operation::Alter(Alteration::SetMetadata { key, value }) => {
             let request = v1::SetMetadataRequest { index, key, value };
             link.call(Retry::NoDeadline, request, method!(RecordsClient::set_metadata)).await.map(|_| 0)

@@ -92,8 +92,6 @@ impl Page {
 }
 
 impl FacetRequest {
-    pub(crate) const DEFAULT_LIMIT: usize = 100;
-
     pub(crate) fn into_wire(self, index: &str) -> v1::FacetsRequest {
         let Self { attribute, filter, limit } = self;
         let filter = filter.map(|filter| filter.to_string());

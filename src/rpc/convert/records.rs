@@ -66,7 +66,7 @@ impl FieldSpec {
 
 impl RecordSchema {
     pub(crate) fn to_wire(&self) -> v1::GetSchemaResponse {
-        let Self { id_type, fields, metadata } = self;
+        let Self { id_type, fields, metadata, .. } = self;
         v1::GetSchemaResponse {
             id_type: id_type.to_wire(),
             fields: fields.iter().map(|(name, spec)| (name.clone(), spec.to_wire())).collect(),
@@ -80,6 +80,7 @@ impl RecordSchema {
             id_type: IdType::from_wire(message.id_type)?,
             fields: message.fields.into_iter().map(field).collect::<Result<_>>()?,
             metadata: message.metadata.into_iter().collect(),
+            ..Self::default()
         })
     }
 }

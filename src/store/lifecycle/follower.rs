@@ -107,7 +107,7 @@ impl Follower {
         if let Some(log) = &mut seen.log {
             let (version, path) = (Arc::make_mut(&mut self.version), log.path().to_owned());
             log.replay(|change| {
-                if !change.is_valid_for(version.snapshot.record_shape(), version.lists()) {
+                if !version.can_apply(&change) {
                     return Err(Error::damaged(&path, "it holds a write that does not fit the index"));
                 }
                 version.apply(&change);

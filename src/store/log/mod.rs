@@ -5,5 +5,6 @@ mod change;
 mod frames;
 
 pub(super) use self::applied_writes::{AppliedWrite, AppliedWrites};
-pub(crate) use self::change::Change;
+pub(super) use self::change::are_valid_records;
+pub(crate) use self::change::{Change, DenseRecords, StringIds};
 pub(crate) use self::frames::Log;

@@ -2,6 +2,7 @@
 //! atomically commits a build or a compaction. `Error::damaged` and `require` put the file's path before their message.
 
 mod calibration;
+mod field_files;
 mod file_name;
 mod model;
 mod training;
@@ -13,6 +14,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::calibration::{AdaptiveProbing, CALIBRATED_KS, Calibration, Curve, RECALL_TARGETS, SearchSetting};
+pub(super) use self::field_files::BySegment;
+pub(crate) use self::field_files::DenseFiles;
+use self::field_files::FieldFiles;
 pub(crate) use self::file_name::FileName;
 pub(crate) use self::model::Model;
 pub(super) use self::training::read_queries;
@@ -74,6 +78,8 @@ pub(crate) struct Manifest {
     /// The type of the ids, and the declared fields.
     #[serde(default)]
     pub(crate) records: RecordSchema,
+    #[serde(default, skip_serializing_if = "FieldFiles::is_empty")]
+    pub(crate) field_files: FieldFiles<Manifest>,
 }
 
 impl Manifest {
@@ -92,6 +98,7 @@ impl Manifest {
             queries: None,
             attributes: BTreeMap::new(),
             records: RecordSchema::default(),
+            field_files: FieldFiles::default(),
             schema: Schema::default(),
             format: FORMAT,
             tombstones: None,
@@ -109,8 +116,19 @@ impl Manifest {
         Self { generation, format: FORMAT, has_log: true, ..self.clone() }
     }
 
-    /// The snapshot's immutable files: segments, model, tuning queries, tombstones and attribute indexes, in that order.
+    /// The snapshot's immutable files: segments, model, tuning queries, tombstones and attribute indexes, in that order,
+    /// then its string ids and postings, and last the files of each dense field in the same order.
     pub(crate) fn files(&self) -> impl Iterator<Item = &FileRef> {
+        let dense = self.field_files.dense.values().flat_map(|field| field.manifest.own_files());
+        self.own_files().chain(self.field_files.side_files()).chain(dense)
+    }
+
+    /// Forgets the string ids and field files of all segments that `segments` no longer lists.
+    pub(crate) fn forget_other_segments(&mut self) {
+        self.field_files.retain(&self.segments, |field| &mut field.segments);
+    }
+
+    fn own_files(&self) -> impl Iterator<Item = &FileRef> {
         let attributes = self.segments.iter().filter_map(|segment| self.attributes.get(&segment.name));
         self.segments.iter().chain([&self.model]).chain(&self.queries).chain(&self.tombstones).chain(attributes)
     }
@@ -198,6 +216,7 @@ impl Manifest {
             let is_ours = |generation: u64| {
                 matches!(generation.wrapping_sub(self.generation), 1 | 2)
                     || self.retraining.is_some_and(|first| generation >= first)
+                    || FileName::is_scratch(name)
                     || is_index_file(directory, name)
             };
             name == NEXT_MANIFEST || (!named.contains(name) && FileName::generation_in(name).is_some_and(is_ours))

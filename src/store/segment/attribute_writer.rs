@@ -28,21 +28,10 @@ const MAX_BATCH_BYTES: usize = 4 << 20;
 const ROW_OVERHEAD_BYTES: usize = 8;
 const TASKS_PER_THREAD: usize = 4;
 
-/// [`write_chosen_attribute_index`] for all attributes.
-pub(crate) fn write_attribute_index(
-    directory: &Directory,
-    name: &str,
-    sizes: impl Iterator<Item = usize>,
-    load: impl Fn(u32) -> Result<Attributes> + Sync,
-    memory: usize,
-) -> Result<Option<FileRef>> {
-    write_chosen_attribute_index(directory, name, &IndexedAttributes::All, sizes, load, memory)
-}
-
 /// Writes the attributes of a segment's rows, with terms for those that are `indexed`, and allocates about `memory`
 /// bytes at most. `sizes` has the approximate encoded size of each row's attributes, and `load` is called on all threads
 /// to read them. If no row has attributes, it leaves no file and returns `None`.
-pub(crate) fn write_chosen_attribute_index(
+pub(crate) fn write_attribute_index(
     directory: &Directory,
     name: &str,
     indexed: &IndexedAttributes,

@@ -72,6 +72,10 @@ impl RecordShape {
         bytemuck::pod_read_unaligned(&record[..8])
     }
 
+    pub(crate) fn set_id(record: &mut [u8], id: u64) {
+        record[..8].copy_from_slice(&id.to_le_bytes());
+    }
+
     pub(crate) fn vector(self, record: &[u8]) -> &[u8] {
         &record[self.code_offset(self.entries)..]
     }

@@ -9,7 +9,10 @@ mod dead_rows;
 mod list_runs;
 mod metadata;
 mod numbering;
+mod owned_rows;
+mod side_files;
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
@@ -22,6 +25,9 @@ pub(crate) use self::dead_rows::write_tombstones;
 pub(super) use self::list_runs::ListRuns;
 pub(crate) use self::metadata::SnapshotMetadata;
 pub(super) use self::numbering::RowNumbering;
+use self::owned_rows::OwnedRows;
+pub(super) use self::side_files::PerSegment;
+use self::side_files::SideFiles;
 use crate::attributes::Schema;
 use crate::error::Result;
 use crate::quantize::{Codes, ListId, Random, sample_indices};
@@ -49,6 +55,11 @@ pub(crate) struct Snapshot {
     pub(super) runs: Arc<ListRuns>,
     pub(crate) numbering: RowNumbering,
     pub(crate) dead: Arc<DeadRows>,
+    pub(super) side_files: Arc<SideFiles>,
+    /// The snapshot of each dense field.
+    pub(crate) dense: BTreeMap<String, Arc<Snapshot>>,
+    /// In the snapshot of a dense field, the link from each segment to the main segment that it belongs to.
+    pub(super) owned_rows: Arc<[OwnedRows]>,
     /// Live rows.
     pub(crate) rows: u64,
     /// Primary and spilled entries, including those of dead rows.
@@ -62,7 +73,8 @@ impl Snapshot {
     }
 
     /// Opens the files that `manifest` names. Files that a snapshot in `earlier` has open are shared, not opened again.
-    pub(crate) fn open(directory: &Directory, manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+    pub(crate) fn open(directory: &Directory, mut manifest: Manifest, earlier: &[&Self]) -> Result<Self> {
+        manifest.forget_other_segments();
         let mut snapshot = Self::open_model(directory, manifest, earlier)?;
         let Self { manifest, model, .. } = &snapshot;
         let open = |name: &FileRef| {
@@ -102,10 +114,26 @@ impl Snapshot {
         snapshot.numbering = RowNumbering::new(&segments);
         snapshot.set_runs(&segments.iter().map(|segment| segment.runs()).collect::<Vec<_>>());
         (snapshot.segments, snapshot.attribute_indexes) = (segments.into(), attribute_indexes);
+        snapshot.open_fields(directory, earlier)?;
         if !snapshot.manifest.has_log {
             snapshot.infer_training();
         }
         Ok(snapshot)
+    }
+
+    /// Opens the files of the string ids and the fields, once the segments are open.
+    fn open_fields(&mut self, directory: &Directory, earlier: &[&Self]) -> Result<()> {
+        let known: Vec<_> = earlier.iter().map(|earlier| &*earlier.side_files).collect();
+        self.side_files = Arc::new(SideFiles::open(directory, &self.manifest, &self.segments, &known)?);
+        for (name, files) in &self.manifest.field_files.dense {
+            let known: Vec<_> = earlier.iter().filter_map(|earlier| earlier.dense.get(name).map(Arc::as_ref)).collect();
+            let mut field = Self::open(directory, files.manifest.clone(), &known)?;
+            let number = |owner: &String| self.manifest.segments.iter().position(|segment| segment.name == *owner);
+            field.owned_rows =
+                files.owners.iter().filter_map(number).map(|owner| OwnedRows::new(owner as u32)).collect();
+            self.dense.insert(name.clone(), Arc::new(field));
+        }
+        Ok(())
     }
 
     /// A snapshot that has the model and the list sizes but no segments. It can plan and route, but not read rows.
@@ -145,6 +173,9 @@ impl Snapshot {
             runs,
             numbering: RowNumbering::new(&[]),
             dead: Arc::default(),
+            side_files: Arc::default(),
+            dense: BTreeMap::new(),
+            owned_rows: Arc::default(),
             rows: 0,
             entries: 0,
         })
@@ -212,6 +243,11 @@ impl Snapshot {
 
     /// The mapped files, in the order of [`Manifest::files`].
     pub(super) fn files(&self) -> impl Iterator<Item = &MappedFile> {
+        let side = self.manifest.field_files.side_files().filter_map(|file| self.side_files.get(&file.name));
+        self.own_files().chain(side).chain(self.dense.values().flat_map(|field| field.own_files()))
+    }
+
+    fn own_files(&self) -> impl Iterator<Item = &MappedFile> {
         let others = [Some(&*self.model_file), self.queries_file.as_deref(), self.dead.file.as_ref()];
         let attributes = self.attribute_indexes.iter().flatten().map(|index| &index.file);
         self.segments.iter().map(|segment| &segment.file).chain(others.into_iter().flatten()).chain(attributes)
@@ -229,6 +265,11 @@ impl Snapshot {
     /// Verifies the checksums of a segment's attribute index, if it has one.
     pub(crate) fn verify_attributes(&self, segment: usize) -> Result<()> {
         self.attribute_indexes[segment].iter().try_for_each(|index| index.file.verify())
+    }
+
+    /// Verifies the checksums of a segment's string ids and postings.
+    pub(crate) fn verify_side_files(&self, segment: usize) -> Result<()> {
+        self.side_files.verify(segment)
     }
 
     /// Each file's manifest reference and bytes.

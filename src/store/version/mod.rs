@@ -7,18 +7,25 @@
 //! the later writes. None of them knows of [`Version`], which applies each change to all three.
 
 mod attribute_delta;
+mod attribute_facets;
+mod attribute_order;
+mod attribute_source;
 mod attribute_store;
 mod few_matches;
+mod fields;
 mod id_tracker;
 mod match_bitmap;
 mod match_cache;
 mod match_set;
 mod merged_codes;
 mod outlier_set;
+mod record_ids;
 mod records;
 mod row_mask;
+mod string_ids;
 mod vector_store;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use self::attribute_store::AttributeStore;
@@ -29,14 +36,18 @@ use self::match_bitmap::MatchBitmap;
 use self::match_cache::{Earlier, MatchCache};
 pub(crate) use self::match_set::{GatheredRows, MatchCounts, MatchSet};
 use self::outlier_set::OutlierSet;
+pub(crate) use self::record_ids::RowRef;
 pub(crate) use self::records::records_of;
 use self::row_mask::Matches;
+use self::string_ids::StringIdStore;
 use self::vector_store::VectorStore;
-use crate::attributes::Filter;
+use crate::attributes::{Attributes, Filter};
 use crate::error::Result;
 use crate::quantize::{ListId, Space};
-use crate::store::log::{AppliedWrite, AppliedWrites, Change};
+use crate::record::{Alteration, IdType};
+use crate::store::log::{AppliedWrite, AppliedWrites, Change, StringIds};
 use crate::store::manifest::{Calibration, Model};
+use crate::store::postings::PostingStore;
 use crate::store::segment::{RecordShape, RowAddress};
 use crate::store::snapshot::Snapshot;
 use crate::vectors::Metric;
@@ -65,6 +76,14 @@ pub(crate) struct Version {
     pub(crate) attributes: AttributeStore,
     pub(crate) vectors: VectorStore,
     pub(crate) outliers: OutlierSet,
+    /// `None` in an index of integer ids.
+    pub(crate) string_ids: Option<Arc<StringIdStore>>,
+    /// The text and sparse fields.
+    postings: Arc<BTreeMap<String, PostingStore>>,
+    /// The dense fields, each with rows and addresses of its own.
+    pub(crate) dense: Arc<BTreeMap<String, Arc<Version>>>,
+    /// The changes of the schema that the next compaction puts into effect.
+    pub(crate) alterations: Vec<Alteration>,
     /// Live rows, whether or not they are in `match_set`.
     pub(crate) rows: u64,
     pub(crate) backlog: Backlog,
@@ -92,6 +111,13 @@ impl From<Arc<Snapshot>> for Version {
             attributes: AttributeStore::new(&snapshot),
             vectors,
             outliers: OutlierSet::new(snapshot.segments.clone()),
+            string_ids: (snapshot.manifest.records.id_type == IdType::Str)
+                .then(|| StringIdStore::new(&snapshot).into()),
+            postings: fields::posting_stores(&snapshot).into(),
+            dense: Arc::new(
+                snapshot.dense.iter().map(|(name, field)| (name.clone(), Arc::new(field.clone().into()))).collect(),
+            ),
+            alterations: Vec::new(),
             rows: snapshot.rows,
             backlog: Backlog::default(),
             applied_writes: AppliedWrites::default(),
@@ -108,6 +134,10 @@ impl Version {
     pub(crate) fn for_searches(snapshot: Snapshot, earlier: Option<&Self>) -> Self {
         let mut version = Self::from(snapshot);
         version.vectors.merge_short_runs(&version.snapshot, earlier.map(|earlier| &earlier.vectors));
+        for (name, field) in Arc::make_mut(&mut version.dense) {
+            let (field, earlier) = (Arc::make_mut(field), earlier.and_then(|earlier| earlier.dense.get(name)));
+            field.vectors.merge_short_runs(&field.snapshot, earlier.map(|earlier| &earlier.vectors));
+        }
         version
     }
 
@@ -134,7 +164,10 @@ impl Version {
 
     /// Whether there is any write since the snapshot, an earlier release built the snapshot, or a retraining is due.
     pub(crate) fn has_anything_to_compact(&self) -> bool {
-        self.backlog.bytes > 0 || self.snapshot.needs_upgrade() || self.snapshot.manifest.retraining.is_some()
+        self.backlog.bytes > 0
+            || self.snapshot.needs_upgrade()
+            || self.snapshot.manifest.retraining.is_some()
+            || self.dense.values().any(|field| field.has_anything_to_compact())
     }
 
     /// Whether any stored row has a tombstone.
@@ -180,10 +213,26 @@ impl Version {
 
     /// Applies a change, and returns how many rows its `deletes` removed.
     pub(crate) fn apply(&mut self, change: &Change) -> u64 {
-        let delete = |&&id: &&u64| {
-            change.condition.as_ref().is_none_or(|filter| self.row_matches(id, filter)) && self.delete(id)
+        self.backlog.bytes += change.bytes();
+        match &change.string_ids {
+            Some(StringIds::Positions { ids, are_new }) => {
+                let change = self.with_internal_ids(change, ids, *are_new);
+                self.apply_by_internal_ids(&change)
+            }
+            _ => self.apply_by_internal_ids(change),
+        }
+    }
+
+    fn apply_by_internal_ids(&mut self, change: &Change) -> u64 {
+        let deleted = match change.condition.as_ref().map(|filter| (filter, self.resolve(filter))) {
+            None => change.deletes.iter().filter(|&&id| self.delete(id)).count(),
+            Some((filter, Ok(resolved))) => {
+                let filter = resolved.as_ref().unwrap_or(filter);
+                change.deletes.iter().filter(|&&id| self.row_matches(id, filter) && self.delete(id)).count()
+            }
+            // A condition that cannot be evaluated matches no row.
+            Some((_, Err(_))) => 0,
         };
-        let deleted = change.deletes.iter().filter(delete).count();
         let shape = self.snapshot.record_shape();
         let mut records: Vec<&[u8]> = change.records.chunks(shape.size()).collect();
         records.sort_by_cached_key(|record| shape.primary_list(record));
@@ -195,10 +244,18 @@ impl Version {
             self.rows += 1;
             self.backlog.oversized += u64::from(self.vectors.is_oversized(shape.primary_list(record)));
         }
-        change.attributes.iter().for_each(|(id, attributes)| self.attributes.set(*id, self.ids.find(*id), attributes));
+        self.add_string_ids(change);
+        self.add_fields(change);
+        change.attributes.iter().for_each(|(id, attributes)| self.set_attributes(*id, attributes));
+        for (id, patch) in &change.patches {
+            // A patch of a row that is not here still extends the schema. One of attributes that cannot be read is left out.
+            if let Ok(old) = self.ids.find(*id).map_or(Ok(Attributes::default()), |at| self.attributes.get(at)) {
+                self.set_attributes(*id, &old.patched(patch));
+            }
+        }
+        self.alterations.extend_from_slice(&change.alterations);
         self.backlog.attribute_writes = self.attributes.delta.len() as u64;
         self.backlog.added = self.vectors.delta.rows;
-        self.backlog.bytes += change.bytes();
         change.earlier_writes.iter().chain(&change.applied_write).for_each(|write| self.applied_writes.push(write));
         deleted as u64
     }
@@ -240,13 +297,23 @@ impl Version {
         let attributes = changed.map(|(address, attributes)| (self.vectors.id(address), attributes.clone())).collect();
         let new: Vec<_> = self.listed_rows(self.snapshot.segments.len() as u32).collect();
         let (deletes, records) = (self.ids.deleted_ids(), records_of(&self.vectors, &new)?);
-        Ok(Change { deletes, records, attributes, earlier_writes: self.applied_writes.to_vec(), ..Change::default() })
+        let mut change = Change {
+            deletes,
+            records,
+            attributes,
+            string_ids: self.recent_string_ids()?,
+            alterations: self.alterations.clone(),
+            earlier_writes: self.applied_writes.to_vec(),
+            ..Change::default()
+        };
+        self.copy_recent_fields(&mut change).map(|()| change)
     }
 
     /// Deletes the row with this id, and returns whether there was one.
     fn delete(&mut self, id: u64) -> bool {
         let Some(address) = self.ids.delete(id) else { return false };
         self.vectors.count_deleted(address);
+        self.delete_fields(id, address);
         self.rows -= 1;
         self.backlog.dead += 1;
         true
@@ -264,7 +331,11 @@ impl Version {
         filter.check(self.attributes.schema())?;
         // Every write increases `backlog.bytes`, so it serves as a version number.
         let match_set = self.match_cache.get(filter, self.backlog.bytes, self.rows, |earlier| {
-            let (bitmap, matches) = self.evaluate(filter, earlier)?;
+            let (bitmap, matches) = match self.resolve(filter)? {
+                None => self.evaluate(filter, earlier)?,
+                // The ids that it was resolved to hold only in this version, so no later one can start from its bitmap.
+                Some(resolved) => (None, self.evaluate(&resolved, Earlier::Listed)?.1),
+            };
             Ok((bitmap, MatchSet::new(&self.vectors, self.rows, matches)))
         })?;
         Ok(self.restricted_to(match_set))
@@ -303,6 +374,10 @@ impl Version {
             attributes: self.attributes.clone(),
             vectors: self.vectors.clone(),
             outliers: self.outliers.clone(),
+            string_ids: self.string_ids.clone(),
+            postings: self.postings.clone(),
+            dense: self.dense.clone(),
+            alterations: Vec::new(),
             applied_writes: self.applied_writes.clone(),
             match_set: Some(match_set),
             match_cache: MatchCache::default(),
