@@ -135,3 +135,61 @@ impl<'a> Flusher<'a> {
         self.committer.swap(&replaced, log, next, self.monitor).map(drop)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::actors::committer::Pending;
+    use crate::build::fixture::{Fixture, rows_of, vectors};
+    use crate::monitor::eventually;
+    use crate::store::{Change, Directory, Follower};
+    use crate::{BuildOptions, Index};
+
+    /// Upserts 500 rows and deletes 10. Its deletes of absent ids take a quarter of the memory limit, if it `fills`.
+    fn write(committer: &Committer, number: u64, fills: bool) {
+        let (version, ids) = (committer.current.load_full(), Vec::from_iter(1800 + 400 * number..2300 + 400 * number));
+        let values = vectors(&Vec::from_iter(ids.iter().map(|id| id + 100_000 * number)));
+        let records = Encoder::from_snapshot(&version.snapshot).records(&values, &ids, &Monitor::default()).unwrap();
+        let mut deletes = Vec::from_iter(10 * number..10 * number + 10);
+        deletes.resize(if fills { 1 << 20 } else { 10 }, 1 << 30);
+        let (change, model) =
+            (Change { deletes, records, ..Change::default() }, version.snapshot.manifest.model.clone());
+        committer.commit(Pending { change, model, write_id: Some(number.to_string()) }).unwrap().unwrap();
+    }
+
+    #[test]
+    fn writes_are_flushed_during_a_retraining_and_then_replayed() {
+        let Fixture { directory, monitor, .. } = &Fixture::new(2000, BuildOptions::default().memory(32 << 20));
+        let (committer, crashed) =
+            (&Committer::open(&Follower::open_in(directory).unwrap()).unwrap(), tempfile::tempdir().unwrap());
+        let ((pinned, log), mut expected) = (committer.pin().unwrap(), Vec::new());
+        let retrain = || {
+            let trained = Compaction::new(&pinned, None, 2, &committer.directory, monitor)?.retrain()?;
+            for number in 0..2 {
+                write(committer, number, true);
+                eventually(|| !directory.path_of(format!("segment-{}-0", [1, 3][number as usize])).exists());
+            }
+            write(committer, 2, false);
+            expected = rows_of(&committer.current.load());
+            for file in std::fs::read_dir(directory.path()).unwrap().map(|entry| entry.unwrap()) {
+                std::fs::copy(file.path(), crashed.path().join(file.file_name())).unwrap();
+            }
+            Ok(trained)
+        };
+        Flusher::new(committer, monitor).retrain(&pinned, log, retrain).unwrap();
+        let version = Follower::open_in(directory).unwrap().version;
+        let manifest = &version.snapshot.manifest;
+        assert_eq!((&*manifest.model.name, manifest.generation, manifest.retraining), ("model-2", 6, None));
+        assert!(expected.len() == 3070 && rows_of(&version) == expected);
+        assert!(["0", "1", "2"].iter().all(|id| version.applied_writes.get(id) == Some(10)));
+
+        // A crash leaves the old model with every write. The retraining's files are removed, and it is begun again.
+        std::fs::write(crashed.path().join("spill-2-0"), "rows").unwrap();
+        let index = Index::open(crashed.path()).unwrap();
+        let stored = || Follower::open_in(&Directory::open(crashed.path()).unwrap()).unwrap().version;
+        assert!(["spill-2-0", "model-2"].iter().all(|name| !crashed.path().join(name).exists()));
+        assert!(rows_of(&stored()) == expected && crate::build::needs_compaction(&stored()));
+        index.compact().unwrap();
+        assert!(rows_of(&stored()) == expected && stored().snapshot.manifest.model.name == "model-5");
+    }
+}

@@ -111,8 +111,10 @@ fn a_power_cut_at_any_call_loses_no_acknowledged_write() {
     let hook_guard = watch(folder.path(), {
         let (disk, index, calls) = (disk.clone(), index.clone(), calls.clone());
         move |call, path| {
-            // Write during each compaction too, so that it has to carry those writes over into its new log.
-            if call == Call::Write && path.to_str().unwrap().contains("/segment-") {
+            // Write during each compaction too, so that it has to carry those writes over into its new log. The tuning
+            // is left out, so that the last compaction has only deletes.
+            let is_among = |names: [&str; 3]| names.iter().any(|name| path.to_str().unwrap().contains(name));
+            if call == Call::Write && is_among(["/segment-2-", "/segment-3-", "/tombstones-5"]) {
                 let seed = calls.lock().unwrap().len() as u64;
                 run_step(&Step::Upsert(100..110, seed), &index, &disk);
                 run_step(&Step::SetAttributes(105..120, seed + 1), &index, &disk);
@@ -130,7 +132,8 @@ fn a_power_cut_at_any_call_loses_no_acknowledged_write() {
     drop(hook_guard);
 
     let (disk, calls) = (disk.lock().unwrap(), calls.lock().unwrap());
-    assert!(calls.iter().filter(|&&call| call == Call::Rename).count() == 3 && disk.states.len() >= 12);
+    assert!(calls.iter().filter(|&&call| call == Call::Rename).count() == 4 && disk.states.len() >= 12);
+    assert!(image(folder.path()).contains_key("tombstones-5"));
     assert!(calls.len() > 60 && disk.images.len() > 100, "{} calls, {} images", calls.len(), disk.images.len());
     for (image, first, last) in &disk.images {
         let folder = restore(image);

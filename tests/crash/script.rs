@@ -97,7 +97,7 @@ impl Step {
     }
 }
 
-/// Steps that take an index of 330 rows through every kind of write, a merge, a retrain and a tuning. They write too
+/// Steps that take an index of 330 rows through every kind of write, a merge, a retrain, a tuning and stored tombstones. They write too
 /// little to trigger a background compaction, so the sequence of system calls is repeatable.
 pub fn standard_steps() -> Vec<Step> {
     use Step::*;
@@ -113,6 +113,8 @@ pub fn standard_steps() -> Vec<Step> {
         Delete(0..3),
         SetAttributes(300..400, 5),
         Tune,
+        Delete(400..410),
+        Compact,
     ]
 }
 
@@ -164,6 +166,8 @@ pub fn restore(image: &Image) -> tempfile::TempDir {
 pub fn assert_no_stray_files(index: &Index, folder: &Path) {
     let (info, names) =
         (index.info(), image(folder).into_keys().filter(|name| name != "write.lock").collect::<Vec<_>>());
-    // Two files for each segment (vectors and attributes), the manifest, model and log, and any tuning queries.
-    assert_eq!(names.len(), 2 * info.segments + 3 + usize::from(info.tuned), "{names:?}");
+    // Two files for each segment (vectors and attributes), the manifest, model and log, and any tuning queries and
+    // tombstones.
+    let has_tombstones = names.iter().any(|name| name.starts_with("tombstones-"));
+    assert_eq!(names.len(), 2 * info.segments + 3 + usize::from(info.tuned) + usize::from(has_tombstones), "{names:?}");
 }

@@ -123,6 +123,10 @@ fn run_random_operations(seed: u64, dtype: Dtype, metric: Metric, codes: Codes) 
             }
             15 | 16 => {
                 index.compact().unwrap();
+                // A compaction of only a few deletes stores their tombstones, for the later steps to work on.
+                let few: Vec<u64> = rows.keys().copied().skip(3).step_by(20).collect();
+                assert_eq!(index.delete(&few).unwrap(), few.iter().filter_map(|id| rows.remove(id)).count() as u64);
+                index.compact().unwrap();
                 assert_eq!((index.info().delta, index.info().tombstones), (0, 0));
             }
             17 | 18 => {

@@ -41,13 +41,25 @@ fn format_1_becomes_the_current_one_at_its_first_write() {
     let (before, ids) = (index.info(), id_range(0..index.len() as usize));
     let values = index.get(&ids).unwrap().to_vec::<f32>().unwrap();
     index.upsert(&[1 << 40], &vectors(&[0.5f32; 8], 8)).unwrap();
-    assert_eq!((before.format, follower.info().format, follower.len()), (1, 2, before.count + 1));
+    assert_eq!((before.format, follower.info().format, follower.len()), (1, 3, before.count + 1));
     // Rewriting every row triggers a retrain, which must keep the original build parameters.
     index.upsert(&ids, &vectors(&values, 8)).unwrap();
     index.compact().unwrap();
     assert!(follower.get(&ids).unwrap().to_vec::<f32>().unwrap() == values);
     assert_eq!((follower.info().code_bytes, follower.info().lists_per_vector), (before.code_bytes, 2.0));
     follower.verify().unwrap();
+}
+
+#[test]
+fn format_2_becomes_the_current_one_at_its_first_write_and_keeps_its_log() {
+    let folder = copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-2/index"));
+    let (index, follower) = (Index::open(folder.path()).unwrap(), Index::open(folder.path()).unwrap());
+    assert_eq!((index.info().format, index.delete(&[0, 10, 305, 306]).unwrap()), (2, 2));
+    for handle in [&index, &follower, &Index::open(folder.path()).unwrap()] {
+        assert_eq!((handle.info().format, handle.len()), (3, 314));
+        assert_eq!(handle.attributes(&[1]).unwrap()[0].to_string(), r#"{"n":-1}"#);
+    }
+    assert!(!folder.path().join("log-1").exists() && follower.verify().is_ok());
 }
 
 #[test]

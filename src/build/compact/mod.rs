@@ -10,6 +10,8 @@ mod merge;
 mod policy;
 mod recalibrate;
 mod repartition;
+#[cfg(test)]
+mod simulation;
 mod split;
 #[cfg(test)]
 mod tests;

@@ -21,7 +21,7 @@ const SECTION: &str = "tombstones";
 
 #[derive(Default)]
 pub(crate) struct DeadRows {
-    pub(super) file: Option<MappedFile>,
+    pub(super) file: Option<Arc<MappedFile>>,
     /// By segment. It is empty if there is no file.
     bitmaps: Vec<RoaringBitmap>,
     /// The same rows, as a bitmap over row numbers.
@@ -33,9 +33,7 @@ pub(crate) struct DeadRows {
 
 impl DeadRows {
     /// Reads the tombstones of `segments`, which are those of `manifest`.
-    pub(super) fn open(directory: &Directory, manifest: &Manifest, segments: &[Arc<Segment>]) -> Result<Self> {
-        let Some(name) = &manifest.tombstones else { return Ok(Self::default()) };
-        let file = MappedFile::open_named(directory, name)?;
+    pub(super) fn read(file: Arc<MappedFile>, manifest: &Manifest, segments: &[Arc<Segment>]) -> Result<Self> {
         let stored: BTreeMap<String, ByteBuf> = file.value(SECTION)?;
         let (numbering, mut words) = (RowNumbering::new(segments), RadixArray::<u64>::default());
         let (mut bitmaps, mut by_list) = (Vec::new(), BTreeMap::<u32, u32>::new());

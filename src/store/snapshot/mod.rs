@@ -105,12 +105,18 @@ impl Snapshot {
             snapshot.queries_file =
                 Some(known.map_or_else(|| MappedFile::open_named(directory, name).map(Arc::new), Ok)?);
         }
-        let stored = (&snapshot.manifest.tombstones, &snapshot.manifest.segments);
-        snapshot.dead =
-            match earlier.iter().find(|other| (&other.manifest.tombstones, &other.manifest.segments) == stored) {
+        let manifest = &snapshot.manifest;
+        if let Some(name) = &manifest.tombstones {
+            let known = || earlier.iter().filter(|earlier| earlier.manifest.tombstones == manifest.tombstones);
+            snapshot.dead = match known().find(|earlier| earlier.manifest.segments == manifest.segments) {
                 Some(earlier) => earlier.dead.clone(),
-                None => Arc::new(DeadRows::open(directory, &snapshot.manifest, &segments)?),
+                None => {
+                    let file = known().find_map(|earlier| earlier.dead.file.clone());
+                    let file = file.map_or_else(|| MappedFile::open_named(directory, name).map(Arc::new), Ok)?;
+                    Arc::new(DeadRows::read(file, manifest, &segments)?)
+                }
             };
+        }
         snapshot.numbering = RowNumbering::new(&segments);
         snapshot.set_runs(&segments.iter().map(|segment| segment.runs()).collect::<Vec<_>>());
         (snapshot.segments, snapshot.attribute_indexes) = (segments.into(), attribute_indexes);
@@ -248,7 +254,7 @@ impl Snapshot {
     }
 
     fn own_files(&self) -> impl Iterator<Item = &MappedFile> {
-        let others = [Some(&*self.model_file), self.queries_file.as_deref(), self.dead.file.as_ref()];
+        let others = [Some(&*self.model_file), self.queries_file.as_deref(), self.dead.file.as_deref()];
         let attributes = self.attribute_indexes.iter().flatten().map(|index| &index.file);
         self.segments.iter().map(|segment| &segment.file).chain(others.into_iter().flatten()).chain(attributes)
     }
