@@ -35,5 +35,7 @@ pub(crate) use self::compact::{
 pub(crate) use self::encoder::Encoder;
 pub(crate) use self::fields::FieldEncoders;
 pub use self::options::BuildOptions;
+#[cfg(feature = "cli")]
+pub(crate) use self::pass::Pass;
 pub(crate) use self::pipeline::build;
 pub use self::source::Source;
