@@ -210,7 +210,7 @@ def colors(tmp_path):
         ({"$or": []}, "at least one"),
         ({"$gt": 3}, "filter.$gt is not known here"),
         ({"$id": -1}, "filter.$id must be an id"),
-        ({"year": 2**63}, "outside 64 signed bits"),
+        ({"year": 2**64}, "outside 64 bits"),
         ({"year": float("nan")}, "the filter cannot be used"),
         ({"a\nb": {"$exists": 1}}, 'filter["a\\nb"].$exists must be true or false'),
         ('{"year": 1, "year": 2}', '"year" twice'),
@@ -238,9 +238,8 @@ def test_a_bad_filter_is_refused_by_its_place(colors, clause, words):
 @pytest.mark.parametrize(
     "row",
     [
-        {"a": {"b": 1}},
-        {"a": [1, "b"]},
-        {"a": [0.5]},
+        {"a": {"b": float("inf")}},
+        {"a": [1, 2**64]},
         {"$id": 1},
         {"": 1},
         {"a": float("inf")},
@@ -326,7 +325,7 @@ def test_the_command_line_takes_columns_and_files_of_attributes(tmp_path):
         "--attributes",
         file("a.csv", "id;note;tags\r\n8;\"x\r\ny\";['a', 'b']\r\n9;;\r\n"),
     )
-    assert stored(7, 8, 9) == [{"year": 1999}, {"note": "x\r\ny", "tags": ["a", "b"]}, None]
+    assert stored(7, 8, 9) == [{"year": 1999, "odd": [0.5, 1]}, {"note": "x\r\ny", "tags": ["a", "b"]}, None]
     for text, words in [
         ("id,a\n9,1\n8,2\n", "row 0 has id 9"),
         ("a\n1\n", "fewer than the vectors"),

@@ -20,6 +20,7 @@ import numpy as np
 import pytest
 
 import insitu
+from nested_reference import some_filter, some_row
 
 FIXTURES = Path(__file__).parents[2] / "tests/fixtures"
 CLAUSE = '{"$or": [{"tags": {"$in": ["a", "é"]}}, {"n": {"$gte": -1.5e3, "$not": {"$eq": 7}}}], "$id": {"$ne": "3"}}'
@@ -143,7 +144,38 @@ def filters(rng, folder):
         yield search
 
 
-PARSERS = {parser.__name__: parser for parser in (vector_files, segments, logs, filters)}
+def nested_filters(rng, folder):
+    """A filter that is taken selects the same records from the attribute index as from recent writes."""
+    rows, points = [some_row(rng) for _ in range(100)], np.arange(100.0)[:, None]
+    built, written = insitu.build(folder / "x", points, attributes=rows), insitu.create(folder / "y", dim=1)
+    written.upsert(range(100), points, rows)
+    while True:
+        good = json.dumps(some_filter(rng) | {"$lenient": True}).encode()
+        text = mutated(rng, good).decode(errors="replace")
+
+        def count(text=text):
+            assert built.count(text) == written.count(text), text
+
+        yield count
+
+
+def nested_values(rng, folder):
+    """Attributes that are taken come back as they were given."""
+    file = folder / "rows.jsonl"
+    while True:
+        file.write_bytes(mutated(rng, json.dumps({"value": some_row(rng)}).encode()))
+
+        def store():
+            with insitu.build(folder / "x", [[0.0]], attributes=file, threads=1, overwrite=True) as index:
+                stored = index.attributes([0])[0]
+            with contextlib.suppress(json.JSONDecodeError):
+                given = json.loads(file.read_bytes())
+                assert "value" not in given or stored.get("value") == given["value"]
+
+        yield store
+
+
+PARSERS = {parser.__name__: parser for parser in (vector_files, segments, logs, filters, nested_filters, nested_values)}
 
 
 @pytest.mark.parametrize("name", PARSERS)
