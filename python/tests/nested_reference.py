@@ -1,5 +1,6 @@
 """A plain evaluator of the whole filter language, and random records and filters to compare an index with it."""
 
+import functools
 import json
 import math
 import operator
@@ -32,10 +33,13 @@ def flatten(values):
 
 
 def instant(value):
-    if not (isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value)):
-        return None
+    return parse_date(value) if isinstance(value, str) else None
+
+
+@functools.cache
+def parse_date(text):
     try:
-        parsed = datetime.fromisoformat(value)
+        parsed = datetime.fromisoformat(text)
     except ValueError:
         return None
     return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
@@ -96,6 +100,7 @@ def is_within(name, point, area):
     ]
 
 
+@functools.cache
 def words(text):
     return re.findall(r"[^\W_]+", text.lower())
 

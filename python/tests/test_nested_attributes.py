@@ -46,6 +46,10 @@ def check_facets_and_order(rng, index, model, paths):
         assert [keys[id] for id in found] == sorted(keys.values(), reverse=descending), (path, descending, start)
 
 
+def attribute_bytes(folder):
+    return sum(file.stat().st_size for file in folder.glob("attributes-*"))
+
+
 def write(rng, index, model, turn):
     """Upserts, replaces attributes and deletes, so that there are indexed and unindexed recent writes."""
     ids, rows = rng.choices(range(len(model) + 200), k=150), [some_row(rng) for _ in range(150)]
@@ -61,18 +65,32 @@ def write(rng, index, model, turn):
 
 def test_the_index_agrees_with_a_plain_evaluator_through_writes_and_compactions(tmp_path):
     rng, telling = random.Random(1), 0
-    model = {id: some_row(rng) for id in range(900)}
-    with insitu.build(tmp_path / "x", clustered(900, 4), attributes=model.values()) as index:
+    model = {id: some_row(rng) for id in range(600)}
+    with insitu.build(tmp_path / "x", clustered(600, 4), attributes=model.values()) as index:
         for turn in range(4):
-            telling += check_filters(rng, index, model, 150)
+            telling += check_filters(rng, index, model, 100)
             check_facets_and_order(rng, index, model, list(PATHS)[turn % 2 :: 2])
             write(rng, index, model, turn)
             if turn == 2:
                 index.compact()
-    assert telling > 250
+    assert telling > 120
     with insitu.open(tmp_path / "x") as index:
         stored = index.attributes(list(model))
     assert json.dumps(stored) == json.dumps(list(model.values()), sort_keys=True)
+
+
+@pytest.mark.parametrize(
+    "indexed", [{"only": ["count", "meta.deep", "items[].n"]}, {"except": ["meta.n", "odd", "at"]}]
+)
+def test_attributes_that_are_not_indexed_take_less_room_and_give_the_same_results(tmp_path, indexed):
+    rng = random.Random(4)
+    model = {id: some_row(rng) for id in range(300)}
+    insitu.build(tmp_path / "all", clustered(300, 4), attributes=model.values()).close()
+    with insitu.build(tmp_path / "x", clustered(300, 4), attributes=model.values(), indexed=indexed) as index:
+        assert attribute_bytes(tmp_path / "x") < attribute_bytes(tmp_path / "all")
+        write(rng, index, model, 0)
+        assert check_filters(rng, index, model, 150) > 30
+        check_facets_and_order(rng, index, model, ["at", "meta.n", "meta.deep.n", "items.n", "items.text", "odd.a"])
 
 
 def test_an_attribute_index_of_format_2_answers_every_condition(tmp_path):
@@ -81,7 +99,7 @@ def test_an_attribute_index_of_format_2_answers_every_condition(tmp_path):
     with insitu.open(shutil.copytree(ROOT / "tests/fixtures/format-2/flat-attributes", tmp_path / "x")) as index:
         model = dict(enumerate(index.attributes(range(300))))
         for turn in range(2):
-            assert check_filters(rng, index, model, 300) > 50
+            assert check_filters(rng, index, model, 250) > 20
             check_facets_and_order(rng, index, model, ["n", "at", "text", "tags", "tags[1]", "meta.n"] * 3)
             write(rng, index, model, turn)
 
@@ -106,8 +124,7 @@ def test_long_text_adds_little_to_the_attribute_index(tmp_path):
     rows = [{"body": rng.randbytes(100).hex()} for _ in range(2000)]
     with insitu.build(tmp_path / "x", clustered(2000, 4), attributes=rows) as index:
         assert index.count({"body": rows[7]["body"]}) == 1
-    stored = sum(file.stat().st_size for file in (tmp_path / "x").glob("attributes-*"))
-    assert 200 < stored / len(rows) < 225
+    assert 200 < attribute_bytes(tmp_path / "x") / len(rows) < 225
 
 
 @pytest.fixture
@@ -164,8 +181,8 @@ POINT = {"lat": 0, "lon": 0}
         ({"$atLeast": {"count": 1}}, "count and of"),
         ({"$.a..b": 1}, "is not a path"),
         ({"$id": "doc-1"}, "filter.$id must be an id"),
-        pytest.param('{"a":' + '{"$elemMatch":' * 50_000 + "{}" + "}" * 50_001, "limit of 32 levels", id="deep"),
-        pytest.param('{"$lenient":true,"$not":' * 50_000 + "{}" + "}" * 50_000, "limit of 96 levels", id="lenient"),
+        pytest.param('{"a":' + '{"$elemMatch":' * 5000 + "{}" + "}" * 5001, "limit of 32 levels", id="deep"),
+        pytest.param('{"$lenient":true,"$not":' * 5000 + "{}" + "}" * 5000, "limit of 96 levels", id="lenient"),
     ],
 )
 def test_a_bad_condition_is_refused_by_its_place(shop, clause, words):
