@@ -29,7 +29,9 @@ pub(super) struct Job<'a> {
 impl Job<'_> {
     pub(super) fn run(mut self) -> Result<()> {
         let current = || self.committer.current.load_full();
-        if self.tuning.is_some() || current().has_anything_to_compact() {
+        // A dense field may be due for calibration with nothing new written. That is part of a merge.
+        let has_due_field = current().dense.values().any(|field| build::needs_compaction(field));
+        if self.tuning.is_some() || current().has_anything_to_compact() || has_due_field {
             self.step(|version, log| self.merge_or_retrain(version, log))?;
         }
         if !self.is_urgent && build::needs_calibration(&current().snapshot) {
