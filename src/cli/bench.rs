@@ -9,7 +9,7 @@ use super::common::{GlobalArgs, ReadArgs, count, neighbors, read_queries, second
 use super::measure::{HEADER, Workload};
 use super::plot;
 use super::recall::as_truth;
-use super::target::{Location, Target};
+use super::target::{CacheArgs, Location, Target};
 use super::terminal::{self, say, with_commas};
 use crate::error::{Result, printable, refuse};
 use crate::formats::{NeighborTable, read_neighbors};
@@ -67,11 +67,13 @@ pub(super) struct Bench {
     rerank: Option<usize>,
     #[command(flatten)]
     read_args: ReadArgs,
+    #[command(flatten)]
+    cache_args: CacheArgs,
 }
 
 impl Bench {
     pub(super) fn run(mut self, global: &GlobalArgs) -> Result<()> {
-        let index = self.location.open(global)?;
+        let index = self.location.open_to_search(global, &self.cache_args)?;
         let queries = read_queries(&self.queries, &index.info()?, &self.read_args)?;
         if queries.is_empty() {
             refuse!("{}: there are no queries to time", printable(&self.queries));

@@ -14,6 +14,7 @@ use crate::formats::{ReadOptions, Role, VectorReader};
 use crate::rpc::Address;
 use crate::runtime::Pools;
 use crate::server::LogFormat;
+use crate::store::cache::Cache;
 use crate::vectors::{MAX_K, Metric, Vectors};
 use crate::{Device, Index, Info, OpenOptions};
 
@@ -63,8 +64,14 @@ impl GlobalArgs {
 
     /// Opens a local index, with a progress bar for long operations.
     pub(super) fn open(&self, index: &Path) -> Result<Index> {
+        self.open_with_cache(index, None)
+    }
+
+    /// The same, to be searched from disk within `cache_size` bytes if that is given.
+    pub(super) fn open_with_cache(&self, index: &Path, cache_size: Option<u64>) -> Result<Index> {
         check_folder(index)?;
         let options = OpenOptions {
+            cache: cache_size.map(Cache::new),
             threads: self.threads,
             device: self.device.unwrap_or_default(),
             progress: Some(terminal::progress()),

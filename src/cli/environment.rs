@@ -47,8 +47,9 @@ struct Variable {
 }
 
 fn known_variables(command: &Command) -> Vec<Variable> {
-    // `INSITU_SIMD` has no flag. The SIMD module reads it directly, since it also applies to the library.
-    let mut known = vec![Variable { name: crate::simd::TIER_VARIABLE.to_owned(), name_by_flag: None }];
+    // These have no flag. Their modules read them directly, since they also apply to the library.
+    let without_flag = [crate::simd::TIER_VARIABLE, crate::store::cache::IO_VARIABLE];
+    let mut known = without_flag.map(|name| Variable { name: name.to_owned(), name_by_flag: None }).into();
     add_variables(command, &mut known);
     known
 }

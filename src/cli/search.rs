@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::common::{GlobalArgs, ReadArgs, neighbors, open_queries};
 use super::select::parse_filter;
-use super::target::Location;
+use super::target::{CacheArgs, Location};
 use crate::error::{At, Result};
 use crate::formats::{NeighborTable, check_neighbors_path, write_neighbors};
 use crate::request::DEFAULT_K;
@@ -40,6 +40,8 @@ pub(super) struct Search {
     options: SearchOptions,
     #[command(flatten)]
     read_args: ReadArgs,
+    #[command(flatten)]
+    cache_args: CacheArgs,
 }
 
 /// The JSON line that is printed for one query.
@@ -59,7 +61,7 @@ struct JsonLine<'a> {
 impl Search {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
         self.out.as_deref().map(check_neighbors_path).transpose()?;
-        let index = self.location.open(global)?;
+        let index = self.location.open_to_search(global, &self.cache_args)?;
         let options = SearchOptions { filter: self.filter.as_deref().map(parse_filter).transpose()?, ..self.options };
         let (info, k) = (index.info()?, self.k.unwrap_or(if options.radius.is_some() { MAX_K } else { DEFAULT_K }));
         let mut reader = open_queries(&self.queries, info.dim, info.metric, &self.read_args.options())?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::common::{GlobalArgs, seconds};
-use crate::error::{Result, printable};
+use crate::error::{Result, printable, refuse};
 use crate::rpc::{Address, Key};
 use crate::{Client, ConnectOptions, Handle, Index};
 
@@ -44,6 +44,15 @@ impl ConnectArgs {
     }
 }
 
+// The option for searching a local index from disk.
+#[derive(Args)]
+#[command(next_help_heading = "Machine")]
+pub(super) struct CacheArgs {
+    /// Search from disk within this much memory, such as 256MiB [default: map the files into memory]
+    #[arg(long, value_name = "SIZE", value_parser = crate::server::size)]
+    cache_size: Option<u64>,
+}
+
 // Where an index is, and how to connect if that is on a server.
 #[derive(Args)]
 pub(super) struct Location {
@@ -61,6 +70,17 @@ impl Location {
 
     pub(super) fn open(&self, global: &GlobalArgs) -> Result<Target> {
         self.connect().unwrap_or_else(|| global.open(&self.index).map(Target::from))
+    }
+
+    /// Opens the index for a command that searches it.
+    pub(super) fn open_to_search(&self, global: &GlobalArgs, cache_args: &CacheArgs) -> Result<Target> {
+        match cache_args.cache_size {
+            None => self.open(global),
+            Some(_) if self.url().is_some() => {
+                refuse!("--cache-size is for a local index; give it to the server instead")
+            }
+            size => global.open_with_cache(&self.index, size).map(Target::from),
+        }
     }
 
     /// Opens the index for a command that writes. For a local index, Ctrl-C is caught so that the command can clean up.

@@ -63,8 +63,11 @@ impl Gpu {
     /// Each query's candidates in the batch's round, lowest bound first, or `None` if the CPU must find them.
     pub(crate) fn pq_filter(self: &Arc<Self>, batch: &Batch) -> Result<Option<Ragged<Candidate>>> {
         let snapshot = &batch.version.snapshot;
+        // Uploading the codes would read all of them, which a search from disk must not.
         let fits = |codec: &&Codec| {
-            batch.plan.gpu_shortlist() <= MAX_CANDIDATES && fits_kernels(&batch.version, codec.shape())
+            batch.version.vectors.cache().is_none()
+                && batch.plan.gpu_shortlist() <= MAX_CANDIDATES
+                && fits_kernels(&batch.version, codec.shape())
         };
         let (Some(codec), Some(round)) = (snapshot.model.codec.as_ref().filter(fits), &batch.round) else {
             return Ok(None);

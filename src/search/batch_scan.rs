@@ -35,7 +35,7 @@ impl Batch {
                 let mut progress = single.start(products);
                 return single.finish(&mut progress).map(|()| progress.answer);
             }
-            let (Some(round), mut answer) = (&self.round, Answer::default()) else { return Ok(single.scan_all()) };
+            let (Some(round), mut answer) = (&self.round, Answer::default()) else { return single.scan_all() };
             single.scan_round(round.probes.row(query), &round.bounds[query], None, &mut answer).map(|()| answer)
         })
     }
@@ -94,10 +94,10 @@ impl Batch {
         let complete = |query: usize| {
             let mut answer = Answer { hits: hits.row(query).to_vec(), ..Answer::default() };
             flat::describe_round(version, probes.row(query), &mut answer);
-            measure_outliers(version, scan.query(query), self.plan.k, &bounds[query], &mut answer);
-            answer
+            measure_outliers(version, scan.query(query), self.plan.k, &bounds[query], &mut answer).map(|()| answer)
         };
-        Ok((0..count).into_par_iter().with_min_len(MAX_TASK_QUERIES).map(complete).collect::<Vec<_>>().iter().collect())
+        let answers: Result<Vec<_>> = (0..count).into_par_iter().with_min_len(MAX_TASK_QUERIES).map(complete).collect();
+        Ok(answers?.iter().collect())
     }
 }
 

@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::round::{Answer, Bounds, MAX_ERROR_SCALE};
 use super::row_numbers::RowNumbers;
 use super::top_k::{Hit, keep_best};
-use super::verify::for_each_distance;
+use super::verify::{fill_ids, for_each_distance};
 use crate::error::Result;
 use crate::simd::{Query, Shortlist, capacity_bytes};
 use crate::store::{RowAddress, Version};
@@ -195,7 +195,7 @@ impl<'a> Verification<'a> {
             candidates.append(known..near_end.max(known), &mut self.scratch.located)?;
             let located = &self.scratch.located[known - next..];
             self.version.prefetch_rows(located.iter().map(|candidate| candidate.address));
-            self.measure(count, margin, |candidate| candidate.lower_bound - widening * candidate.deviation <= limit);
+            self.measure(count, margin, |candidate| candidate.lower_bound - widening * candidate.deviation <= limit)?;
             self.update_error_scale();
             next += count;
         }
@@ -203,18 +203,18 @@ impl<'a> Verification<'a> {
     }
 
     /// Measures `rows` whatever their codes say. Only [`Self::finish`] may follow.
-    pub(super) fn measure_all(&mut self, rows: impl Iterator<Item = (RowAddress, f32)>) {
+    pub(super) fn measure_all(&mut self, rows: impl Iterator<Item = (RowAddress, f32)>) -> Result<()> {
         self.scratch.located.clear();
         self.scratch.located.extend(rows.map(|(address, list_score)| Candidate {
             address,
             list_score,
             ..Candidate::default()
         }));
-        self.measure(self.scratch.located.len(), 0.0, |_| true);
+        self.measure(self.scratch.located.len(), 0.0, |_| true)
     }
 
     /// Takes the first `count` located candidates, and measures those that are wanted, live and not measured yet.
-    fn measure(&mut self, count: usize, margin: f32, is_wanted: impl Fn(&Candidate) -> bool) {
+    fn measure(&mut self, count: usize, margin: f32, is_wanted: impl Fn(&Candidate) -> bool) -> Result<()> {
         let BoundedScratch { measured, positions, nearest, located } = &mut *self.scratch;
         let (version, first) = (self.version, measured.len());
         let is_live = |candidate: &Candidate| !version.has_dead_rows() || version.ids.is_live(candidate.address);
@@ -231,7 +231,7 @@ impl<'a> Verification<'a> {
         located.drain(..count);
         measured.truncate(positions.len());
         if measured.len() == first {
-            return;
+            return Ok(());
         }
         let (to_score, some_row) = (version.space().score_per_distance(), measured[0].address);
         let mut has_nearer = false;
@@ -240,6 +240,7 @@ impl<'a> Verification<'a> {
             self.query,
             &mut measured[first..],
             |row| row.address,
+            #[inline(always)]
             |at, row, distance| {
                 // A prefetch waits for its page's address to be translated, so each is put between other work.
                 version.vectors.prefetch_id(select_unpredictable(distance <= self.ceiling, row.address, some_row));
@@ -251,12 +252,13 @@ impl<'a> Verification<'a> {
                 self.least_deviation = self.least_deviation.min(deviation);
                 has_nearer |= nearest.offer_one(distance, (first + at) as u32);
             },
-        );
+        )?;
         if has_nearer {
             nearest.reopen();
             self.ceiling = nearest.sorted().get(self.k - 1).map_or(self.ceiling, |worst| worst.score());
             nearest.ignore_above(self.ceiling);
         }
+        Ok(())
     }
 
     fn update_error_scale(&mut self) {
@@ -271,7 +273,7 @@ impl<'a> Verification<'a> {
     }
 
     /// Puts the round's hits and work into `answer`.
-    pub(super) fn finish(self, answer: &mut Answer) {
+    pub(super) fn finish(self, answer: &mut Answer) -> Result<()> {
         let verified = self.verified();
         let BoundedScratch { measured, nearest, .. } = self.scratch;
         // Of the rows that tie for the last place, the lowest ids win, so all of them are looked at.
@@ -281,10 +283,12 @@ impl<'a> Verification<'a> {
         answer.hits.extend(near.map(|&Measured { address, distance, list_score, .. }| Hit {
             distance,
             list_score,
-            id: self.version.vectors.id(address),
+            id: 0,
             address,
         }));
+        fill_ids(self.version, &mut answer.hits)?;
         keep_best(&mut answer.hits, self.k);
         (answer.report.work.rows_verified, answer.report.error_scale) = (verified as u64, self.error_scale);
+        Ok(())
     }
 }

@@ -4,6 +4,7 @@
 //! it. The work is cut into tasks, which are ranges of rows that a [`Scanner`] scans. Under a predicate (a condition on
 //! attributes), only its match set is scanned: the rows that it selects.
 
+use std::borrow::Borrow;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -19,11 +20,12 @@ use crate::monitor::Monitor;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
 use crate::simd::{TILE, prefetch};
+use crate::store::disk::{Disk, RowBuffer};
 use crate::store::{GatheredRows, MatchSet, RowAddress, Version};
 
 /// The most rows in a task, unless it is one of a match set's own ranges. Heuristic.
 const TASK_ROWS: u32 = 2048;
-/// The segment number of a task whose rows are those of the contiguous copy that a small match set keeps.
+/// The segment number of a task whose rows are positions among the matches of a small match set.
 const GATHERED: u32 = u32::MAX;
 /// Threads take tasks from a shared queue, about this many times each, to balance the load. Heuristic.
 const TAKES_PER_THREAD: usize = 16;
@@ -57,8 +59,12 @@ pub(super) fn list_tasks<'a>(
 /// The tasks that compare `query_ids` with every vector, or under a predicate with every match.
 pub(super) fn all_tasks<'a>(version: &'a Version, query_ids: &'a [u32]) -> impl Iterator<Item = Task<'a>> {
     // At most one of three is non-empty: a small match set's copy, a large one's row ranges, or all rows.
+    // A search from disk makes no copy, and takes a set as small if its rows are listed.
+    let is_small = |set: &MatchSet| {
+        if Disk::of(version).is_some() { set.listed().is_some() } else { set.is_small(&version.vectors) }
+    };
     let (small, large) = match version.match_set.as_deref() {
-        Some(match_set) if match_set.is_small(&version.vectors) => (0..match_set.count as u32, &[][..]),
+        Some(match_set) if is_small(match_set) => (0..match_set.count as u32, &[][..]),
         Some(match_set) => (0..0, match_set.ranges(&version.vectors)),
         None => (0..0, &[][..]),
     };
@@ -73,11 +79,22 @@ pub(super) fn run_tasks<'a>(
     version: &Version,
     scan: &Scan,
     scanner: &mut Scanner,
-    tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
-) {
-    if let Some(match_set) = &version.match_set {
-        return run_gathered(version, match_set, scan, scanner, tasks);
+    tasks: impl Iterator<Item = impl Borrow<Task<'a>>>,
+) -> Result<()> {
+    match (Disk::of(version), &version.match_set) {
+        (Some(disk), _) => return run_from_disk(version, &disk, scan, scanner, tasks),
+        (None, Some(match_set)) => run_gathered(version, match_set, scan, scanner, tasks),
+        (None, None) => run_in_place(version, scan, scanner, tasks),
     }
+    Ok(())
+}
+
+fn run_in_place<'a>(
+    version: &Version,
+    scan: &Scan,
+    scanner: &mut Scanner,
+    tasks: impl Iterator<Item = impl Borrow<Task<'a>>>,
+) {
     let vectors =
         |task: &Task| version.vectors.vectors_from(RowAddress { segment: task.segment, row: task.rows.start });
     let mut tasks = tasks.peekable();
@@ -96,7 +113,7 @@ fn run_gathered<'a>(
     match_set: &MatchSet,
     scan: &Scan,
     scanner: &mut Scanner,
-    tasks: impl Iterator<Item = impl std::borrow::Borrow<Task<'a>>>,
+    tasks: impl Iterator<Item = impl Borrow<Task<'a>>>,
 ) {
     let (mut tile, mut query_ids) = (GatheredRows::default(), &[][..]);
     let mut scan_rows = |query_ids: &[u32], from: &GatheredRows, rows: Range<usize>| {
@@ -130,6 +147,48 @@ fn run_gathered<'a>(
     }
     tile.fill(&version.vectors);
     scan_rows(query_ids, &tile, 0..tile.addresses.len());
+}
+
+/// Reads the rows of several tasks at once, or under a predicate their matching rows, and scans them.
+#[cold]
+fn run_from_disk<'a>(
+    version: &Version,
+    disk: &Disk,
+    scan: &Scan,
+    scanner: &mut Scanner,
+    tasks: impl Iterator<Item = impl Borrow<Task<'a>>>,
+) -> Result<()> {
+    let mut buffer = RowBuffer::default();
+    // Each row comes with the queries to compare it with.
+    let mut scan_rows = |rows: &[(RowAddress, &[u32])]| {
+        disk.read_rows(&rows.iter().map(|row| row.0).collect::<Vec<_>>(), &mut buffer)?;
+        let mut first = 0;
+        for rows in rows.chunk_by(|a, b| std::ptr::eq(a.1, b.1)) {
+            let vectors = &buffer.vectors[first * version.space().row_bytes()..];
+            scanner.scan(scan, rows[0].1, (vectors, rows.len()), &[], |at| {
+                version.ids.is_live(rows[at].0).then(|| (buffer.ids[first + at], rows[at].0))
+            });
+            first += rows.len();
+        }
+        Ok(())
+    };
+    let (mut pending, size) = (Vec::new(), disk.rows_at_once());
+    for task in tasks {
+        let &Task { segment, ref rows, query_ids } = task.borrow();
+        let with_queries = |row| (RowAddress { segment, row }, query_ids);
+        match &version.match_set {
+            Some(set) if segment == GATHERED => {
+                let listed =
+                    &set.listed().expect("only listed matches are small")[rows.start as usize..rows.end as usize];
+                pending.extend(listed.iter().map(|&address| (address, query_ids)));
+            }
+            Some(set) => pending.extend(set.rows(&version.vectors, segment, rows.clone()).map(with_queries)),
+            None => pending.extend(rows.clone().map(with_queries)),
+        }
+        pending.chunks_exact(size).try_for_each(&mut scan_rows)?;
+        pending.drain(..pending.len() / size * size);
+    }
+    scan_rows(&pending)
 }
 
 /// The report of an exact search.
@@ -185,7 +244,7 @@ pub(super) fn search(
         let mut scanner = Scanner::default();
         while let Some(tasks) = tasks.chunks(stride).nth(next.fetch_add(1, Relaxed)) {
             monitor.check()?;
-            run_tasks(version, scan, &mut scanner, tasks.iter());
+            run_tasks(version, scan, &mut scanner, tasks.iter())?;
         }
         Ok(scanner)
     };

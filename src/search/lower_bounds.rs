@@ -3,6 +3,7 @@
 //! A scan is done in pieces of bounded size. Most are a single piece. Their bounds are then still at hand, so more can be
 //! selected without reading the codes again.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::helpers::Helpers;
@@ -12,7 +13,7 @@ use crate::simd::{BLOCK, CacheLine, CodeRun, Shortlist, Table, capacity_bytes, k
 use crate::store::Version;
 
 /// The most blocks in a piece. Their bounds take half of a small L2 cache.
-const PIECE_BLOCKS: usize = 4096;
+pub(super) const PIECE_BLOCKS: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct LowerBounds {
@@ -30,6 +31,13 @@ impl LowerBounds {
         scan_list.len() <= PIECE_BLOCKS * BLOCK
     }
 
+    /// The place for the bounds of some `blocks` of `scan_list`, which are at most a piece.
+    pub(super) fn of_blocks(&mut self, scan_list: &ScanList, blocks: Range<usize>) -> &mut [f32] {
+        let lines = if Self::has_room_for(scan_list) { blocks } else { 0..blocks.len() };
+        self.lines.resize(self.lines.len().max(lines.end), bytemuck::Zeroable::zeroed());
+        bytemuck::cast_slice_mut(&mut self.lines[lines])
+    }
+
     /// Offers `best` the lower bound of each entry, tagged with its position in the scan list.
     pub(super) fn scan(
         &mut self,
@@ -43,9 +51,8 @@ impl LowerBounds {
             let (number, skip) = scan_list.run_of(block);
             kernels().scan_codes(&runs[number..], skip, table, bounds, Some((best, (block * BLOCK) as u32)));
         };
-        self.lines.resize(self.lines.len().max(total.min(PIECE_BLOCKS)), bytemuck::Zeroable::zeroed());
         for blocks in (0..total).step_by(PIECE_BLOCKS).map(|first| first..total.min(first + PIECE_BLOCKS)) {
-            let (bounds, first) = (bytemuck::cast_slice_mut(&mut self.lines[..blocks.len()]), blocks.start);
+            let (bounds, first) = (self.of_blocks(scan_list, blocks.clone()), blocks.start);
             if let Some((helpers, version)) = helpers
                 && let parts @ 2.. =
                     parts_for(helpers, blocks.len() * block_bytes, total * block_bytes).min(blocks.len() / 2)

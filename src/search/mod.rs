@@ -8,7 +8,9 @@
 mod batch;
 mod batch_scan;
 mod bounded;
+mod codes;
 mod cost;
+mod disk_codes;
 mod early_table;
 mod estimates;
 mod explanation;

@@ -2,7 +2,8 @@
 
 use super::round::{Answer, Bounds};
 use super::top_k::{Hit, keep_best_distinct};
-use super::verify::{PREFETCH_ROWS, for_each_distance};
+use super::verify::{PREFETCH_ROWS, fill_ids, for_each_distance};
+use crate::error::Result;
 use crate::simd::Query;
 use crate::store::{RowAddress, Version};
 use crate::vectors::Metric;
@@ -18,9 +19,15 @@ pub(crate) fn may_have_outliers_anywhere(version: &Version, bounds: &Bounds) -> 
 }
 
 /// Adds the outliers that are among the query's `k` nearest to `answer`, which has the hits of a round.
-pub(super) fn measure_outliers(version: &Version, query: &Query, k: usize, bounds: &Bounds, answer: &mut Answer) {
+pub(super) fn measure_outliers(
+    version: &Version,
+    query: &Query,
+    k: usize,
+    bounds: &Bounds,
+    answer: &mut Answer,
+) -> Result<()> {
     if bounds.first_score.is_nan() {
-        return;
+        return Ok(());
     }
     let (space, known) = (version.space(), answer.hits.len());
     let ceiling = answer.hits.get(k - 1).map_or(bounds.ceiling, |hit| hit.distance);
@@ -47,17 +54,14 @@ pub(super) fn measure_outliers(version: &Version, query: &Query, k: usize, bound
             |_, &mut address, distance| {
                 if distance <= ceiling {
                     // This list score marks an outlier, and counts it as found in the first list.
-                    answer.hits.push(Hit {
-                        distance,
-                        list_score: f32::NEG_INFINITY,
-                        id: version.vectors.id(address),
-                        address,
-                    });
+                    answer.hits.push(Hit { distance, list_score: f32::NEG_INFINITY, id: 0, address });
                 }
             },
-        );
+        )?;
     }
     if answer.hits.len() > known {
+        fill_ids(version, &mut answer.hits[known..])?;
         keep_best_distinct(&mut answer.hits, k, false);
     }
+    Ok(())
 }

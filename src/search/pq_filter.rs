@@ -5,18 +5,19 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::batch::Batch;
 use super::bounded::{Candidate, Candidates, Verification};
-use super::helpers::Helpers;
+use super::codes::{Codes, MappedCodes};
+use super::disk_codes::DiskCodes;
 use super::lower_bounds::LowerBounds;
 use super::probe::Probe;
 use super::scan_list::ScanList;
 use super::timing::{Stage, StageTimes, timed};
 use crate::error::{Error, Result};
 use crate::quantize::{Codec, CodecScratch};
-use crate::simd::{CodeRun, Scored, Shortlist, Table};
+use crate::simd::{Scored, Shortlist, Table};
+use crate::store::disk::Disk;
 use crate::store::{RowAddress, Version};
 
 /// A repeated scan for a fixed number of live entries keeps at most this many times as many as the one before. Heuristic.
@@ -29,8 +30,6 @@ const RESCAN_GROWTH: usize = 6;
 const MIN_SELECTED: usize = 40;
 /// A scan is repeated if verification has widened the bounds by more than this factor since. Heuristic.
 const MAX_WIDENING: f32 = 1.5;
-/// The rows of this many entries are looked up ahead of their verification. Heuristic.
-const PREFETCH_ENTRIES: usize = 16;
 
 /// One query's lookup table, and reusable buffers.
 #[derive(Default)]
@@ -89,7 +88,8 @@ impl PqFilter {
         let version = &*batch.version;
         timed(times, Stage::PqFilter, || self.prepare(version, point, probes))?;
         let (Self { table, bounds, best, scan_list, .. }, keep) = (self, with_room_for_deleted(version, keep));
-        scan_list.with_runs(version, probes, |scan_list, runs| {
+        with_codes(batch, scan_list, probes, |codes| {
+            let scan_list = codes.scan_list();
             let has_room = LowerBounds::has_room_for(scan_list);
             let mut keep = if has_room { (keep / 2).max(MIN_SELECTED) } else { keep };
             // The entries that have been verified since the last scan, if its bounds are still of use.
@@ -104,12 +104,12 @@ impl PqFilter {
                     best.ignore_above(reach);
                     match verified {
                         Some(_) => bounds.offer_again(scan_list, best),
-                        None => bounds.scan((scan_list, runs), table, helpers_of(batch), best),
+                        None => codes.scan(table, bounds, best)?,
                     }
-                    best.sorted()
-                });
+                    Ok::<_, Error>(best.sorted())
+                })?;
                 let new = entries.get(verified.unwrap_or(0)..).unwrap_or_default();
-                let kept = Kept { version, scan_list, runs, table, entries: new };
+                let kept = Kept { codes, table, entries: new };
                 let has_enough = timed(times, Stage::Verify, || verification.run(&kept, margin))?;
                 let is_full = entries.len() == keep && keep < scan_list.len();
                 let is_too_narrow = verification.margin() > MAX_WIDENING * margin;
@@ -143,12 +143,13 @@ impl PqFilter {
         self.prepare(version, point, probes)?;
         let (Self { table, bounds, best, scan_list, .. }, keep) = (self, plan.keep.unwrap_or(plan.k));
         let (mut requested, all_live) = (with_room_for_deleted(version, keep), scans_only_live(version));
-        scan_list.with_runs(version, probes, |scan_list, code_runs| {
+        with_codes(batch, scan_list, probes, |codes| {
+            let scan_list = codes.scan_list();
             loop {
                 best.reset(requested.min(scan_list.len()));
-                bounds.scan((scan_list, code_runs), table, helpers_of(batch), best);
+                codes.scan(table, bounds, best)?;
                 let entries = if ranked || !all_live || plan.rerank < keep { best.sorted() } else { best.unordered() };
-                scan_list.addresses(version, entries, candidates)?;
+                codes.addresses(entries, candidates)?;
                 if all_live {
                     return Ok(scan_list.entries());
                 }
@@ -165,15 +166,24 @@ impl PqFilter {
     }
 }
 
-fn helpers_of(batch: &Batch) -> Option<(&Arc<Helpers>, &Arc<Version>)> {
-    batch.helpers.as_ref().map(|helpers| (helpers, &batch.version))
+/// Builds the scan list of `probes`, and calls `work` with its codes.
+fn with_codes<T>(
+    batch: &Batch,
+    scan_list: &mut ScanList,
+    probes: &[Probe],
+    work: impl FnOnce(&dyn Codes) -> Result<T>,
+) -> Result<T> {
+    match Disk::of(&batch.version) {
+        Some(disk) => work(&DiskCodes::new(&batch.version, &disk, scan_list, probes)?),
+        None => {
+            scan_list.with_runs(&batch.version, probes, |scan_list, runs| work(&MappedCodes { batch, scan_list, runs }))
+        }
+    }
 }
 
 /// The entries that a scan kept, in order of lower bound.
 struct Kept<'a> {
-    version: &'a Version,
-    scan_list: &'a ScanList,
-    runs: &'a [CodeRun<'a>],
+    codes: &'a dyn Codes,
     table: &'a Table,
     entries: &'a [Scored],
 }
@@ -188,19 +198,7 @@ impl Candidates for Kept<'_> {
     }
 
     fn append(&self, range: Range<usize>, to: &mut Vec<Candidate>) -> Result<()> {
-        let (version, fetched) = (self.version, if range.start == 0 { 0 } else { range.start + PREFETCH_ENTRIES });
-        for entry in self.entries.iter().take(range.end + PREFETCH_ENTRIES).skip(fetched) {
-            let (_, run, entry) = self.scan_list.locate(entry.tag());
-            version.vectors.prefetch_address(run, entry);
-        }
-        to.reserve(range.len());
-        for entry in &self.entries[range] {
-            let (lower_bound, (number, run, entry)) = (entry.score(), self.scan_list.locate(entry.tag()));
-            let (codes, address) = (&self.runs[number], version.vectors.address(run, entry)?);
-            let deviation = self.table.deviation(codes, entry as usize);
-            to.push(Candidate { address, lower_bound, deviation, list_score: codes.base });
-        }
-        Ok(())
+        self.codes.append_candidates(self.table, self.entries, range, to)
     }
 }
 

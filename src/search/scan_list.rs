@@ -53,12 +53,10 @@ impl ScanList {
         work: impl FnOnce(&Self, &[CodeRun]) -> Result<T>,
     ) -> Result<T> {
         let mut code_runs = recycle(std::mem::take(&mut self.code_runs));
-        self.runs.clear();
-        self.run_of_block.clear();
-        self.masks.clear();
+        self.clear();
         for &Probe { list, score: base } in probes {
             for run in version.vectors.scanned_runs(list) {
-                if self.add(version, run)? {
+                if self.add_mapped(version, run)? {
                     code_runs.push(CodeRun { blocks: version.vectors.blocks(run), base, open: &[] });
                 }
             }
@@ -66,7 +64,7 @@ impl ScanList {
                 continue;
             }
             for (run, blocks) in version.vectors.delta_codes(list) {
-                if self.add(version, &run)? {
+                if self.add_mapped(version, &run)? {
                     code_runs.push(CodeRun { blocks, base, open: &[] });
                 }
             }
@@ -80,18 +78,35 @@ impl ScanList {
         outcome
     }
 
-    /// Appends `run` and returns true, unless it is empty or none of its entries matches the predicate.
+    pub(super) fn clear(&mut self) {
+        self.runs.clear();
+        self.run_of_block.clear();
+        self.masks.clear();
+    }
+
     #[inline(always)]
-    fn add(&mut self, version: &Version, run: &Run) -> Result<bool> {
+    fn add_mapped(&mut self, version: &Version, run: &Run) -> Result<bool> {
+        // Borrowing a copy lets the compiler keep `run` itself in registers.
+        let (copy, set) = (*run, version.match_set.as_deref());
+        self.add(run, set.map(|set| move |masks: &mut Vec<u16>| set.append_masks(&version.vectors, &{ copy }, masks)))
+    }
+
+    /// Appends `run` and returns true, unless it is empty or none of its entries matches the predicate. Under a
+    /// predicate, `append_masks` appends the mask of each of its blocks.
+    #[inline(always)]
+    pub(super) fn add(
+        &mut self,
+        run: &Run,
+        append_masks: Option<impl FnOnce(&mut Vec<u16>) -> Result<()>>,
+    ) -> Result<bool> {
         let (first, end) = (self.run_of_block.len(), self.run_of_block.len() + run.blocks());
         if end == first {
             return Ok(false);
         } else if end * BLOCK > u32::MAX as usize {
             refuse!("a query may scan at most 2^32 codes; use fewer probes, or mode flat");
         }
-        if let Some(match_set) = &version.match_set {
-            // Borrowing a copy lets the compiler keep `run` itself in registers.
-            match_set.append_masks(&version.vectors, &{ *run }, &mut self.masks)?;
+        if let Some(append_masks) = append_masks {
+            append_masks(&mut self.masks)?;
             if self.masks[first..].iter().all(|&mask| mask == 0) {
                 self.masks.truncate(first);
                 return Ok(false);

@@ -15,7 +15,7 @@ use super::round::{Answer, Bounds};
 use super::scanner::{Scan, Scanner};
 use super::timing::{Stage, StageTimes, timed};
 use super::verify::{VerifyScratch, nearest_of, oversized_rows, verify};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::quantize::{Codec, RouteScratch};
 use crate::simd::capacity_bytes;
 use crate::store::RowAddress;
@@ -150,7 +150,7 @@ impl Single<'_> {
     }
 
     /// Compares the query with every vector, or under a predicate with every match.
-    pub(super) fn scan_all(&mut self) -> Answer {
+    pub(super) fn scan_all(&mut self) -> Result<Answer> {
         self.prepare_scan();
         let (version, Scratch { scan, scanner, candidates, .. }) = (&*self.batch.version, &mut *self.scratch);
         let (scan, mut answer) = (scan.as_ref().expect("it was just prepared"), Answer::default());
@@ -161,10 +161,11 @@ impl Single<'_> {
             }
             scanner.clear();
             // `scan` holds only this query, so its position there is 0.
-            flat::run_tasks(version, scan, scanner, flat::all_tasks(version, &[0]));
+            flat::run_tasks(version, scan, scanner, flat::all_tasks(version, &[0]))?;
             scan.merge_one(std::slice::from_ref(scanner), 0, &mut answer.hits);
-        });
-        Answer { report: flat::exact_report(version), ..answer }
+            Ok(())
+        })?;
+        Ok(Answer { report: flat::exact_report(version), ..answer })
     }
 
     /// The row addresses of the best entries in `probes`, in order of estimated distance.
@@ -204,10 +205,11 @@ impl Single<'_> {
                 scanner.clear();
                 scan.set_ceiling(0, bounds.ceiling);
                 let tasks = probes.iter().flat_map(|probe| flat::list_tasks(version, probe.list, &[0]));
-                flat::run_tasks(version, scan, scanner, tasks);
+                flat::run_tasks(version, scan, scanner, tasks)?;
                 scan.merge_one(std::slice::from_ref(scanner), 0, &mut answer.hits);
                 flat::describe_round(version, probes, answer);
-            }),
+                Ok::<_, Error>(())
+            })?,
             (Some(_), None) => {
                 if let Some(kept) = kept {
                     candidates.clear();
@@ -217,7 +219,7 @@ impl Single<'_> {
                     work.entries_scanned = timed(times, Stage::PqFilter, select)?;
                 }
                 let measure = || verify(version, plan, scan.query(0), (probes, candidates), buffers, &mut answer.hits);
-                work.rows_verified = timed(times, Stage::Verify, measure);
+                work.rows_verified = timed(times, Stage::Verify, measure)?;
             }
             (Some(_), Some(deviations)) => {
                 let (known, mut keep) =
@@ -235,12 +237,11 @@ impl Single<'_> {
                 }
                 if version.snapshot.needs_upgrade() {
                     // Without error levels, the bounds do not cover new rows that are unlike the old.
-                    verification.measure_all(oversized_rows(version, probes));
+                    verification.measure_all(oversized_rows(version, probes))?;
                 }
-                verification.finish(answer);
+                verification.finish(answer)?;
             }
         }
-        measure_outliers(version, scan.query(0), plan.k, bounds, answer);
-        Ok(())
+        measure_outliers(version, scan.query(0), plan.k, bounds, answer)
     }
 }

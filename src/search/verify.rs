@@ -5,7 +5,9 @@ use super::plan::Plan;
 use super::probe::Probe;
 use super::row_numbers::RowNumbers;
 use super::top_k::{Hit, keep_best};
+use crate::error::Result;
 use crate::simd::{Query, capacity_bytes, kernels, prefetch};
+use crate::store::disk::Disk;
 use crate::store::{RowAddress, Version};
 
 /// How far ahead of the current candidate vectors are prefetched, in bytes. Heuristic.
@@ -48,7 +50,14 @@ pub(super) fn for_each_distance<T>(
     rows: &mut [T],
     address: impl Fn(&T) -> RowAddress,
     mut take: impl FnMut(usize, &mut T, f32),
-) {
+) -> Result<()> {
+    if let Some(disk) = Disk::of(version) {
+        let distances = distances_from_disk(&disk, query, &rows.iter().map(&address).collect::<Vec<_>>())?;
+        for (at, distance) in distances.into_iter().enumerate() {
+            take(at, &mut rows[at], distance);
+        }
+        return Ok(());
+    }
     let (kernels, row_bytes, vector) =
         (kernels(), version.space().row_bytes(), |row: &T| version.vectors.vector(address(row)));
     // The caller has prefetched the ends of the rows, which is all of a short one.
@@ -58,18 +67,46 @@ pub(super) fn for_each_distance<T>(
         let distance = kernels.exact(query, vector(&rows[at]), rows.get(at + ahead).map_or(&[], vector));
         take(at, &mut rows[at], distance);
     }
+    Ok(())
+}
+
+#[cold]
+fn distances_from_disk(disk: &Disk, query: &Query, addresses: &[RowAddress]) -> Result<Vec<f32>> {
+    let mut distances = Vec::with_capacity(addresses.len());
+    disk.for_each_vector(addresses, |vector| distances.push(kernels().exact(query, vector, &[])))?;
+    Ok(distances)
+}
+
+/// Sets the id of each of `hits` from its address.
+#[inline]
+pub(super) fn fill_ids(version: &Version, hits: &mut [Hit]) -> Result<()> {
+    match Disk::of(version) {
+        Some(disk) => {
+            let ids = disk.ids(&hits.iter().map(|hit| hit.address).collect::<Vec<_>>())?;
+            hits.iter_mut().zip(ids).for_each(|(hit, id)| hit.id = id);
+        }
+        None => hits.iter_mut().for_each(|hit| hit.id = version.vectors.id(hit.address)),
+    }
+    Ok(())
 }
 
 /// Fills `hits` with the `k` nearest of `rows`, nearest first.
-pub(super) fn nearest_of(version: &Version, query: &Query, rows: &mut [RowAddress], k: usize, hits: &mut Vec<Hit>) {
+pub(super) fn nearest_of(
+    version: &Version,
+    query: &Query,
+    rows: &mut [RowAddress],
+    k: usize,
+    hits: &mut Vec<Hit>,
+) -> Result<()> {
     hits.clear();
     let ahead = |rows: &[RowAddress]| version.prefetch_rows(rows.iter().take(PREFETCH_ROWS).copied());
     ahead(rows);
-    let mut rest = rows;
-    while let Some(rows) = rest.split_off_mut(..rest.len().min(PREFETCH_ROWS)).filter(|rows| !rows.is_empty()) {
+    // A disk is given all the reads at once.
+    let (size, mut rest) = (if Disk::of(version).is_some() { rows.len() } else { PREFETCH_ROWS }, rows);
+    while let Some(rows) = rest.split_off_mut(..rest.len().min(size)).filter(|rows| !rows.is_empty()) {
         ahead(rest);
         let keep = |_, &mut address: &mut RowAddress, distance| hits.push(Hit { address, ..Hit::new(0, distance) });
-        for_each_distance(version, query, rows, |&row| row, keep);
+        for_each_distance(version, query, rows, |&row| row, keep)?;
     }
     // Ids break ties, but each is a cache miss, so only those of the rows up to the k-th distance are read.
     if hits.len() > k {
@@ -77,8 +114,9 @@ pub(super) fn nearest_of(version: &Version, query: &Query, rows: &mut [RowAddres
         hits.retain(|hit| hit.distance <= last);
     }
     hits.iter().for_each(|hit| version.vectors.prefetch_id(hit.address));
-    hits.iter_mut().for_each(|hit| hit.id = version.vectors.id(hit.address));
+    fill_ids(version, hits)?;
     keep_best(hits, k);
+    Ok(())
 }
 
 /// The live rows in the delta of those `probes` that are oversized, each with its list's score. A list is oversized if it
@@ -101,15 +139,11 @@ pub(super) fn verify(
     (probes, candidates): (&[Probe], &[RowAddress]),
     scratch: &mut VerifyScratch,
     hits: &mut Vec<Hit>,
-) -> u64 {
+) -> Result<u64> {
     let candidates = scratch.distinct(candidates, plan.rerank);
+    // Oversized rows are in the delta, which is always in memory.
     let hit = |address, distance| Hit { address, ..Hit::new(version.vectors.id(address), distance) };
-    hits.clear();
-    for rows in candidates.chunks_mut(PREFETCH_ROWS) {
-        version.prefetch_rows(rows.iter().copied());
-        rows.iter().for_each(|&address| version.vectors.prefetch_id(address));
-        for_each_distance(version, query, rows, |&row| row, |_, &mut row, distance| hits.push(hit(row, distance)));
-    }
+    nearest_of(version, query, candidates, plan.k, hits)?;
     let mut measured = candidates.len() as u64;
     for (address, _) in oversized_rows(version, probes).filter(|&(address, _)| !scratch.seen.contains(address)) {
         hits.push(hit(address, kernels().exact(query, version.vectors.vector(address), &[])));
@@ -120,5 +154,5 @@ pub(super) fn verify(
         }
     }
     keep_best(hits, plan.k);
-    measured
+    Ok(measured)
 }

@@ -20,7 +20,7 @@ async fn the_coordinator_does_not_start_a_search_that_is_past_its_deadline() {
     let admission = Admission { slots: 1, max_wait: Duration::MAX, audit_share: 0.0, observer: Some(metrics.clone()) };
     let workers = Workers::dedicated(crate::runtime::Pools::new(Some(1)).unwrap(), admission, Device::Cpu).unwrap();
     let supervisor = workers.supervisor.clone();
-    let catalog = Arc::new(FolderCatalog::open(folder.path(), workers, false, 1).unwrap());
+    let catalog = Arc::new(FolderCatalog::open_with(folder.path(), workers, Default::default(), 1).unwrap());
     let api = Api::new(catalog, supervisor, metrics, &Settings::default());
     api.create("docs", Space { dim: 1, dtype: Dtype::F32, metric: Metric::L2 }, Default::default()).await.unwrap();
     let search = async |timeout| {

@@ -26,6 +26,13 @@ impl Role {
         }
     }
 
+    fn directory(&self) -> &Directory {
+        match self {
+            Self::Reader(follower) => &follower.directory,
+            Self::Writer(_, directory) => directory,
+        }
+    }
+
     fn is_up_to_date(&self) -> bool {
         match self {
             Self::Reader(follower) => !follower.is_behind(),
@@ -52,6 +59,12 @@ impl Live {
         options: &OpenOptions,
     ) -> Result<Self> {
         let follower = workers.pools.run_write(&Monitor::default(), None, read)?;
+        if options.cache.as_ref().is_some_and(|cache| cache.is_overcommitted()) {
+            let folder = printable(follower.directory.path());
+            tracing::warn!(
+                "{folder}: routing tables take more memory than the cache size, which leaves none for codes"
+            );
+        }
         if !options.read_only
             && let Err(error) = try_collect_garbage(&follower)
         {
@@ -69,7 +82,17 @@ impl Live {
     /// The version of the index now at the path that holds every write acknowledged so far, by any process.
     pub(crate) fn version(&self) -> Result<Arc<Version>> {
         let role = self.role.load();
-        if role.is_up_to_date() { Ok(role.version()) } else { Ok(self.catch_up()?.version()) }
+        if role.is_up_to_date() { self.checked_version(&role) } else { self.checked_version(&*self.catch_up()?) }
+    }
+
+    /// With a cache, a truncated file is an error here. Attributes and lookups by id still use the memory maps, where it
+    /// would kill the process.
+    fn checked_version(&self, role: &Role) -> Result<Arc<Version>> {
+        let version = role.version();
+        if self.options.cache.is_some() {
+            Follower::check_files(role.directory(), &version)?;
+        }
+        Ok(version)
     }
 
     fn current_role(&self) -> Result<Arc<Role>> {
@@ -121,10 +144,7 @@ impl Live {
 
     /// The directory that was last read.
     pub(crate) fn directory(&self) -> Directory {
-        match &**self.role.load() {
-            Role::Reader(follower) => follower.directory.clone(),
-            Role::Writer(_, directory) => directory.clone(),
-        }
+        self.role.load().directory().clone()
     }
 
     /// The up-to-date role, unless this handle may not write: it is read-only, or its index has been replaced.
@@ -142,7 +162,7 @@ impl Live {
 
     /// The version to check a write against, before the write lock is taken for it.
     pub(crate) fn writable_version(&self) -> Result<Arc<Version>> {
-        Ok(self.writable_role()?.version())
+        self.checked_version(&*self.writable_role()?)
     }
 
     /// A writer for one call. Unless this handle is the writer already, the write lock is released when it is dropped.

@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::gpu::Device;
 use crate::monitor::{Interrupt, Progress};
 use crate::store::Follower;
+use crate::store::cache::Cache;
 
 /// How to open an index.
 #[derive(Clone, Default)]
@@ -15,7 +16,7 @@ pub struct OpenOptions {
     pub(crate) threads: Option<usize>,
     pub(crate) read_only: bool,
     pub(crate) audit: bool,
-    pub(crate) cache: Option<u64>,
+    pub(crate) cache: Option<Arc<Cache>>,
     pub(crate) device: Device,
     pub(crate) interrupt: Option<Interrupt>,
     pub(crate) progress: Option<Progress>,
@@ -47,8 +48,10 @@ impl OpenOptions {
 
     /// Searches from disk within `bytes` of memory. The routing table stays in memory, the rest of the budget caches
     /// what searches read, and anything else is read on demand. The default is to map the files into memory.
+    ///
+    /// Indexes that are opened with these options, or with clones of them, share the one budget.
     pub fn cache(self, bytes: u64) -> Self {
-        Self { cache: Some(bytes), ..self }
+        Self { cache: Some(Cache::new(bytes)), ..self }
     }
 
     /// Polled about 20 times a second on the calling thread during any long call. Returning true cancels the call.
@@ -58,6 +61,6 @@ impl OpenOptions {
 
     /// Reads the index in the folder `path`.
     pub(crate) fn follow(&self, path: &Path) -> Result<Follower> {
-        Follower::open(path)
+        Follower::open_with(path, self.cache.clone())
     }
 }

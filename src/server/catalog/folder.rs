@@ -33,10 +33,6 @@ struct Folder {
 }
 
 impl FolderCatalog {
-    pub(crate) fn open(path: &Path, workers: Arc<Workers>, read_only: bool, max_open: usize) -> Result<Self> {
-        Self::open_with(path, workers, OpenOptions::default().read_only(read_only), max_open)
-    }
-
     /// Opens the indexes in `path`, up to `max_open`. One that fails to open is logged and skipped, unless `path` is itself
     /// that index.
     pub(crate) fn open_with(path: &Path, workers: Arc<Workers>, options: OpenOptions, max_open: usize) -> Result<Self> {
@@ -49,13 +45,13 @@ impl FolderCatalog {
         let (absolute_path, resolved) = (absolute(path)?, path.canonicalize().at(path)?);
         let name = path.file_name().or(resolved.file_name()).unwrap_or_default().to_string_lossy().into_owned();
         let single_index = is_index(&absolute_path).then_some(name);
-        let (options, open) = (options.audit(true), OpenIndexes::new(max_open));
+        let (open, options) = (OpenIndexes::new(max_open, options.cache.clone()), options.audit(true));
         let folder = Folder { path: absolute_path, single_index, workers, options, open };
         let names = folder.names()?;
         if names.len() > max_open {
             tracing::info!("serving {} indexes, of which {max_open} are kept open", names.len());
         }
-        for name in names.iter().take(max_open) {
+        for name in names.iter().take(max_open).take_while(|_| !folder.open.is_full()) {
             match check_name(name).and_then(|()| folder.index(name)) {
                 Ok(local) => tracing::info!("serving {name:?}, with {} vectors", local.live.last_seen().rows),
                 Err(error) if folder.single_index.is_some() => return Err(error),
@@ -169,8 +165,7 @@ impl Catalog for FolderCatalog {
     }
 
     fn open_if_full(&self) -> Option<Vec<(String, Arc<dyn Engine>)>> {
-        let open = self.0.open.all();
-        (open.len() >= self.0.open.limit).then(|| open.into_iter().map(|(name, local)| (name, local as _)).collect())
+        self.0.open.is_full().then(|| self.0.open.all().into_iter().map(|(name, local)| (name, local as _)).collect())
     }
 
     async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool> {

@@ -5,11 +5,13 @@
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use crate::engine::LocalEngine;
 use crate::monitor::locked;
+use crate::store::cache::Cache;
 
 /// Names are hashed to this many locks, so that a slow open holds up few others.
 const NAME_LOCKS: usize = 64;
@@ -37,16 +39,25 @@ impl Entry {
 }
 
 pub(super) struct OpenIndexes {
-    pub(super) limit: usize,
+    limit: usize,
+    /// The cache that the indexes share, whose budget their routing tables must fit in.
+    cache: Option<Arc<Cache>>,
+    has_exceeded_cache: AtomicBool,
     entries: Mutex<BTreeMap<String, Entry>>,
     name_locks: [Mutex<()>; NAME_LOCKS],
     hasher: RandomState,
 }
 
 impl OpenIndexes {
-    pub(super) fn new(limit: usize) -> Self {
+    pub(super) fn new(limit: usize, cache: Option<Arc<Cache>>) -> Self {
         let name_locks = std::array::from_fn(|_| Mutex::default());
-        Self { limit, entries: Mutex::default(), name_locks, hasher: RandomState::new() }
+        let (has_exceeded_cache, entries, hasher) = Default::default();
+        Self { limit, cache, has_exceeded_cache, entries, name_locks, hasher }
+    }
+
+    /// Whether opening another index is likely to close one.
+    pub(super) fn is_full(&self) -> bool {
+        locked(&self.entries).len() >= self.limit || self.has_exceeded_cache.load(Relaxed)
     }
 
     fn name_lock(&self, name: &str) -> &Mutex<()> {
@@ -88,12 +99,15 @@ impl OpenIndexes {
         entries.values().for_each(|entry| stop_writing(&entry.index));
     }
 
-    /// Closes indexes until the limit is met. One that a request holds stays open. So does one that is being compacted,
-    /// unless twice the limit is open: a compaction that keeps failing must not keep its files open for good.
+    /// Closes indexes until the limit is met and the rest fit the cache. One that a request holds stays open. So does one
+    /// that is being compacted, unless twice the limit is open: a compaction that keeps failing must not keep its files
+    /// open for good.
     pub(super) fn trim(&self) {
         loop {
             let mut entries = locked(&self.entries);
-            if entries.len() <= self.limit {
+            let exceeds_cache = entries.len() > 1 && self.cache.as_ref().is_some_and(|cache| cache.is_overcommitted());
+            self.has_exceeded_cache.fetch_or(exceeds_cache, Relaxed);
+            if entries.len() <= self.limit && !exceeds_cache {
                 return;
             }
             let spares_compactions = entries.len() <= 2 * self.limit;

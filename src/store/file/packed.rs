@@ -36,6 +36,17 @@ impl Packed {
         ((1..=8).contains(&width) && range.len() == 8 + count * width).then_some(Self { start: range.start + 1, width })
     }
 
+    /// The bytes of the file that [`Self::get_in`] needs for the integers `items`.
+    pub(in crate::store) fn bytes_of(self, items: Range<usize>) -> Range<usize> {
+        let end = self.start + items.end * self.width + PADDING.len();
+        if items.is_empty() { 0..0 } else { self.start + items.start * self.width..end }
+    }
+
+    /// Integer `at` of a `part` that was read from [`Self::bytes_of`].
+    pub(in crate::store) fn get_in(self, part: &[u8], at: usize) -> u64 {
+        Self { start: 0, ..self }.get(part, at)
+    }
+
     /// Prefetches integer `at`, which may be out of bounds.
     #[inline]
     pub(in crate::store) fn prefetch(self, bytes: &[u8], at: usize) {

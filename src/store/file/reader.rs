@@ -8,10 +8,10 @@ use std::fs::File;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use memmap2::Mmap;
 use serde::de::DeserializeOwned;
 
 use super::container::{FileRef, PREAMBLE_BYTES, SECTION_ALIGN, Section, check_preamble};
+use super::map::Map;
 use super::packed::Packed;
 use crate::error::{At, Error, Result};
 use crate::store::folder::Directory;
@@ -21,9 +21,32 @@ pub(crate) fn check_file(folder: &Path, file: &FileRef) -> Result<()> {
     MappedFile::open_named(&Directory::open(folder)?, file)?.verify()
 }
 
+/// Opens a file that a manifest refers to, and checks that it has the expected length. Also returns its path.
+pub(super) fn open_expected(directory: &Directory, expected: &FileRef) -> Result<(File, PathBuf)> {
+    if !expected.has_safe_name() {
+        return Err(Error::damaged(directory.path(), format!("the manifest names the file {:?}", expected.name)));
+    }
+    let path = directory.path_of(&expected.name);
+    match directory.stamp(&expected.name)?.map(|found| found.len) {
+        None => Err(Error::damaged(&path, "the file is missing")),
+        Some(len) if len != expected.bytes => Err(wrong_length(directory, expected, len)),
+        Some(_) => Ok((directory.open_file(&expected.name).at(&path)?, path)),
+    }
+}
+
+fn wrong_length(directory: &Directory, expected: &FileRef, len: u64) -> Error {
+    Error::damaged(&directory.path_of(&expected.name), format!("it has {len} bytes, not {}", expected.bytes))
+}
+
+/// Fails if a file that is open has since been truncated, because touching the lost part of its map kills the process.
+pub(in crate::store) fn check_not_truncated(directory: &Directory, expected: &FileRef) -> Result<()> {
+    let truncated = directory.stamp(&expected.name)?.filter(|found| found.len < expected.bytes);
+    truncated.map_or(Ok(()), |found| Err(wrong_length(directory, expected, found.len)))
+}
+
 /// A memory-mapped file whose section directory has been checked.
 pub(in crate::store) struct MappedFile {
-    map: Mmap,
+    pub(in crate::store) map: Map,
     path: PathBuf,
     sections: Vec<Section>,
     /// The byte offset of the section directory.
@@ -34,26 +57,24 @@ pub(in crate::store) struct MappedFile {
 impl MappedFile {
     /// Opens a file that a manifest refers to, and checks that it has the expected length and checksum.
     pub(in crate::store) fn open_named(directory: &Directory, expected: &FileRef) -> Result<Self> {
-        if !expected.has_safe_name() {
-            return Err(Error::damaged(directory.path(), format!("the manifest names the file {:?}", expected.name)));
+        let (file, path) = open_expected(directory, expected)?;
+        let map = Map::new(&file).at(&path)?;
+        if directory.cache().is_none() {
+            map.use_huge_pages();
         }
-        let path = directory.path_of(&expected.name);
-        match directory.stamp(&expected.name)?.map(|found| found.len) {
-            None => Err(Error::damaged(&path, "the file is missing")),
-            Some(len) if len != expected.bytes => {
-                Err(Error::damaged(&path, format!("it has {len} bytes, not {}", expected.bytes)))
-            }
-            Some(_) => {
-                let file = Self::new(&directory.open_file(&expected.name).at(&path)?, &path)?;
-                file.require(file.checksum() == expected.crc, "it belongs to another index")?;
-                Ok(file)
-            }
-        }
+        Self::from_map(map, &path)?.with_checksum(expected.crc)
+    }
+
+    pub(super) fn with_checksum(self, expected: u32) -> Result<Self> {
+        self.require(self.checksum() == expected, "it belongs to another index").map(|()| self)
     }
 
     /// Maps `file` and checks its preamble and section directory. `path` is only for error messages.
     pub(in crate::store) fn new(file: &File, path: &Path) -> Result<Self> {
-        let map = map(file).at(path)?;
+        Self::from_map(Map::new(file).at(path)?, path)
+    }
+
+    pub(super) fn from_map(map: Map, path: &Path) -> Result<Self> {
         let u32_at = |at: usize| bytemuck::pod_read_unaligned::<u32>(&map[at..at + 4]);
         // The last 8 bytes are the section directory's length and checksum.
         check_preamble(&map, 8, path)?;
@@ -97,6 +118,11 @@ impl MappedFile {
     fn find(&self, name: &str) -> Result<&Section> {
         let found = self.sections.iter().find(|section| section.name == name);
         found.ok_or_else(|| Error::damaged(&self.path, format!("it has no section {name:?}")))
+    }
+
+    /// Starts to read a section from disk.
+    pub(in crate::store) fn will_need(&self, name: &str) {
+        self.range(name).into_iter().for_each(|bytes| self.map.will_need(bytes));
     }
 
     /// A section's byte range in the file. Its checksum is not verified.
@@ -143,14 +169,4 @@ impl MappedFile {
         }
         self.require(end == self.directory_start, "bytes follow its last section")
     }
-}
-
-#[allow(unsafe_code)]
-fn map(file: &File) -> std::io::Result<Mmap> {
-    // SAFETY: index files are never written again once finished; they are only replaced or unlinked.
-    let map = unsafe { Mmap::map(file) }?;
-    // Only a hint: without huge pages, scans are slower but still correct.
-    #[cfg(target_os = "linux")]
-    let _ = map.advise(memmap2::Advice::HugePage);
-    Ok(map)
 }

@@ -7,12 +7,13 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 use crate::error::{At, Result};
+use crate::store::cache::Cache;
 
 /// `O_PATH` needs no permission to list the directory.
 #[cfg(target_os = "linux")]
@@ -74,12 +75,36 @@ pub(crate) struct Directory {
     /// The same path, independent of the working directory. Symbolic links are not resolved.
     absolute: Arc<Path>,
     guard: Option<Guard>,
+    /// What the segments that are opened here are searched through. With `None`, that is their memory maps.
+    cache: Option<Arc<Cache>>,
+}
+
+/// A directory's descriptor, which this does not keep open.
+pub(in crate::store) struct WeakDirectory(Weak<File>);
+
+impl WeakDirectory {
+    /// Opens a file for reading. `None` if that fails, or the directory has been closed.
+    pub(in crate::store) fn open_file(&self, name: &str) -> Option<File> {
+        open_at(self.0.upgrade()?, Path::new(name), OFlags::RDONLY).ok()
+    }
 }
 
 impl Directory {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let (absolute, handle) = (absolute(path)?, open_at(CWD, path, HANDLE_FLAGS).at(path)?);
-        Ok(Self { handle: Arc::new(handle), path: path.into(), absolute: absolute.into(), guard: None })
+        Ok(Self { handle: Arc::new(handle), path: path.into(), absolute: absolute.into(), guard: None, cache: None })
+    }
+
+    pub(crate) fn with_cache(self, cache: Option<Arc<Cache>>) -> Self {
+        Self { cache, ..self }
+    }
+
+    pub(in crate::store) fn cache(&self) -> Option<&Arc<Cache>> {
+        self.cache.as_ref()
+    }
+
+    pub(in crate::store) fn downgrade(&self) -> WeakDirectory {
+        WeakDirectory(Arc::downgrade(&self.handle))
     }
 
     /// Opens the directory that is at this one's path now, which may be the same one. `None` if there is none.
@@ -102,7 +127,13 @@ impl Directory {
         }
         let handle = Arc::new(open_at(&self.handle, name, HANDLE_FLAGS)?);
         let path = if *self.path == *Path::new(".") { name.to_owned() } else { self.path.join(name) };
-        Ok(Self { handle, path: path.into(), absolute: self.absolute.join(name).into(), guard: None })
+        Ok(Self {
+            handle,
+            path: path.into(),
+            absolute: self.absolute.join(name).into(),
+            guard: None,
+            cache: self.cache.clone(),
+        })
     }
 
     /// A handle with updated paths, for use after this directory was renamed to `name` within its parent.

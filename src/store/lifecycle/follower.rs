@@ -8,6 +8,8 @@ use std::sync::Arc;
 
 use super::last_seen::LastSeen;
 use crate::error::{Error, Result, printable};
+use crate::store::cache::Cache;
+use crate::store::file::check_not_truncated;
 use crate::store::folder::Directory;
 use crate::store::log::Log;
 use crate::store::manifest::{MANIFEST, Manifest, ManifestId, not_an_index};
@@ -27,9 +29,14 @@ pub(crate) struct Follower {
 
 impl Follower {
     pub(crate) fn open(folder: &Path) -> Result<Self> {
+        Self::open_with(folder, None)
+    }
+
+    /// Opens an index that is searched from disk through `cache`, if there is one.
+    pub(crate) fn open_with(folder: &Path, cache: Option<Arc<Cache>>) -> Result<Self> {
         match Directory::open(folder) {
             Err(Error::Io { source, .. }) if source.kind() == ErrorKind::NotADirectory => Err(not_an_index(folder)),
-            directory => Self::open_in(&directory?),
+            directory => Self::open_in(&directory?.with_cache(cache)),
         }
     }
 
@@ -115,6 +122,11 @@ impl Follower {
             })?;
         }
         Ok(Self { seen: Some(seen), ..self })
+    }
+
+    /// Fails if a file of `version`, which was read from `directory`, has since been truncated.
+    pub(crate) fn check_files(directory: &Directory, version: &Version) -> Result<()> {
+        version.snapshot.manifest.files().try_for_each(|file| check_not_truncated(directory, file))
     }
 
     /// Whether the index may have been written, replaced or removed since. It takes two system calls.

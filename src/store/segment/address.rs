@@ -43,6 +43,20 @@ impl Run {
         std::hint::select_unpredictable(entry >= self.primary_rows, Some(number), None)
     }
 
+    /// For a run in a segment, the run that consists of some of its `blocks`.
+    pub(crate) fn part(&self, blocks: Range<usize>) -> Self {
+        let [first, end] = [blocks.start, blocks.end].map(|block| (block * BLOCK).min(self.entries as usize) as u32);
+        let primary = first.min(self.primary_rows)..end.min(self.primary_rows);
+        Self {
+            segment: self.segment,
+            first_row: self.first_row + primary.start,
+            primary_rows: primary.len() as u32,
+            entries: end - first,
+            first_spilled: self.first_spilled + (first - primary.start),
+            first_block: self.first_block + blocks.start as u32,
+        }
+    }
+
     pub(crate) fn rows(&self) -> Range<u32> {
         self.first_row..self.first_row + self.primary_rows
     }

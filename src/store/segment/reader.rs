@@ -12,7 +12,7 @@ use super::outliers::StoredOutlier;
 use crate::error::Result;
 use crate::quantize::{ListId, Space};
 use crate::simd::{BLOCK, CodeShape, ROW_PADDING_BYTES};
-use crate::store::file::{FileRef, MappedFile, Packed};
+use crate::store::file::{FileRef, MappedFile, Packed, Source};
 use crate::store::folder::Directory;
 
 /// The on-disk form of a run, which is one list's part of a segment: its primary entries and then its spilled entries.
@@ -33,12 +33,13 @@ impl StoredRun {
 /// An open segment. Its rows are numbered from 0.
 pub(crate) struct Segment {
     pub(in crate::store) file: MappedFile,
+    pub(in crate::store) source: Source,
     rows: u32,
     row_bytes: usize,
     block_bytes: usize,
     block_count: usize,
-    /// The byte range of the section in `file`, as are `vectors` and `codes`.
-    runs: Range<usize>,
+    runs: Vec<StoredRun>,
+    /// The byte range of the section in `file`, as is `codes`.
     vectors: Range<usize>,
     codes: Range<usize>,
     ids: Packed,
@@ -62,7 +63,8 @@ impl Segment {
         lists: usize,
         shape: Option<CodeShape>,
     ) -> Result<Self> {
-        let file = MappedFile::open_named(directory, name)?;
+        let (file, source) = Source::open(directory, name)?;
+        file.will_need("runs");
         let runs: &[StoredRun] = file.array("runs")?;
         let total = |count: fn(&StoredRun) -> usize| runs.iter().map(count).sum::<usize>();
         let (rows, spilled) = (total(|run| run.primary_rows as usize), total(|run| run.spilled_entries as usize));
@@ -88,8 +90,9 @@ impl Segment {
             by_id: file.packed("by-id", rows)?,
             // "guests" is the file format's name for spilled entries.
             spilled: file.packed("guests", spilled)?,
-            runs: file.range("runs")?,
+            runs: runs.to_vec(),
             file,
+            source,
             rows: rows as u32,
             row_bytes: space.row_bytes(),
             block_bytes,
@@ -100,6 +103,7 @@ impl Segment {
             list_ends: OnceLock::new(),
         };
         segment.id_range = [0, segment.rows - 1].map(|rank| segment.id_by_rank(rank).unwrap_or(0));
+        segment.source.finish_opening(&segment.file);
         Ok(segment)
     }
 
@@ -108,7 +112,7 @@ impl Segment {
     }
 
     pub(in crate::store) fn runs(&self) -> &[StoredRun] {
-        bytemuck::cast_slice(&self.file.bytes()[self.runs.clone()])
+        &self.runs
     }
 
     /// The rows that are far from their centroids, in order of key.
@@ -164,6 +168,38 @@ impl Segment {
         let row = self.spilled.get(self.file.bytes(), spilled.unwrap_or(0) as usize);
         let row = std::hint::select_unpredictable(spilled.is_some(), row, primary.into());
         (row < u64::from(self.rows)).then_some(row as u32)
+    }
+
+    /// Where the vectors of `rows` are in the file.
+    pub(in crate::store) fn vector_bytes(&self, rows: Range<u32>) -> Range<usize> {
+        let start = self.vectors.start + rows.start as usize * self.row_bytes;
+        start..start + rows.len() * self.row_bytes
+    }
+
+    /// Where the ids of `rows` are in the file.
+    pub(in crate::store) fn id_bytes(&self, rows: Range<u32>) -> Range<usize> {
+        self.ids.bytes_of(rows.start as usize..rows.end as usize)
+    }
+
+    /// Id number `at` of a `part` that was read from [`Self::id_bytes`].
+    pub(in crate::store) fn id_in(&self, part: &[u8], at: usize) -> u64 {
+        self.ids.get_in(part, at)
+    }
+
+    /// Where `count` blocks of codes are in the file, from block `first` on.
+    pub(in crate::store) fn code_bytes(&self, first: u32, count: usize) -> Range<usize> {
+        let start = self.codes.start + first as usize * self.block_bytes;
+        start..start + count * self.block_bytes
+    }
+
+    /// Where the rows of `count` spilled entries are in the file, from number `first` on.
+    pub(in crate::store) fn spilled_bytes(&self, first: u32, count: u32) -> Range<usize> {
+        self.spilled.bytes_of(first as usize..(first + count) as usize)
+    }
+
+    /// Row number `at` of a `part` that was read from [`Self::spilled_bytes`]. `None` only if the file is corrupt.
+    pub(in crate::store) fn spilled_row_in(&self, part: &[u8], at: usize) -> Option<u32> {
+        u32::try_from(self.spilled.get_in(part, at)).ok().filter(|&row| row < self.rows)
     }
 
     /// The row at position `rank` in id order. `None` if `rank` is out of range or the file is corrupt.

@@ -3,7 +3,7 @@
 //! A row's spilled entries stay in the row's own segment, so a list has a run (its part of one segment) in every segment
 //! that has rows nearby. Most such runs hold a few entries, padded to a whole block, and each costs a scan a cache miss
 //! and a TLB miss. So the first query that probes a list copies its short runs side by side, with each entry's row
-//! address. The files do not change.
+//! address. The files do not change. A search from disk keeps its copies in its cache instead.
 
 use std::sync::{Arc, OnceLock};
 
@@ -26,7 +26,7 @@ const MEMORY_BYTES: [u64; 2] = [4 << 30, 64 << 30];
 /// A list with fewer short runs than this is scanned in place. Heuristic.
 const MIN_SHORT_RUNS: usize = 3;
 
-pub(super) struct MergedCodes {
+pub(in crate::store) struct MergedCodes {
     /// The runs to scan: each list's merged run, if it has one, and those that stay in place.
     pub(super) scanned: Arc<ListRuns>,
     /// The blocks of all merged runs.
@@ -96,24 +96,47 @@ impl MergedCodes {
 
     #[cold]
     fn copy(&self, merged: &Run) -> Bytes {
+        let (len, runs) = (self.copy_bytes(merged), self.sources(merged).collect::<Vec<_>>());
+        let segment = |at: usize| &self.segments[runs[at].segment as usize];
+        let blocks = |at: usize| segment(at).blocks(runs[at].first_block, runs[at].blocks());
+        let row =
+            |at: usize, entry| segment(at).spilled_row_or(runs[at].spilled_number(entry), runs[at].first_row + entry);
+        self.slabs.allocate(len, len, |copy| self.fill_copy(merged, copy, blocks, row))
+    }
+
+    /// The short runs that a merged run consists of.
+    pub(in crate::store) fn sources(&self, merged: &Run) -> impl Iterator<Item = Run> + use<'_> {
+        self.stored.of(ListId(merged.first_row)).iter().filter(|run| run.entries < self.short_run_entries).copied()
+    }
+
+    /// The size of a merged run's copy.
+    pub(in crate::store) fn copy_bytes(&self, merged: &Run) -> usize {
+        merged.blocks() * self.shape.block_bytes() + merged.entries as usize * size_of::<RowAddress>()
+    }
+
+    /// Writes the `copy` of a merged run. `blocks` and `row` take the position of one of its [sources](Self::sources), and
+    /// give its blocks and the row of one of its entries.
+    pub(in crate::store) fn fill_copy<'a>(
+        &self,
+        merged: &Run,
+        copy: &mut [u8],
+        blocks: impl Fn(usize) -> &'a [u8],
+        row: impl Fn(usize, u32) -> Option<u32>,
+    ) {
         let (shape, block_bytes) = (self.shape, self.shape.block_bytes());
-        let len = merged.blocks() * block_bytes + merged.entries as usize * size_of::<RowAddress>();
-        self.slabs.allocate(len, len, |bytes| {
-            let (blocks, addresses) = bytes.split_at_mut(merged.blocks() * block_bytes);
-            blocks.chunks_mut(block_bytes).for_each(|block| shape.clear(block));
-            let runs =
-                self.stored.of(ListId(merged.first_row)).iter().filter(|run| run.entries < self.short_run_entries);
-            let entries = runs.flat_map(|run| (0..run.entries).map(move |entry| (run, entry)));
-            let mut code = vec![0; shape.entry_bytes()];
-            for ((at, (run, entry)), address) in entries.enumerate().zip(addresses.chunks_mut(size_of::<RowAddress>()))
-            {
-                let segment = &self.segments[run.segment as usize];
-                shape.get(segment.blocks(run.first_block + entry / BLOCK as u32, 1), entry as usize % BLOCK, &mut code);
-                shape.put(&mut blocks[at / BLOCK * block_bytes..], at % BLOCK, &code);
-                let row = segment.spilled_row_or(run.spilled_number(entry), run.first_row + entry).unwrap_or(NO_ROW);
-                address.copy_from_slice(bytemuck::bytes_of(&RowAddress { segment: run.segment, row }));
-            }
-        })
+        let (codes, addresses) = copy.split_at_mut(merged.blocks() * block_bytes);
+        codes.chunks_mut(block_bytes).for_each(|block| shape.clear(block));
+        let sources = self.sources(merged).enumerate();
+        let entries = sources.flat_map(|(source, run)| (0..run.entries).map(move |entry| (source, run.segment, entry)));
+        let mut code = vec![0; shape.entry_bytes()];
+        for ((at, (source, segment, entry)), address) in
+            entries.enumerate().zip(addresses.chunks_mut(size_of::<RowAddress>()))
+        {
+            shape.get(&blocks(source)[entry as usize / BLOCK * block_bytes..], entry as usize % BLOCK, &mut code);
+            shape.put(&mut codes[at / BLOCK * block_bytes..], at % BLOCK, &code);
+            let row = row(source, entry).unwrap_or(NO_ROW);
+            address.copy_from_slice(bytemuck::bytes_of(&RowAddress { segment, row }));
+        }
     }
 
     /// Makes the copies of the lists that have one in `earlier`, so that the queries after a compaction need not.

@@ -12,13 +12,21 @@ use super::merged_codes::{MERGED, MergedCodes, NO_ROW};
 use crate::error::{Error, Result};
 use crate::quantize::{ListId, Space};
 use crate::simd::prefetch_line;
+use crate::store::cache::Cache;
 use crate::store::delta::Delta;
+use crate::store::file::{Access, DirectFiles, MappedFile, Source};
 use crate::store::segment::{RecordShape, RowAddress, Run, Segment};
 use crate::store::snapshot::{ListRuns, RowNumbering, Snapshot};
 use crate::vectors::Vectors;
 
 /// New rows that a list may gain on top of twice the mean list size, so that tiny lists are not oversized by chance.
 const OVERSIZE_MARGIN_ROWS: u32 = 32;
+
+/// Bytes of memory that an open snapshot has for each list and for each run, beside the centroids, and how many times
+/// the size of its file the model takes once it is loaded. Upper estimates.
+const BYTES_PER_LIST: usize = 128;
+const BYTES_PER_RUN: usize = 64;
+const MODEL_EXPANSION: usize = 2;
 
 /// The size of one list, net of deletes.
 #[derive(Clone, Copy)]
@@ -41,6 +49,8 @@ pub(crate) struct VectorStore {
     /// The same, with merged runs in place of short ones if there are `merged` codes.
     scanned: Arc<ListRuns>,
     merged: Option<Arc<MergedCodes>>,
+    /// How users' searches read the segments. With `None`, as for a build's own searches, they use the memory maps.
+    access: Option<Arc<Access>>,
     pub(super) numbering: RowNumbering,
     pub(crate) delta: Delta,
     space: Space,
@@ -56,6 +66,7 @@ impl VectorStore {
             runs: snapshot.runs.clone(),
             scanned: snapshot.runs.clone(),
             merged: None,
+            access: None,
             numbering: snapshot.numbering.clone(),
             delta: Delta::new(snapshot.segments.len(), snapshot.lists()),
             space: snapshot.manifest.space,
@@ -64,11 +75,43 @@ impl VectorStore {
         }
     }
 
-    /// Lets scans use merged copies of short runs. Those that `earlier` has made are made at once.
+    /// Prepares for users' searches. It decides how they read the segments, and lets scans use merged copies of short
+    /// runs. The copies that `earlier` has made are made at once.
     pub(super) fn merge_short_runs(&mut self, snapshot: &Snapshot, earlier: Option<&Self>) {
+        let resident_bytes = || {
+            let runs: usize = self.segments.iter().map(|segment| segment.runs().len()).sum();
+            MODEL_EXPANSION * snapshot.manifest.model.bytes as usize
+                + BYTES_PER_LIST * self.lists()
+                + BYTES_PER_RUN * runs
+        };
+        self.access = Some(Arc::new(Access::new(self.files(), resident_bytes)));
+        if self.cache().is_some() {
+            // Opening and compacting have read the files through their maps.
+            snapshot.files().for_each(|file| file.map.release());
+        }
         let Some(merged) = MergedCodes::new(snapshot) else { return };
         earlier.and_then(|earlier| earlier.merged.as_ref()).inspect(|earlier| merged.copy_like(earlier));
         (self.scanned, self.merged) = (merged.scanned.clone(), Some(Arc::new(merged)));
+    }
+
+    fn files(&self) -> impl Iterator<Item = (&MappedFile, &Source)> {
+        self.segments.iter().map(|segment| (&segment.file, &segment.source))
+    }
+
+    /// The cache that searches read from disk through. If there is one, they must not touch the segments' maps.
+    pub(crate) fn cache(&self) -> Option<&Cache> {
+        if let Access::Cached { files, .. } = self.access.as_deref()? { Some(&files.derived.cache) } else { None }
+    }
+
+    /// The files for searches to read explicitly, or `None` if they use the maps.
+    #[inline]
+    pub(in crate::store) fn direct_files(&self) -> Option<Arc<DirectFiles>> {
+        self.access.as_ref()?.files(self.files())
+    }
+
+    /// What describes `run`, if that is a merged run.
+    pub(in crate::store) fn merged_codes_of(&self, run: &Run) -> Option<&MergedCodes> {
+        self.merged.as_deref().filter(|_| run.segment == MERGED)
     }
 
     /// The runs of the list's codes to scan, but for the delta's. Only their entries mean anything, not their rows.
@@ -188,16 +231,25 @@ impl VectorStore {
     /// The row, live or deleted, that entry number `entry` of `run` encodes.
     #[inline(always)]
     pub(crate) fn address(&self, run: &Run, entry: u32) -> Result<RowAddress> {
-        let damage =
-            |segment: u32| Error::damaged(self.segments[segment as usize].file.path(), "a code points at no vector");
         let Some(segment) = self.segments.get(run.segment as usize) else {
-            let address: RowAddress = bytemuck::pod_read_unaligned(&self.in_memory(run).1[8 * entry as usize..][..8]);
-            return if address.row == NO_ROW { Err(damage(address.segment)) } else { Ok(address) };
+            return self.address_in(self.in_memory(run).1, entry);
         };
         let row = segment
             .spilled_row_or(run.spilled_number(entry), run.first_row.wrapping_add(entry))
             .filter(|_| entry < run.entries);
-        row.map(|row| RowAddress { segment: run.segment, row }).ok_or_else(|| damage(run.segment))
+        row.map(|row| RowAddress { segment: run.segment, row }).ok_or_else(|| self.no_such_row(run.segment))
+    }
+
+    /// Address number `entry` of the `addresses` of a merged run or a delta chunk.
+    #[inline(always)]
+    pub(in crate::store) fn address_in(&self, addresses: &[u8], entry: u32) -> Result<RowAddress> {
+        let address: RowAddress = bytemuck::pod_read_unaligned(&addresses[8 * entry as usize..][..8]);
+        if address.row == NO_ROW { Err(self.no_such_row(address.segment)) } else { Ok(address) }
+    }
+
+    #[cold]
+    pub(in crate::store) fn no_such_row(&self, segment: u32) -> Error {
+        Error::damaged(self.segments[segment as usize].file.path(), "a code points at no vector")
     }
 
     /// Prefetches what [`Self::address`] will read.
