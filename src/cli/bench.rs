@@ -124,6 +124,9 @@ impl Bench {
             ));
             return Ok(as_truth(&index.search(queries, self.k, SearchOptions::default().recall(1.0))?, self.k));
         };
+        if index.info()?.id_type == crate::IdType::Str {
+            refuse!("a file of neighbors has integer ids, but the index has string ids; leave --truth out");
+        }
         let truth = read_neighbors(path)?;
         let rows = truth.ids.len() / truth.k.max(1);
         if truth.k < self.k || rows < queries.len() {

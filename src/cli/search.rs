@@ -9,11 +9,13 @@ use serde::Serialize;
 use super::common::{GlobalArgs, ReadArgs, neighbors, open_queries};
 use super::select::parse_filter;
 use super::target::{CacheArgs, Location};
-use crate::error::{At, Result};
+use crate::error::{At, Result, printable, refuse};
 use crate::formats::{NeighborTable, check_neighbors_path, write_neighbors};
+use crate::quantize::Space;
+use crate::record::RecordSchema;
 use crate::request::DEFAULT_K;
 use crate::vectors::MAX_K;
-use crate::{Attributes, Explanation, Neighbors, SearchOptions};
+use crate::{Attributes, Explanation, IdType, Ids, Neighbors, SearchOptions};
 
 /// Find the nearest vectors of each query, as one JSON line a query
 #[derive(Args)]
@@ -47,7 +49,7 @@ pub(super) struct Search {
 /// The JSON line that is printed for one query.
 #[derive(Serialize)]
 struct JsonLine<'a> {
-    ids: &'a [u64],
+    ids: Ids<'a>,
     distances: &'a [f32],
     #[serde(skip_serializing_if = "Option::is_none")]
     attributes: Option<&'a [Attributes]>,
@@ -64,10 +66,17 @@ impl Search {
         let index = self.location.open_to_search(global, &self.cache_args)?;
         let options = SearchOptions { filter: self.filter.as_deref().map(parse_filter).transpose()?, ..self.options };
         let (info, k) = (index.info()?, self.k.unwrap_or(if options.radius.is_some() { MAX_K } else { DEFAULT_K }));
-        let mut reader = open_queries(&self.queries, info.dim, info.metric, &self.read_args.options())?;
+        let has_strings = info.id_type == IdType::Str;
+        if let Some(out) = self.out.as_deref().filter(|out| has_strings && out.extension() != Some("jsonl".as_ref())) {
+            refuse!("{}: this format cannot hold string ids; write .jsonl instead", printable(out));
+        }
+        let schema = RecordSchema { fields: info.fields, ..RecordSchema::default() };
+        let main = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
+        let Space { dim, metric, .. } = schema.space_of(options.field.as_deref(), main)?;
+        let mut reader = open_queries(&self.queries, dim, metric, &self.read_args.options())?;
         let (mut batches, mut truncated) = (Vec::new(), 0);
         // A chunk is limited to 2^24 vector elements and hits in all, and to 16,384 queries.
-        while let Some(chunk) = reader.next_chunk(((1 << 24) / (k + info.dim)).min(16_384))? {
+        while let Some(chunk) = reader.next_chunk(((1 << 24) / (k + dim)).min(16_384))? {
             let found = index.search(&chunk.vectors, k, options.clone())?;
             truncated += (0..found.len()).filter(|&query| self.k.is_none() && found.ids(query).len() == MAX_K).count();
             if found.coverage() < 1.0 {
@@ -78,11 +87,15 @@ impl Search {
             }
             match self.out {
                 Some(_) => batches.push(found),
-                None => print(&found, options.with_attributes).at(Path::new("stdout"))?,
+                None => print(std::io::stdout().lock(), &found, options.with_attributes).at(Path::new("stdout"))?,
             }
         }
         if truncated > 0 {
             tracing::warn!("{truncated} queries reached the limit of {MAX_K} hits; more may lie within the radius");
+        }
+        if let Some(out) = self.out.as_deref().filter(|_| has_strings) {
+            let file = std::fs::File::create(out).at(out)?;
+            return batches.iter().try_for_each(|found| print(&file, found, false)).at(out);
         }
         // The file is a rectangular table. For a radius search without `-k`, it is as wide as the longest result.
         let longest = batches.iter().flat_map(|found| (0..found.len()).map(|query| found.ids(query).len())).max();
@@ -91,14 +104,14 @@ impl Search {
     }
 }
 
-fn print(found: &Neighbors, with_attributes: bool) -> std::io::Result<()> {
-    let mut out = BufWriter::new(std::io::stdout().lock());
+fn print(out: impl Write, found: &Neighbors, with_attributes: bool) -> std::io::Result<()> {
+    let mut out = BufWriter::new(out);
     let coverage = Some(found.coverage()).filter(|&coverage| coverage < 1.0);
     for query in 0..found.len() {
         serde_json::to_writer(
             &mut out,
             &JsonLine {
-                ids: found.ids(query),
+                ids: if found.string_ids.is_empty() { found.ids(query).into() } else { found.string_ids(query).into() },
                 distances: found.distances(query),
                 attributes: with_attributes.then(|| found.attributes(query)),
                 coverage,
