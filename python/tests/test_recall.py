@@ -31,6 +31,7 @@ FOUND_WITH_MORE_QUERIES = [
     (1171, 1500, "pq", 1),
     (2025, 1500, "flat", 1),
     (2050, 1500, "flat", 100),
+    (5083, 1500, "pq", 1),
 ]
 NEAR_COPIES = Shape(copies=20)
 SMALL = Shape(rows=8000, copies=4)
@@ -99,9 +100,9 @@ def test_workloads_of_an_exact_size_that_once_fell_short(tmp_path, seed, queries
     assert_promise_holds(generate(seed, queries).with_first_queries(600), tmp_path, ks=(k,), modes=(mode,))
 
 
-@pytest.mark.parametrize(("seed", "kind", "k", "most"), [(1178, "unrelated", 10, 0.15), (5083, "new", 1, 0.09)])
+@pytest.mark.parametrize(("seed", "kind", "k", "most"), [(1178, "unrelated", 10, 0.15)])
 def test_a_known_shortfall_gets_no_worse(tmp_path, seed, kind, k, most):
-    """`docs/guarantees.md` describes these cases."""
+    """`docs/guarantees.md` describes this case."""
     workload = only(generate(seed, 1500).with_first_queries(300), kind)
     with load(workload, tmp_path / "index", embedded) as index:
         assert max(case.target - case.recall for case in measure(workload, index, (k,), ("pq",))) < most

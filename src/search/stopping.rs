@@ -18,6 +18,14 @@ const MIN_LIMIT_SHARE: f32 = 4.0;
 /// A query whose hits are all outliers is taken to miss 1 + this times what the model says. Rows like them, but too near
 /// their centroids to be listed, may be in any list.
 const OUTLIER_CAUTION: f32 = 5.0;
+/// A query and its hits may share directions that the training rows lack. The centroids then say less about where its
+/// neighbors are than the model assumes, even if those are not far enough out to be outliers. Two things show it together.
+/// The codes' errors are over the first value times what their bounds predict, which crowding alone never causes. And the
+/// best hit is nearer than the second value times the first centroid, as it is not for a query that is merely unlike the rows.
+const UNTRAINED_DIRECTIONS: [f32; 2] = [1.45, 0.9];
+/// Such a query is taken to miss more than the model says, by that excess of errors to the first value's power, up to the
+/// second value.
+const UNTRAINED_CAUTION: [f32; 2] = [4.0, 6.0];
 /// With a lower share of live rows than this, a query misses more than the model says, since lists that deletes have
 /// emptied count as probes that found nothing. A compaction is due by then.
 const USUAL_LIVE_SHARE: f32 = 0.8;
@@ -78,12 +86,19 @@ impl Stopping {
 
     /// How many lists a query with this `evidence` should have probed after its next round. `None` if it may stop.
     /// `outlier_share` is the share of its hits that are outliers, and `live_share` that of the rows that are not deleted.
-    pub(super) fn next_probes(&self, evidence: &Evidence, (outlier_share, live_share): (f32, f32)) -> Option<usize> {
+    /// `error_scale` is the size of its codes' errors over what their bounds predict.
+    pub(super) fn next_probes(
+        &self,
+        evidence: &Evidence,
+        (outlier_share, live_share): (f32, f32),
+        error_scale: f32,
+    ) -> Option<usize> {
         // The model is least sure once most lists have been probed, and by then the rest cost little in comparison.
         let left = 1.0 - evidence.probes / evidence.lists;
         let share = (left * left).max(MIN_LIMIT_SHARE * self.allowance).min(1.0);
         let limit = (MAX_MISSED[0] * self.allowance + MAX_MISSED[1]).min(self.allowance) * share;
-        let caution = (1.0 + OUTLIER_CAUTION * outlier_share) * (USUAL_LIVE_SHARE / live_share).max(1.0);
+        let unusual_rows = (1.0 + OUTLIER_CAUTION * outlier_share).max(untrained_caution(evidence, error_scale));
+        let caution = unusual_rows * (USUAL_LIVE_SHARE / live_share).max(1.0);
         let excess = evidence.missed() * caution / limit;
         if excess <= 1.0 {
             return None;
@@ -109,6 +124,14 @@ impl Stopping {
             rank: ((probes as f32 * MATTERING_SHARE) as usize).max(MIN_MATTERING_LISTS),
         }
     }
+}
+
+/// The factor for a query in [`UNTRAINED_DIRECTIONS`], and 1 for any other. Inner products are not distances, so they
+/// cannot be compared in this way.
+fn untrained_caution(evidence: &Evidence, error_scale: f32) -> f32 {
+    let ([usual_errors, near_share], [power, most]) = (UNTRAINED_DIRECTIONS, UNTRAINED_CAUTION);
+    let has_near_hit = evidence.is_inner_product == 0.0 && evidence.best_distance < near_share * evidence.first_score;
+    if error_scale > usual_errors && has_near_hit { (error_scale / usual_errors).powf(power).min(most) } else { 1.0 }
 }
 
 /// How many standard deviations below its estimate a code's lower bound is, for a query for `k` neighbors. With a small
