@@ -153,7 +153,9 @@ def main() -> None:
     parser.add_argument("--diskann-python", required=True, help="a Python interpreter that has diskannpy")
     parser.add_argument("--share", type=float, default=0.1, help="the memory, as a share of the size of insitu's index")
     parser.add_argument("--code-share", type=float, default=0.4, help="the share of it for DiskANN's PQ codes")
-    parser.add_argument("--threads", type=int, default=os.cpu_count(), help="the threads that each engine searches with")
+    parser.add_argument(
+        "--threads", type=int, default=os.cpu_count(), help="the threads that each engine searches with"
+    )
     for name, kind in (("--engine", str), ("--folder", Path), ("--memory", int)):
         parser.add_argument(name, type=kind, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
