@@ -68,6 +68,9 @@ mod vectors;
 
 pub use attributes::{Attributes, Filter, IndexedAttributes, Patch, Value};
 pub use build::{BuildOptions, Source};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cluster::distributed;
 #[doc(hidden)]
 pub use engine::Handle;
 pub use engine::{Index, Info, OpenOptions};

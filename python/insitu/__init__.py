@@ -10,8 +10,10 @@ stop on Ctrl-C. Arrays of uint8, int8, float16 or float32 in C order are not cop
 import importlib
 import os
 import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from types import ModuleType
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 from numpy.typing import ArrayLike
 
@@ -29,6 +31,7 @@ from insitu._arguments import (
     as_vectors,
 )
 from insitu._connect import Server, connect
+from insitu._executor import as_files, build_from_files, is_distributed, is_url
 from insitu._fields import Fields, as_declarations, split_fields
 from insitu._index import Index, PartialResultWarning
 from insitu._insitu import DamagedIndexError, OutcomeUnknownError, __version__
@@ -54,9 +57,9 @@ _Path = str | os.PathLike[str]
 
 def build(
     path: _Path,
-    array_or_file: ArrayLike | Frame | _Path,
+    array_or_file: ArrayLike | Frame | _Path | Sequence[_Path],
     metric: Literal["l2", "cosine", "ip"] | None = None,
-    ids: IdsLike | _Path | None = None,
+    ids: IdsLike | _Path | Sequence[_Path] | None = None,
     codes: Literal["auto", "none", "pq4", "pq8"] = "auto",
     lists: int | None = None,
     threads: int | None = None,
@@ -70,11 +73,12 @@ def build(
     column: str | None = None,
     id_column: str | None = None,
     rows: int | None = None,
-    attributes: Rows | _Path | bool | None = None,
+    attributes: Rows | _Path | Sequence[_Path] | bool | None = None,
     device: str = "auto",
     id_type: Literal["int", "str"] | None = None,
     fields: Fields | None = None,
-) -> Index:
+    executor: Executor | None = None,
+) -> Index | Any:
     """Build an index in the folder `path` from an array of shape (n, dim), a table or a file of vectors, and open it.
 
     The metric is l2 unless given, or stated by the file. Ids are row numbers unless given, or held by the file.
@@ -85,15 +89,20 @@ def build(
     String ids make an index of string ids, and `id_type="str"` reads a file's ids as strings even if all are numbers.
     Each of `fields` is a declaration as for `create`, its values as for `Index.upsert`, or a declaration with its values
     under "data". A pandas, Polars or Arrow table with a column of vectors among others is read as `upsert` reads one.
+
+    With an `executor`, such as a process pool or Dask's `client.get_executor()`, its workers do the work, and `memory`
+    and `threads` are for each task. The input may be a list of files, and `ids` and `attributes` lists with a file for
+    each. Files and `path` may be `s3://` or `file://` URLs. If `path` is a URL, the result is None.
     """
     table_fields: Fields = {}
-    if holds_records(array_or_file):
+    files = as_files(array_or_file) if is_distributed(path, array_or_file, executor) else None
+    if files is None and holds_records(array_or_file):
         parts = split_table(array_or_file, column, id_column, fields or {})
         array_or_file, ids, table_fields = parts.vectors, parts.ids if ids is None else ids, parts.fields
         attributes = parts.attributes if attributes is None or attributes is True else attributes
-    is_file = isinstance(array_or_file, str | os.PathLike)
-    vectors = os.fspath(cast(_Path, array_or_file)) if is_file else as_vectors(cast(ArrayLike, array_or_file))
-    declarations, columns = split_fields(fields, table_fields, None if is_file else len(vectors))
+    is_file = files is not None or isinstance(array_or_file, str | os.PathLike)
+    array = None if is_file else as_vectors(cast(ArrayLike, array_or_file))
+    declarations, columns = split_fields(fields, table_fields, None if array is None else len(array))
     settings = as_settings(
         {
             "metric": metric,
@@ -109,6 +118,15 @@ def build(
         | {"memory": memory, "rows": rows, "seed": seed},
         overwrite,
     )
+    if files is not None:
+        if columns:
+            raise ValueError(
+                "the values of fields need a build from one file or array to a folder, without an executor"
+            )
+        _warn_of_fewer_lists(build_from_files(as_folder(path), files, ids, attributes, settings, executor), lists)
+        return None if is_url(path) else open(path, threads, device=device)
+    ids, attributes = cast("IdsLike | _Path | None", ids), cast("Rows | _Path | bool | None", attributes)
+    vectors = os.fspath(cast(_Path, array_or_file)) if array is None else array
     id_source = None if ids is None else os.fspath(ids) if isinstance(ids, str | os.PathLike) else as_ids(ids)
     if id_type == "int" and isinstance(id_source, list):
         raise ValueError('the ids are strings, but id_type is "int"')
@@ -117,9 +135,14 @@ def build(
     else:
         attribute_source = os.fspath(attributes) if isinstance(attributes, str | os.PathLike) else as_rows(attributes)
     index = Index(_insitu.build(as_folder(path), vectors, id_source, attribute_source, columns, settings))
-    if lists is not None and (made := index.info()["lists"]) < lists:
-        warnings.warn(f"made {made} lists, fewer than the {lists} asked for: too few distinct vectors", stacklevel=2)
+    if lists is not None:
+        _warn_of_fewer_lists(index.info()["lists"], lists)
     return index
+
+
+def _warn_of_fewer_lists(made: int, asked: int | None) -> None:
+    if asked is not None and made < asked:
+        warnings.warn(f"made {made} lists, fewer than the {asked} asked for: too few distinct vectors", stacklevel=3)
 
 
 def create(

@@ -4,6 +4,7 @@
 mod arrays;
 mod cancellation;
 mod connect;
+mod distributed;
 mod errors;
 mod folder;
 mod index;
@@ -31,6 +32,8 @@ fn _insitu(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(folder::build, module)?)?;
     module.add_function(wrap_pyfunction!(folder::create, module)?)?;
     module.add_function(wrap_pyfunction!(folder::open, module)?)?;
+    module.add_function(wrap_pyfunction!(distributed::build_from_files, module)?)?;
+    module.add_function(wrap_pyfunction!(distributed::run_task, module)?)?;
     module.add_function(wrap_pyfunction!(connect::connect, module)?)?;
     module.add_function(wrap_pyfunction!(connect::indexes, module)?)?;
     module.add_function(wrap_pyfunction!(connect::drop_index, module)?)?;

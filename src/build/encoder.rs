@@ -3,6 +3,8 @@
 //! A record holds a row's id, its entries and its vector. An entry is a list and a code. The primary entry is in the
 //! nearest list, and spilled entries are in further lists, chosen by the loss of SOAR (arXiv 2404.00774).
 
+use std::sync::Arc;
+
 use rand::SeedableRng;
 use rayon::prelude::*;
 
@@ -10,6 +12,7 @@ use super::destination::Destination;
 use super::options::BuildOptions;
 use super::sizing::{Sizing, entries_per_row, may_spill};
 use crate::error::Result;
+use crate::gpu::Gpu;
 use crate::monitor::Monitor;
 use crate::quantize::{
     AssignScratch, Assigner, BATCH_POINTS, Centroids, Codec, CodecScratch, Codes, ListAssignment, ListId, MAX_ENTRIES,
@@ -152,6 +155,11 @@ impl Encoder {
         let Some(codec) = snapshot.model.codec.clone() else { return encoder };
         let entries = encoder.all_entries(&loss_sample);
         encoder.with_codec(codec, build_params, &entries)
+    }
+
+    /// This encoder, with `gpu` to find the nearest centroids if there is one.
+    pub(super) fn accelerated(mut self, gpu: Option<&Arc<Gpu>>) -> Result<Self> {
+        gpu.map_or(Ok(()), |gpu| gpu.accelerate(&mut self.assigner)).map(|()| self)
     }
 
     /// What to store, so that [`Encoder::from_snapshot`] assigns later rows in the same way.

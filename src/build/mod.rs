@@ -11,6 +11,8 @@ mod calibrate;
 mod compact;
 mod cost;
 mod destination;
+#[cfg(feature = "cli")]
+pub(crate) mod distributed;
 mod encoder;
 mod fields;
 #[cfg(feature = "files")]

@@ -22,11 +22,7 @@ pub(super) struct Sample {
 impl Sample {
     pub(super) fn draw(input: &Input, sizing: &Sizing, random: &mut Random, monitor: &Monitor) -> Result<Self> {
         let space = input.space;
-        let held = sample_indices(random, input.rows, sizing.held_out);
-        let mut trained = sample_indices(random, input.trainable(), sizing.sample.min(input.trainable() as usize));
-        if trained.len() >= held.len() + sizing.lists {
-            trained.retain(|row| held.binary_search(row).is_err());
-        }
+        let (held, trained) = choose_rows(input.rows, input.trainable(), sizing, random);
         let (mut points, mut held_out, mut held_out_ids) =
             (Points::zeros(trained.len(), space.width()), Vec::new(), Vec::new());
         input.for_each_chunk("sampling", sizing.chunk_rows, monitor, |first, vectors, ids| {
@@ -45,4 +41,14 @@ impl Sample {
         })?;
         Ok(Self { points, held_out: Vectors::from_bytes(held_out, space.dtype, space.dim)?, held_out_ids })
     }
+}
+
+/// The ascending numbers of the rows to hold out, among all `rows`, and of those to train on, among the first `trainable`.
+pub(super) fn choose_rows(rows: u64, trainable: u64, sizing: &Sizing, random: &mut Random) -> (Vec<u64>, Vec<u64>) {
+    let held_out = sample_indices(random, rows, sizing.held_out);
+    let mut trained = sample_indices(random, trainable, sizing.sample.min(trainable as usize));
+    if trained.len() >= held_out.len() + sizing.lists {
+        trained.retain(|row| held_out.binary_search(row).is_err());
+    }
+    (held_out, trained)
 }

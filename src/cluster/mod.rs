@@ -13,10 +13,12 @@
 //!
 //! Each module uses only those before it: `options`, `objects` (the store), `metadata` (etcd), `placement`, `node`
 //! (what all roles share), `recover`, then the roles `shard`, `compactor` and `engine` (a coordinator's index), and
-//! `admin`.
+//! `admin`. Of those, `distributed` (builds in a store) uses only `objects`.
 
 mod admin;
 mod compactor;
+#[cfg(feature = "cli")]
+pub mod distributed;
 mod engine;
 mod metadata;
 mod node;
@@ -26,7 +28,9 @@ mod placement;
 mod recover;
 mod shard;
 
-pub(crate) use self::admin::{Status, create, publish, remove, simulate};
+#[cfg(feature = "cli")]
+pub(crate) use self::admin::publish;
+pub(crate) use self::admin::{Status, create, remove, simulate};
 pub(crate) use self::compactor::start_compactor;
 pub(crate) use self::engine::{ClusterEngine, Peers};
 pub(crate) use self::metadata::records::Role;

@@ -79,7 +79,7 @@ fn probed_by_level(
         let budgets = usable.iter().filter(|cost| cost.groups <= groups).map(|cost| cost.probe_budget);
         budgets.fold(f32::INFINITY, f32::min) / costs.hardness.max(min_share)
     };
-    let mut by_level = vec![RecallStats::default(); level_of(sample.version.lists() as f32) + 1];
+    let mut by_level = vec![RecallStats::default(); level_of(sample.scans.version.lists() as f32) + 1];
     // For one query, how many neighbors are first probed at each level.
     let mut first_found = vec![0; by_level.len()];
     for costs in set.queries.clone().map(|query| sample.costs.row(query)).map(|costs| &costs[..k.min(costs.len())]) {
@@ -118,7 +118,7 @@ pub(super) fn adaptive_probing(sample: &GroundTruth, ranks: Option<&CodeRanks>) 
         };
         let settings = settings(sample, REFERENCE_K, probing, ranks);
         let flat_batch = ranks.is_none().then_some(REFERENCE_BATCH);
-        let cost = |&setting| query_cost(&sample.version, setting, probing, REFERENCE_K, flat_batch);
+        let cost = |&setting| query_cost(&sample.scans.version, setting, probing, REFERENCE_K, flat_batch);
         let usual_targets = (0..RECALL_TARGETS.len()).filter(|&at| (0.9..=0.98).contains(&RECALL_TARGETS[at]));
         (usual_targets.map(|at| settings.get(at).map_or(1e30, cost).ln()).sum::<f64>(), probing)
     });
@@ -138,7 +138,7 @@ pub(super) fn settings(
     probing: AdaptiveProbing,
     ranks: Option<&CodeRanks>,
 ) -> Vec<SearchSetting> {
-    let version = &*sample.version;
+    let version = &*sample.scans.version;
     let sets: Vec<QuerySet> = sample.query_sets().collect();
     let routings: Vec<_> = geometric_steps(version.model().centroids.groups()).collect();
     let probed = |groups: usize| {

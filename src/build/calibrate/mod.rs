@@ -2,16 +2,19 @@
 //!
 //! A true neighbor is returned if one of its IVF lists is probed and its PQ code then ranks among the candidates.
 //! [`ground_truth`] records what each of those two takes, for every true neighbor of a sample of queries. [`fit`] finds
-//! the cheapest settings that return enough of them.
+//! the cheapest settings that return enough of them. [`scans`] has the parts that read rows and codes.
 
 mod fit;
 mod ground_truth;
+mod scans;
 
 use std::sync::Arc;
 
-use self::ground_truth::{GroundTruth, Setup};
+use self::ground_truth::{CodeRanks, GroundTruth};
+pub(super) use self::scans::{CodeScan, NEAREST_ROWS, Neighbor, Scans, ScoredEntry, Setup};
 use super::destination::Destination;
 use crate::error::Result;
+use crate::ragged::Ragged;
 use crate::store::{CALIBRATED_KS, Calibration, Curve, Snapshot, Version};
 use crate::vectors::{Metric, Vectors};
 
@@ -44,26 +47,62 @@ fn calibrate_on(snapshot: &Snapshot, queries: &Vectors, setup: Setup) -> Result<
         return Ok(Calibration::default());
     }
     monitor.report("calibrating", 0, Some(3))?;
-    let groups = measure_groups(snapshot, queries);
-    let mut calibration =
-        Calibration { queries: queries.len(), tuned: !setup.held_out, groups, ..Calibration::default() };
-    // Measure without adaptive probing, which the snapshot's earlier calibration may have turned on.
-    let mut plain = snapshot.clone();
-    plain.manifest.calibration = calibration.clone();
-    let sample = GroundTruth::measure(&Arc::new(plain.into()), queries, setup)?;
-
+    let calibrator = Calibrator::new(snapshot, queries, None, setup)?;
     monitor.report("calibrating", 2, Some(3))?;
-    let version = &*sample.version;
-    // Rank codes at a typical probe budget, so that they compete with about as many others as in a real search.
-    let ranks = version.model().codec.is_some().then(|| sample.rank_codes(fit::typical_budget(&sample))).transpose()?;
-    let adaptive_probing = fit::adaptive_probing(&sample, ranks.as_ref());
-    calibration.adaptive_probing = adaptive_probing;
-    calibration.curves = CALIBRATED_KS.map(|k| Curve {
-        flat: fit::settings(&sample, k, adaptive_probing, None),
-        pq: ranks.as_ref().map_or(Vec::new(), |ranks| fit::settings(&sample, k, adaptive_probing, Some(ranks))),
-    });
-    monitor.report("calibrating", 3, Some(3))?;
-    Ok(calibration)
+    let ranks = calibrator.code_scan().map(|scan| calibrator.sample.rank_codes(scan)).transpose()?;
+    let calibration = calibrator.fit(ranks.as_ref());
+    monitor.report("calibrating", 3, Some(3)).map(|()| calibration)
+}
+
+/// A calibration whose ground truth is known, and whose codes have yet to be ranked.
+pub(super) struct Calibrator<'a> {
+    sample: GroundTruth<'a>,
+}
+
+impl<'a> Calibrator<'a> {
+    /// Searches `snapshot` for the nearest rows of `queries`, unless those are given. Then it needs no segments.
+    pub(super) fn new(
+        snapshot: &Snapshot,
+        queries: &'a Vectors,
+        nearest: Option<&Ragged<Neighbor>>,
+        setup: Setup<'a>,
+    ) -> Result<Self> {
+        // Measure without adaptive probing, which the snapshot's earlier calibration may have turned on.
+        let (groups, mut plain) = (measure_groups(snapshot, queries), snapshot.clone());
+        plain.manifest.calibration =
+            Calibration { queries: queries.len(), tuned: !setup.held_out, groups, ..Calibration::default() };
+        let scans = Scans { version: Arc::new(plain.into()), queries, setup };
+        let sample = match nearest {
+            Some(nearest) => GroundTruth::from_nearest(nearest, scans)?,
+            None => GroundTruth::measure(scans)?,
+        };
+        Ok(Self { sample })
+    }
+
+    pub(super) fn scans(&self) -> &Scans<'a> {
+        &self.sample.scans
+    }
+
+    /// How to rank the codes, if the index has any. The probe budget is a typical one, so that they compete with about
+    /// as many others as in a real search.
+    pub(super) fn code_scan(&self) -> Option<CodeScan> {
+        self.scans().version.model().codec.is_some().then(|| self.sample.code_scan(fit::typical_budget(&self.sample)))
+    }
+
+    /// Completes the calibration, given the best entries that the [`Self::code_scan`] found for each query.
+    pub(super) fn finish(&self, best: Option<(CodeScan, Ragged<ScoredEntry>)>) -> Result<Calibration> {
+        let ranks = best.map(|(scan, best)| self.sample.ranks_among(scan, 0, &best)).transpose()?;
+        Ok(self.fit(ranks.as_ref()))
+    }
+
+    fn fit(&self, ranks: Option<&CodeRanks>) -> Calibration {
+        let (sample, adaptive_probing) = (&self.sample, fit::adaptive_probing(&self.sample, ranks));
+        let curves = CALIBRATED_KS.map(|k| Curve {
+            flat: fit::settings(sample, k, adaptive_probing, None),
+            pq: ranks.map_or(Vec::new(), |ranks| fit::settings(sample, k, adaptive_probing, Some(ranks))),
+        });
+        Calibration { adaptive_probing, curves, ..self.scans().version.calibration().clone() }
+    }
 }
 
 /// How many groups (clusters of centroids) must be searched to find a query's nearest 1, 2, 4, ... lists. Search uses

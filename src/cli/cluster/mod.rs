@@ -16,7 +16,7 @@ use clap::{Args, Subcommand};
 use super::common::{GlobalArgs, check_folder, count};
 use super::{serve, terminal};
 use crate::cluster::{self, Cluster, ClusterOptions, PeerOptions, Role, Session, ShardOptions};
-use crate::error::{At, Result, folder_of, printable};
+use crate::error::{At, Result, printable};
 use crate::monitor::Monitor;
 use crate::rpc::listener::{run_node, stop_signal};
 use crate::rpc::unique_id;
@@ -66,7 +66,7 @@ impl ClusterCommand {
 /// Upload an index, and wait until the shards serve it
 #[derive(Args)]
 struct Publish {
-    /// The index's folder
+    /// The index's folder, or the s3:// or file:// URL that it was built at
     index: PathBuf,
     /// The index's name in the cluster
     #[arg(long)]
@@ -74,7 +74,7 @@ struct Publish {
     /// How many nodes hold each list
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = count(16))]
     replicas: usize,
-    /// Where to partition the index for the shards, which needs as much space as the index [default: beside the index]
+    /// Where to partition a folder's index for the shards, which needs as much space as the index [default: beside the index]
     #[arg(long, value_name = "DIR")]
     scratch: Option<PathBuf>,
     #[command(flatten)]
@@ -85,14 +85,13 @@ impl Publish {
     fn run(self, global: &GlobalArgs) -> Result<()> {
         check_folder(&self.index)?;
         let (workers, monitor) = (global.workers()?, Arc::new(Monitor::new(Some(terminal::progress()))));
-        let scratch = self.scratch.as_deref().unwrap_or(folder_of(&self.index));
         let served = run_node(1, async {
             cluster::publish(
                 &*Cluster::join(&self.cluster_options, workers)?,
                 &self.index,
                 &self.name,
                 self.replicas,
-                scratch,
+                self.scratch.as_deref(),
                 monitor,
             )
             .await

@@ -1,48 +1,62 @@
-//! Creates, publishes and drops indexes.
+//! Adds, creates and drops indexes.
 //!
 //! Each operation changes both etcd and the object store, and may be interrupted between the two. An index's objects
 //! lie under its uid (unique id), and a [`PENDING_GC`] key in etcd has the compactor remove them after a failed upload
 //! or a drop. Each operation ends by updating the index's journal, the backup in the store from which etcd can be
 //! recovered: with a first checkpoint, or with a drop marker.
 
-use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use crate::build::{self, BuildOptions};
-use crate::cluster::compactor::compaction::next_snapshot;
 use crate::cluster::metadata::etcd::Item;
 use crate::cluster::metadata::records::{DROPPED, PENDING_GC, Position, State, UPLOADING, unix_time};
 use crate::cluster::metadata::view::conflict_backoff;
 use crate::cluster::node::Cluster;
+#[cfg(feature = "cli")]
+use crate::cluster::objects::Bucket;
 use crate::cluster::placement::place;
-use crate::error::{At, Code, Result, fail, refuse};
-use crate::monitor::Monitor;
+use crate::error::{At, Code, Result, fail};
 use crate::quantize::Space;
 use crate::record::RecordSchema;
-use crate::rpc::{check_name, unique_id};
-use crate::store::{Follower, Snapshot, verify_segments};
+use crate::rpc::unique_id;
+use crate::store::{Follower, Snapshot, SnapshotMetadata};
 use crate::{Device, Vectors};
 
 /// How long an upload may take before its objects are garbage collected.
 const UPLOAD_TIMEOUT_SECS: u64 = 7 * 86_400;
 /// How long running writes and compactions get to notice a drop, before the index's objects are removed.
 const DROP_GRACE_PERIOD_SECS: u64 = 10;
-const MAX_REPLICAS: usize = 16;
 
-/// Uploads `snapshot` as a new index, and assigns it to the shard nodes. Returns false if the name is taken.
-async fn add(cluster: &Cluster, name: &str, snapshot: &Snapshot, replicas: usize) -> Result<bool> {
+/// The contents of a new index.
+pub(super) enum Contents<'a> {
+    Local(&'a Snapshot),
+    /// An index that was built in a bucket, whose files are copied as they are.
+    #[cfg(feature = "cli")]
+    Stored(&'a Bucket, SnapshotMetadata),
+}
+
+/// Uploads `contents` as a new index, and assigns it to the shard nodes. Returns false if the name is taken.
+pub(super) async fn add(cluster: &Cluster, name: &str, contents: Contents<'_>, replicas: usize) -> Result<bool> {
     let (uid, etcd, view) = (unique_id(), &cluster.etcd, &cluster.view);
     let (gc_key, uploading) = (format!("{PENDING_GC}{uid}"), format!("{UPLOADING}{uid}"));
     let deadline = unix_time() + UPLOAD_TIMEOUT_SECS;
     etcd.transaction().put(&gc_key, &deadline, None).put(&uploading, &(), None).commit().await?;
-    let latest = cluster.upload(&uid, snapshot, &[], Position::default()).await?;
+    let (latest, metadata) = match contents {
+        Contents::Local(snapshot) => {
+            (cluster.upload(&uid, snapshot, &[], Position::default()).await?, snapshot.metadata())
+        }
+        #[cfg(feature = "cli")]
+        Contents::Stored(bucket, metadata) => {
+            bucket.copy_to(metadata.manifest.files().cloned().collect(), &cluster.objects, &uid).await?;
+            (cluster.upload_metadata(&uid, &metadata, Position::default()).await?, metadata)
+        }
+    };
     view.refresh().await?;
-    let sizes = snapshot.metadata().sizes();
+    let sizes = metadata.sizes();
     let state = State {
         current: place(latest.clone(), &sizes, view.active_shards(), replicas, None, State::placement_seed(&uid)),
         uid,
-        space: snapshot.manifest.space,
+        space: metadata.manifest.space,
         replicas,
         head: Position::default(),
         recent: Vec::new(),
@@ -87,7 +101,7 @@ async fn finish_drop(cluster: &Cluster, name: &str) -> Result<Item> {
     Ok(dropped)
 }
 
-async fn is_taken(cluster: &Cluster, name: &str) -> Result<bool> {
+pub(super) async fn is_taken(cluster: &Cluster, name: &str) -> Result<bool> {
     match cluster.view.read_index(name).await {
         Err(error) if error.code() == Code::NotFound => Ok(false),
         outcome => outcome.map(|_| true),
@@ -113,71 +127,7 @@ pub(crate) async fn create(
         build::build(folder.path(), &no_vectors.into(), &options, &Arc::default())?;
         Ok(Follower::open(folder.path())?.version)
     });
-    add(cluster, name, &empty.await?.snapshot, replicas).await
-}
-
-/// Uploads the local index in `folder`, after merging its writes and repartitioning it for the current shard nodes in
-/// `scratch`. Waits for the shards to load it, and returns whether they all did.
-pub(crate) async fn publish(
-    cluster: &Cluster,
-    folder: &Path,
-    name: &str,
-    replicas: usize,
-    scratch: &Path,
-    monitor: Arc<Monitor>,
-) -> Result<bool> {
-    check_name(name)?;
-    if !(1..=MAX_REPLICAS).contains(&replicas) {
-        refuse!("replicas is {replicas}; it must be from 1 to {MAX_REPLICAS}");
-    }
-    let taken = || {
-        fail!(
-            Code::AlreadyExists,
-            "the cluster already has an index named {name:?}; drop it first, or pick another name"
-        )
-    };
-    if is_taken(cluster, name).await? {
-        return taken();
-    }
-    cluster.view.refresh().await?;
-    let scratch = tempfile::Builder::new().prefix(".publishing").tempdir_in(scratch).at(scratch)?;
-    let (folder, into, nodes, progress) =
-        (folder.to_owned(), scratch.path().to_owned(), cluster.view.active_shards().len(), monitor.clone());
-    let prepare = move || {
-        let version = Follower::open(&folder)?.version;
-        verify_segments(&version.snapshot, |_| true, &progress)?;
-        let mut snapshot = next_snapshot(&version, (nodes, replicas), &into, &progress)?
-            .unwrap_or_else(|| Snapshot::clone(&version.snapshot));
-        // Format 1 lacks these two fields, and a coordinator has no rows from which to derive the encoding.
-        snapshot.manifest.has_log = true;
-        snapshot.manifest.training.encoding =
-            snapshot.manifest.training.encoding.or_else(|| Some(build::Encoder::from_snapshot(&snapshot).encoding()));
-        Ok(snapshot)
-    };
-    let snapshot = cluster.compute(prepare).await?;
-    monitor.report("uploading", 0, None)?;
-    if !add(cluster, name, &snapshot, replicas).await? {
-        return taken();
-    }
-    drop((snapshot, scratch));
-    monitor.report("waiting for shards", 0, None)?;
-    // Loading may take any time. Give up only after 10 s in which the awaited node is gone or failing, or etcd is down.
-    let mut healthy_at = Instant::now();
-    loop {
-        let ((state, _), nodes) = (cluster.view.index(name)?, cluster.view.nodes());
-        let slices = || state.current.slices.iter().map(|slice| (slice, state.slice_name(&state.current, slice)));
-        let mut waiting = slices().flat_map(|(slice, slice_name)| {
-            let assigned = slice.nodes.iter().map(|node| nodes.get(node));
-            assigned.filter(move |node| node.is_none_or(|node| !node.slices.contains_key(&slice_name)))
-        });
-        match waiting.next() {
-            None => return Ok(!state.current.members.is_empty()),
-            Some(Some(node)) if node.last_error.is_none() && cluster.view.is_connected() => healthy_at = Instant::now(),
-            Some(_) if healthy_at.elapsed() > Duration::from_secs(10) => return Ok(false),
-            Some(_) => {}
-        }
-        cluster.view.changed(Duration::from_millis(250)).await;
-    }
+    add(cluster, name, Contents::Local(&empty.await?.snapshot), replicas).await
 }
 
 /// Drops an index. The compactor then removes its objects and its log.

@@ -22,9 +22,19 @@ impl Cluster {
         for (file, bytes) in snapshot.contents().filter(|(file, _)| !existing.contains(file)) {
             self.objects.upload(uid, file, bytes).await?;
         }
-        let number = snapshot.manifest.generation;
+        self.upload_metadata(uid, &snapshot.metadata(), merged).await
+    }
+
+    /// The same, for a snapshot whose files are already in the store.
+    pub(crate) async fn upload_metadata(
+        &self,
+        uid: &str,
+        metadata: &SnapshotMetadata,
+        merged: Position,
+    ) -> Result<Generation> {
+        let number = metadata.manifest.generation;
         let manifest = format!("{number}-{}", unique_id());
-        self.objects.put(uid, Prefix::Manifests, &manifest, encode_object(&snapshot.metadata())).await?;
+        self.objects.put(uid, Prefix::Manifests, &manifest, encode_object(metadata)).await?;
         Ok(Generation { number, manifest, merged })
     }
 

@@ -4,20 +4,19 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::AsyncWriteExt;
 
-use crate::error::{At, Code, Error, Result, refuse};
+use super::transfer::{MAX_CONCURRENT_PARTS, PART_BYTES, remove_all, store_error, write_parts};
+use crate::error::{At, Error, Result, refuse};
 use crate::store::{FileName, FileRef};
-
-/// The size of each part of a multipart upload or a ranged download.
-const PART_BYTES: usize = 16 << 20;
 
 /// The kinds of object. Names start with a number and a hyphen, from which garbage collection tells their age.
 #[derive(Clone, Copy)]
@@ -67,15 +66,10 @@ impl From<ObjectMeta> for ObjectInfo {
     }
 }
 
-pub(crate) struct Objects(Arc<dyn ObjectStore>);
-
-fn store_error(error: object_store::Error) -> Error {
-    let code = match error {
-        object_store::Error::PermissionDenied { .. } | object_store::Error::Unauthenticated { .. } => Code::Storage,
-        _ => Code::Unavailable,
-    };
-    let message: String = error.to_string().chars().take(400).collect();
-    Error::Service { code, message: format!("the object store failed: {}", crate::error::printable(message.as_ref())) }
+pub(crate) struct Objects {
+    store: Arc<dyn ObjectStore>,
+    /// The bucket and the prefix, if the store is in S3.
+    bucket: Option<(String, Path)>,
 }
 
 /// Encodes `value` as MessagePack with field names, followed by its CRC-32C.
@@ -109,20 +103,22 @@ impl Objects {
     pub(crate) fn open_existing(url: &str) -> Result<Self> {
         if let Some(folder) = local_folder(url) {
             std::fs::metadata(folder).at(folder)?;
-            return Ok(Self(Arc::new(LocalFileSystem::new_with_prefix(folder).map_err(store_error)?.with_fsync(true))));
+            let store = Arc::new(LocalFileSystem::new_with_prefix(folder).map_err(store_error)?.with_fsync(true));
+            return Ok(Self { store, bucket: None });
         }
         let Some(rest) = url.strip_prefix("s3://") else { refuse!("the store must be s3://BUCKET/PREFIX or a folder") };
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-        Ok(Self(Arc::new(PrefixStore::new(super::s3::connect(bucket)?, prefix))))
+        let store = Arc::new(PrefixStore::new(super::s3::connect(bucket)?, prefix));
+        Ok(Self { store, bucket: Some((bucket.to_owned(), prefix.into())) })
     }
 
     pub(crate) async fn put(&self, uid: &str, prefix: Prefix, name: &str, bytes: Bytes) -> Result<()> {
-        self.0.put(&prefix.path(uid, name), bytes.into()).await.map(drop).map_err(store_error)
+        self.store.put(&prefix.path(uid, name), bytes.into()).await.map(drop).map_err(store_error)
     }
 
     /// Stores `bytes` unless the object exists, atomically. Returns the object's contents in either case.
     pub(crate) async fn put_if_absent(&self, uid: &str, prefix: Prefix, name: &str, bytes: Bytes) -> Result<Bytes> {
-        match self.0.put_opts(&prefix.path(uid, name), bytes.clone().into(), PutMode::Create.into()).await {
+        match self.store.put_opts(&prefix.path(uid, name), bytes.clone().into(), PutMode::Create.into()).await {
             Err(object_store::Error::AlreadyExists { .. }) => self.get(uid, prefix, name).await,
             outcome => outcome.map(|_| bytes).map_err(store_error),
         }
@@ -140,33 +136,38 @@ impl Objects {
     }
 
     async fn read(&self, path: &Path) -> object_store::Result<Bytes> {
-        self.0.get(path).await?.bytes().await
+        self.store.get(path).await?.bytes().await
     }
 
     /// Stores an index file, in parts if it is large.
     pub(crate) async fn upload(&self, uid: &str, file: &FileRef, bytes: &[u8]) -> Result<()> {
-        if bytes.len() <= PART_BYTES {
-            return self.put(uid, Prefix::Files, &object_name(file), Bytes::copy_from_slice(bytes)).await;
-        }
-        let upload = self.0.put_multipart(&Prefix::Files.path(uid, &object_name(file))).await.map_err(store_error)?;
-        let mut writer = WriteMultipart::new_with_chunk_size(upload, PART_BYTES);
-        // Copy 1 MiB at a time and yield, so that other tasks on this thread are not starved.
-        for step in bytes.chunks(1 << 20) {
-            // Waiting limits the parts in flight to 4.
-            if let Err(error) = writer.wait_for_capacity(4).await {
-                return writer.abort().await.and(Err(error)).map_err(store_error);
-            }
-            writer.write(step);
-            tokio::task::yield_now().await;
-        }
-        writer.finish().await.map(drop).map_err(store_error)
+        let parts = stream::iter(bytes.chunks(PART_BYTES)).then(copy_part).boxed();
+        self.upload_parts(uid, file, parts).await
+    }
+
+    /// Stores an index file from its `parts`, of which all but the last have [`PART_BYTES`].
+    pub(super) async fn upload_parts(
+        &self,
+        uid: &str,
+        file: &FileRef,
+        parts: BoxStream<'_, Result<Bytes>>,
+    ) -> Result<()> {
+        let path = Prefix::Files.path(uid, &object_name(file));
+        write_parts(&*self.store, &path, file.bytes, parts, MAX_CONCURRENT_PARTS).await
+    }
+
+    /// The whole key of an index file's object, if this store is in the S3 bucket `bucket`.
+    pub(super) fn key_in(&self, bucket: &str, uid: &str, file: &FileRef) -> Option<Path> {
+        let (_, prefix) = self.bucket.as_ref().filter(|(own, _)| own == bucket)?;
+        Some(prefix.parts().chain(Prefix::Files.path(uid, &object_name(file)).parts()).collect())
     }
 
     pub(crate) async fn download(&self, uid: &str, file: &FileRef, to: &std::path::Path) -> Result<()> {
         let (object, mut out) =
             (Prefix::Files.path(uid, &object_name(file)), tokio::fs::File::create(to).await.at(to)?);
         let ranges = (0..file.bytes).step_by(PART_BYTES).map(|first| first..file.bytes.min(first + PART_BYTES as u64));
-        let mut parts = futures_util::stream::iter(ranges).map(|range| self.0.get_range(&object, range)).buffered(4);
+        let mut parts =
+            stream::iter(ranges).map(|range| self.store.get_range(&object, range)).buffered(MAX_CONCURRENT_PARTS);
         while let Some(part) = parts.try_next().await.map_err(store_error)? {
             out.write_all(&part).await.at(to)?;
         }
@@ -174,7 +175,7 @@ impl Objects {
     }
 
     pub(crate) async fn list(&self, uid: &str, prefix: Prefix) -> Result<Vec<ObjectInfo>> {
-        self.0.list(Some(&prefix.folder(uid))).map_ok(ObjectInfo::from).try_collect().await.map_err(store_error)
+        self.store.list(Some(&prefix.folder(uid))).map_ok(ObjectInfo::from).try_collect().await.map_err(store_error)
     }
 
     pub(crate) async fn names(&self, uid: &str, prefix: Prefix) -> Result<Vec<String>> {
@@ -183,25 +184,28 @@ impl Objects {
 
     /// The names that sort after `start`. S3 skips the others on the server.
     pub(crate) async fn names_after(&self, uid: &str, prefix: Prefix, start: &str) -> Result<Vec<String>> {
-        let found = self.0.list_with_offset(Some(&prefix.folder(uid)), &prefix.path(uid, start));
+        let found = self.store.list_with_offset(Some(&prefix.folder(uid)), &prefix.path(uid, start));
         found.map_ok(|found| ObjectInfo::from(found).name).try_collect().await.map_err(store_error)
     }
 
     /// The unique id of each index that has any object, whichever cluster it belongs to.
     pub(crate) async fn uids(&self) -> Result<Vec<String>> {
-        let folders = self.0.list_with_delimiter(None).await.map_err(store_error)?.common_prefixes;
+        let folders = self.store.list_with_delimiter(None).await.map_err(store_error)?.common_prefixes;
         Ok(folders.iter().filter_map(Path::filename).filter(|name| is_uid(name)).map(str::to_owned).collect())
     }
 
     /// Deletes the objects. One that is already gone is no error.
     pub(crate) async fn remove(&self, uid: &str, prefix: Prefix, names: Vec<String>) -> Result<()> {
-        let paths: Vec<_> = names.iter().map(|name| Ok(prefix.path(uid, name))).collect();
-        let mut outcomes = self.0.delete_stream(futures_util::stream::iter(paths).boxed());
-        while let Some(outcome) = outcomes.next().await {
-            outcome.map(drop).or_else(|error| {
-                if matches!(error, object_store::Error::NotFound { .. }) { Ok(()) } else { Err(store_error(error)) }
-            })?;
-        }
-        Ok(())
+        remove_all(&*self.store, names.iter().map(|name| prefix.path(uid, name)).collect()).await
     }
+}
+
+/// Copies 1 MiB at a time and yields, so that other tasks on this thread are not starved.
+async fn copy_part(bytes: &[u8]) -> Result<Bytes> {
+    let mut part = Vec::with_capacity(bytes.len());
+    for step in bytes.chunks(1 << 20) {
+        part.extend_from_slice(step);
+        tokio::task::yield_now().await;
+    }
+    Ok(part.into())
 }
