@@ -45,6 +45,24 @@ def cluster(tmp_path):
         rig.close()
 
 
+@pytest.fixture(scope="module", params=["local", "remote", "cluster"])
+def host(request, tmp_path_factory):
+    """The folder that holds the indexes, or the node that serves them."""
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "local":
+        yield folder
+    elif request.param == "remote":
+        yield (server := Node(["serve", folder / "data", "--threads", 2], folder / "server.log"))
+        server.kill()
+        assert "panicked" not in server.log()
+    else:
+        rig = Rig(folder)
+        rig.add_shard()
+        rig.add_shard()
+        yield rig.add_coordinator("--replicas", 1)
+        rig.close()
+
+
 @pytest.fixture(scope="session")
 def built(tmp_path_factory):
     """An index named `points` that no test changes. An exact search of many queries takes it a while."""

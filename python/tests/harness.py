@@ -17,6 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
+import insitu
+
 ROOT = Path(__file__).parents[2]
 # The module brings the same command, a little slower to start.
 INSITU = [os.environ["INSITU_BINARY"]] if "INSITU_BINARY" in os.environ else [sys.executable, "-m", "insitu"]
@@ -173,3 +175,14 @@ class Proxy:
         self.listener.shutdown(socket.SHUT_RDWR)
         self.listener.close()
         self.mend()
+
+
+NAMES = (f"index-{number}" for number in itertools.count())
+
+
+def create(host, dim, name=None, **options):
+    """An empty index in the folder or on the node of the fixture `host`."""
+    name = name or next(NAMES)
+    if isinstance(host, Node):
+        return insitu.Server(host.url).create(name, dim, **options)
+    return insitu.create(host / name, dim=dim, **options)

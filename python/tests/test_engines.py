@@ -1,43 +1,14 @@
 """One suite of behavior tests for the three engines: a local folder, a server's client, and a cluster."""
 
-import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-import insitu
-from harness import Node, clustered, run
-from rig import Rig
+from harness import Node, clustered, create, run
 
 ROWS, QUERIES = clustered(4000), clustered(50, seed=1)
-NAMES = (f"index-{number}" for number in itertools.count())
-
-
-@pytest.fixture(scope="module", params=["local", "remote", "cluster"])
-def host(request, tmp_path_factory):
-    """The folder that holds the indexes, or the node that serves them."""
-    folder = tmp_path_factory.mktemp(request.param)
-    if request.param == "local":
-        yield folder
-    elif request.param == "remote":
-        yield (server := Node(["serve", folder / "data", "--threads", 2], folder / "server.log"))
-        server.kill()
-        assert "panicked" not in server.log()
-    else:
-        rig = Rig(folder)
-        rig.add_shard()
-        rig.add_shard()
-        yield rig.add_coordinator("--replicas", 1)
-        rig.close()
-
-
-def create(host, dim, name=None, **options):
-    name = name or next(NAMES)
-    if isinstance(host, Node):
-        return insitu.Server(host.url).create(name, dim, **options)
-    return insitu.create(host / name, dim=dim, **options)
 
 
 @pytest.fixture(scope="module")
