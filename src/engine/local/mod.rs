@@ -3,9 +3,9 @@
 mod audit;
 mod live;
 mod options;
+mod trees;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
@@ -13,15 +13,16 @@ use futures_util::future::BoxFuture;
 use self::audit::LocalAudit;
 use self::live::Live;
 pub use self::options::OpenOptions;
+use self::trees::evaluate_all;
 use super::info::Info;
 use super::interface::{Caller, Engine, Fields, Records};
 use super::scan::{facets, scan};
 use super::slices::{LocalSlice, Slices};
-use super::tree::{evaluate, run_trees};
+use super::tree::run_trees;
 use crate::actors::{Audited, Searchable, Trigger, Workers};
 use crate::attributes::Filter;
 use crate::error::{Code, Error, Result};
-use crate::monitor::{INTERRUPT_INTERVAL, Interrupt};
+use crate::monitor::Interrupt;
 use crate::quantize::Space;
 use crate::record::{Ids, RecordSchema};
 use crate::request::{
@@ -91,11 +92,9 @@ impl LocalEngine {
     async fn read<T: Send + 'static>(
         self: Arc<Self>,
         caller: Caller,
-        read: impl FnOnce(&Slices, Option<&Interrupt>) -> Result<T> + Send + 'static,
+        read: impl FnOnce(LocalSlice) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let run = |engine: &Self, interrupt: Option<&Interrupt>| {
-            read(&Slices::Local(engine.slice(engine.live.version()?, interrupt)), interrupt)
-        };
+        let run = |engine: &Self, interrupt: Option<&Interrupt>| read(engine.slice(engine.live.version()?, interrupt));
         match caller {
             Caller::Thread => run(&self, self.live.interrupt()),
             Caller::Task(_) => cancellable(move |interrupt| run(&self, Some(interrupt))).await,
@@ -136,21 +135,6 @@ impl LocalEngine {
             Caller::Task(_) => blocking(move || work(&self.live)).await,
         }
     }
-}
-
-/// Answers each of `trees` in turn, on this thread.
-fn evaluate_each(slices: &Slices, trees: &[QueryTree], interrupt: Option<&Interrupt>) -> Result<Vec<Ranking>> {
-    let mut checked = Instant::now();
-    let each = trees.iter().map(|tree| {
-        if checked.elapsed() >= INTERRUPT_INTERVAL {
-            checked = Instant::now();
-            if interrupt.is_some_and(|interrupt| interrupt()) {
-                return Err(Error::Interrupted);
-            }
-        }
-        block_on(evaluate(slices, tree), interrupt)
-    });
-    each.collect()
 }
 
 impl Searchable for LocalEngine {
@@ -198,18 +182,16 @@ impl Engine for LocalEngine {
     }
 
     async fn query(self: Arc<Self>, trees: Vec<QueryTree>, caller: Caller) -> Result<Vec<Ranking>> {
-        let evaluate = |trees: Vec<QueryTree>| {
-            self.clone().read(caller, move |slices, interrupt| evaluate_each(slices, &trees, interrupt))
-        };
+        let evaluate = |trees: Vec<QueryTree>| self.clone().read(caller, move |slice| evaluate_all(slice, &trees));
         run_trees(self.clone(), trees, caller, evaluate).await
     }
 
     async fn scan(self: Arc<Self>, request: Scan, caller: Caller) -> Result<Page> {
-        self.read(caller, |slices, interrupt| block_on(scan(slices, request), interrupt)).await
+        self.read(caller, |slice| block_on(scan(&Slices::Local(slice), request), None)).await
     }
 
     async fn facets(self: Arc<Self>, request: FacetRequest, caller: Caller) -> Result<Vec<Facet>> {
-        self.read(caller, |slices, interrupt| block_on(facets(slices, request), interrupt)).await
+        self.read(caller, |slice| block_on(facets(&Slices::Local(slice), request), None)).await
     }
 
     async fn schema(self: Arc<Self>, caller: Caller) -> Result<Arc<RecordSchema>> {

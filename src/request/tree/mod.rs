@@ -164,6 +164,10 @@ impl QueryTree {
         self.from.iter().map(Self::total_hits).fold(self.depth(), usize::saturating_add)
     }
 
+    pub(crate) fn has_dense_search(&self) -> bool {
+        matches!(self.scorer, Scorer::Nearest(_)) || self.from.iter().any(Self::has_dense_search)
+    }
+
     /// Refuses a tree that no index could answer. An error names the place in the tree.
     pub(crate) fn check(&self) -> Result<()> {
         self.check_node("query", 1, &mut 0)

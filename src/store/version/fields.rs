@@ -99,13 +99,18 @@ impl Version {
     /// Replaces the attributes of the record with this id, if it is here, and with them its texts.
     pub(super) fn set_attributes(&mut self, id: u64, attributes: &Attributes) {
         let address = self.ids.find(id);
-        self.attributes.set(id, address, attributes);
-        let Some(address) = address.filter(|_| !self.postings.is_empty()) else { return };
-        for (name, store) in Arc::make_mut(&mut self.postings) {
-            if let Some(FieldSpec::Text { .. }) = self.snapshot.manifest.records.fields.get(name) {
-                store.set(address, Document::text(attributes, name));
+        if let Some(address) = address.filter(|_| !self.postings.is_empty()) {
+            let old = self.attributes.get(address).ok();
+            for (name, store) in Arc::make_mut(&mut self.postings) {
+                // A text that stays the same is not indexed again.
+                if let Some(FieldSpec::Text { .. }) = self.snapshot.manifest.records.fields.get(name)
+                    && old.as_ref().is_none_or(|old| old.texts_at(name) != attributes.texts_at(name))
+                {
+                    store.set(address, Document::text(attributes, name));
+                }
             }
         }
+        self.attributes.set(id, address, attributes);
     }
 
     /// Stores the dense and sparse values of the rows that `change` has just added. A field that is not in effect here is
