@@ -26,6 +26,15 @@ LISTS_FILES = [
 # This requires a recall under 0.99 at a target of 0.9, which was never promised. Today's copy counts the lists
 # probed instead. The name also matches the test of writing to format 1, of which there is a copy too.
 LIMITS_RECALL = ["released::format_1"]
+# These expect values to be refused or left out that are now stored, since attributes may be any JSON. Today's copies
+# expect the values.
+REFUSES_JSON = [
+    "test_a_bad_attribute_fails_its_whole_batch[{'a': {'b': 1}}]",
+    "test_a_bad_attribute_fails_its_whole_batch[{'a': [1, 'b']}]",
+    "test_a_bad_attribute_fails_its_whole_batch[{'a': [0.5]}]",
+    "test_the_command_line_takes_columns_and_files_of_attributes",
+]
+REFUSES_LARGE_INTEGER = "(test_a_bad_filter_is_refused_by_its_place and signed)"
 PYTHON_TESTS = [
     "test_module.py",
     "test_updates.py",
@@ -91,5 +100,7 @@ def test_the_released_rust_tests_pass(release, compile_rust):
 
 def test_the_released_python_tests_and_examples_pass(release):
     files = [f"python/tests/{name}" for name in PYTHON_TESTS]
-    options = ["--quiet", "--basetemp", "tmp", "-k", " and ".join(f"not {name}" for name in LISTS_FILES)]
+    options = ["--quiet", "--basetemp", "tmp", "-k"]
+    options += [" and ".join(f"not {name}" for name in [*LISTS_FILES, REFUSES_LARGE_INTEGER])]
+    options += [f"--deselect=python/tests/test_filters.py::{name}" for name in REFUSES_JSON]
     assert " passed" in succeed([sys.executable, "-m", "pytest", *options, *files], release)

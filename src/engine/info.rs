@@ -77,6 +77,15 @@ pub struct Info {
     /// How far the audit has widened searches: the share of neighbors that a query may miss is divided by this.
     #[serde(default = "no_correction")]
     pub recall_correction: f64,
+    /// When searching from disk, the bytes of the cache that are in use, by all indexes that share it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache_bytes: Option<u64>,
+    /// The read requests that searches have made through that cache.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk_reads: Option<u64>,
+    /// The bytes of those requests.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk_read_bytes: Option<u64>,
     /// Threads that search.
     pub threads: usize,
     /// The name of the GPU, or `cpu` if there is none or it has failed.
@@ -126,6 +135,9 @@ impl Info {
             observed_queries: observed.queries(),
             observed_target: observed.target(),
             recall_correction: correction.into(),
+            cache_bytes: version.vectors.cache().map(|cache| cache.used_bytes()),
+            disk_reads: version.vectors.cache().map(|cache| cache.read_counts().0),
+            disk_read_bytes: version.vectors.cache().map(|cache| cache.read_counts().1),
             threads: workers.threads(),
             device: workers.device(),
             simd: kernels().name.to_owned(),

@@ -149,12 +149,13 @@ impl Searchable for LocalEngine {
     }
 
     fn run_inline(&self, query: &mut Query<'static>) -> Option<Result<Neighbors>> {
-        // The planned work leaves out a filter, the repeated searches for a radius, and reading attributes.
+        // The planned work leaves out a filter, the repeated searches for a radius, and reading attributes or from disk.
         let options = &query.options;
         if options.filter.is_some()
             || options.radius.is_some()
             || options.with_attributes
             || self.live.workers.has_gpu()
+            || self.live.options.cache.is_some()
         {
             return None;
         }
