@@ -14,7 +14,7 @@ use crate::build::source::Source;
 use crate::error::{At, Error, Result, printable, refuse};
 use crate::formats::ReadOptions;
 use crate::quantize::Space;
-use crate::record::Ids;
+use crate::record::{Ids, RecordSchema};
 use crate::vectors::Vectors;
 
 /// A part takes at most this many bytes, and at most 1/32 of the memory limit, plus one chunk of rows.
@@ -23,8 +23,8 @@ const MAX_PART_BYTES: usize = 16 << 20;
 const ROW_OVERHEAD_BYTES: usize = 64;
 /// The parts are divided among at least about this many tasks, if there are enough, so that many workers have work.
 const MIN_TASKS: u64 = 64;
-pub(super) const UNSUPPORTED: &str = "string ids and further fields need a build from one local file or array to a \
-    folder, without an executor";
+pub(super) const UNSUPPORTED: &str = "string ids and further fields, metadata and a choice of indexed attributes need a \
+    build from one local file or array to a folder, without an executor";
 
 /// A file of vectors, with its own files of ids and of attributes if it has any. Each is a path or a URL.
 pub struct InputFile {
@@ -180,7 +180,8 @@ impl Read {
         let (mut part, mut rows, mut bytes) = (Rows::default(), 0, 0);
         while let Some((vectors, ids)) = pass.next_with_ids(chunk_rows)? {
             workspace.monitor.check()?;
-            let (Ids::Int(ids), true) = (ids, pass.schema.fields.is_empty() && pass.take_fields().is_empty()) else {
+            let (Ids::Int(ids), true) = (ids, pass.schema == RecordSchema::default() && pass.take_fields().is_empty())
+            else {
                 refuse!("{}: {UNSUPPORTED}", self.vectors)
             };
             let encoded = |row: Attributes| ByteBuf::from(if row.is_empty() { Vec::new() } else { encode(&row) });
