@@ -11,13 +11,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-
 use super::index::ClusterEngine;
 use crate::cluster::metadata::etcd::Item;
 use crate::cluster::metadata::records::{Entry, Position, State, applied_write_key, entry_key};
 use crate::cluster::metadata::view::conflict_backoff;
 use crate::cluster::metadata::write_ids::WriteIdLeases;
+use crate::cluster::node::batch::EncodedBatch;
 use crate::cluster::objects::Prefix;
 use crate::error::{Code, Error, Result, fail};
 use crate::rpc::unique_id;
@@ -30,8 +29,7 @@ const COMMIT_RETRY_PERIOD: Duration = Duration::from_secs(5);
 
 /// A write that is ready to be appended.
 pub(super) struct PendingWrite {
-    /// The encoded batch.
-    pub(super) object: Bytes,
+    pub(super) object: EncodedBatch,
     pub(super) rows: u64,
     /// The write id that the client gave.
     pub(super) id: Option<String>,
@@ -79,8 +77,8 @@ impl ClusterEngine {
             (&self.cluster.view, applied_write_key(&self.uid, &write.id.clone().unwrap_or_else(unique_id)));
         let interruptions = view.interruptions();
         let (sequence, deleted) = loop {
-            let (base, batch) = (state.head.sequence, format!("{}-{}", state.head.sequence, unique_id()));
-            self.cluster.objects.put(&self.uid, Prefix::Batches, &batch, write.object.clone()).await?;
+            let (base, batch) = (state.head.sequence, write.object.new_name(state.head.sequence));
+            self.cluster.objects.put(&self.uid, Prefix::Batches, &batch, write.object.bytes.clone()).await?;
             match self.commit(&StagedWrite { write, batch, base, applied_key: &applied_key }, in_doubt).await? {
                 Commit::Applied { sequence, deleted } => break (sequence, deleted),
                 Commit::BatchExpired(newer) => state = newer,
@@ -143,7 +141,7 @@ impl ClusterEngine {
         let (sequence, Position { rows, bytes, .. }) = (known.head.sequence + 1, known.head);
         let entry =
             Entry { sequence, batch: batch.clone(), applied_write: write.id.clone().map(|id| (id, write.deleted)) };
-        state.head = Position { sequence, rows: rows + write.rows, bytes: bytes + write.object.len() as u64 };
+        state.head = Position { sequence, rows: rows + write.rows, bytes: bytes + write.object.bytes.len() as u64 };
         state.journaled = state.journaled.max(self.journal.journaled());
         state.recent.drain(..state.recent.len().saturating_sub(RECENT_ENTRIES - 1));
         state.recent.push(entry.clone());

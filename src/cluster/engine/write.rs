@@ -10,8 +10,7 @@ use std::time::{Duration, Instant};
 use super::index::{ClusterEngine, READ_RETRY_PERIOD, lookup_request};
 use super::log::PendingWrite;
 use crate::cluster::metadata::records::State;
-use crate::cluster::node::replica::LogBatch;
-use crate::cluster::objects::encode_object;
+use crate::cluster::node::batch::LogBatch;
 use crate::engine::Fields;
 use crate::error::{Code, Result, fail};
 use crate::monitor::Monitor;
@@ -75,10 +74,14 @@ impl ClusterEngine {
         let (snapshot, encoder) = (table.version.snapshot.clone(), table.encoder(&self.cluster).await?);
         Self::check_backlog(&state, snapshot.manifest.training.build_params.memory)?;
         let (rows, id) = (write.operation.ids().map_or(0, Ids::len) as u64, write.id.clone());
+        let slices = state.current.slices.clone();
         let encode = move || {
             let change = write.to_change(|vectors, ids| encoder.records(vectors, ids, &Monitor::default()))?;
-            let (model, record_bytes) = (snapshot.manifest.model.clone(), snapshot.record_shape().size());
-            Ok(encode_object(&LogBatch { model, record_bytes, change }))
+            let (shape, slices) = (snapshot.record_shape(), table.list_slices(&slices));
+            let batch = LogBatch::new(snapshot.manifest.model.clone(), shape.size(), change);
+            // The first of a list's parts is in the slice that stores its new rows.
+            let slice_of = |list| slices.of(list)[0].slice;
+            Ok(if slices.slices() > 1 { batch.encode_by_slice(shape, slice_of) } else { batch.encode() })
         };
         self.append(state, PendingWrite { object: self.cluster.compute(encode).await?, rows, id, deleted: 0 }).await
     }
@@ -101,7 +104,7 @@ impl ClusterEngine {
         let snapshot = self.routing_table(&state.current.generation).await?.version.snapshot.clone();
         Self::check_backlog(&state, snapshot.manifest.training.build_params.memory)?;
         let rows = (change.deletes.len() + change.attributes.len() + change.patches.len()) as u64;
-        let object = encode_object(&LogBatch { model: snapshot.manifest.model.clone(), record_bytes: 0, change });
+        let object = LogBatch::new(snapshot.manifest.model.clone(), 0, change).encode();
         self.append(state, PendingWrite { object, rows, id, deleted }).await
     }
 

@@ -1,6 +1,7 @@
 //! What all roles of node share: the connections to etcd and the object store, a lease, a file cache, replicas that
 //! follow an index's log, and the journal that backs up etcd.
 
+pub(super) mod batch;
 pub(super) mod cache;
 mod cluster;
 pub(super) mod journal;

@@ -16,26 +16,16 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::OnceCell;
 
+use super::batch::{LogBatch, decode};
 use super::cache::{Cache, FileGuard};
 use super::cluster::Cluster;
 use crate::build::{Encoder, FieldEncoders};
 use crate::cluster::metadata::records::{Entry, Generation};
-use crate::cluster::objects::{Prefix, decode_object, encode_object};
+use crate::cluster::objects::Prefix;
 use crate::error::{Code, Error, Result, fail};
 use crate::monitor::{Monitor, locked};
-use crate::runtime::{blocking, offload};
-use crate::store::{Change, FileRef, RecordShape, Snapshot, Version};
-
-/// The data of one write, as stored under `UID/batches/`, where UID is the index's unique id. The coordinator has
-/// assigned each row to its lists with `model`. A replica with another model must encode the rows again.
-#[derive(serde::Serialize, serde::Deserialize)]
-pub(crate) struct LogBatch {
-    /// The model (centroids and codebooks) that encoded the rows.
-    pub(crate) model: FileRef,
-    /// The size of each encoded row, or 0 if the write has none.
-    pub(crate) record_bytes: usize,
-    pub(crate) change: Change,
-}
+use crate::runtime::blocking;
+use crate::store::{Change, RecordShape, Snapshot, Version};
 
 /// How long a version is retained after the next write, for queries that are already on their way.
 const VERSION_RETENTION: Duration = Duration::from_secs(2);
@@ -228,12 +218,11 @@ impl Replica {
         Change { records, ..change }
     }
 
-    /// Reads a log entry's batch from the store, and encodes it again if it was made with another generation's model.
+    /// Reads this replica's part of a log entry's batch. One that another generation's model made is encoded again.
     async fn load_change(&self, cluster: &Cluster, entry: Entry) -> Result<Change> {
         let (objects, snapshot) = (&cluster.objects, self.newest().1.snapshot.clone());
-        let open =
-            |bytes: bytes::Bytes, name: String| offload(bytes.len(), move || decode_object::<LogBatch>(&bytes, &name));
-        let mut batch = open(objects.get(&self.uid, Prefix::Batches, &entry.batch).await?, entry.batch.clone()).await?;
+        let mut batch =
+            LogBatch::read(objects, &self.uid, &entry.batch, &snapshot.manifest.model, &self.owns_list).await?;
         if !batch.change.records.is_empty() && batch.model != snapshot.manifest.model {
             // Nodes with different CPUs could assign a row to different lists, and then two slices or none would keep
             // it. So the first node to encode the batch again stores the result, and all nodes use that.
@@ -245,7 +234,7 @@ impl Replica {
                     objects.put_if_absent(&self.uid, Prefix::Batches, &name, bytes).await?
                 }
             };
-            batch = open(bytes, name).await?;
+            batch = decode(bytes, &name).await?;
         }
         if !batch.change.is_valid_for(snapshot.record_shape(), snapshot.lists()) {
             return Err(Error::damaged(entry.batch.as_ref(), "this write does not fit the index"));
@@ -259,7 +248,7 @@ impl Replica {
         let encoder = self.encoder.get_or_try_init(build).await?.clone();
         let encode = move || {
             let records = encoder.recode(&batch.change.records, batch.record_bytes, &Monitor::default())?;
-            Ok(encode_object(&LogBatch { model, record_bytes, change: Change { records, ..batch.change } }))
+            Ok(LogBatch::new(model, record_bytes, Change { records, ..batch.change }).encode().bytes)
         };
         cluster.compute(encode).await
     }

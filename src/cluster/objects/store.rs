@@ -1,6 +1,7 @@
 //! The client of the object store. An object's path is `UID/PREFIX/NAME`, where the uid is an index's unique id and
 //! [`Prefix`] is the kind of object.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -133,6 +134,10 @@ impl Objects {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             outcome => outcome.map(Some).map_err(store_error),
         }
+    }
+
+    pub(crate) async fn get_range(&self, uid: &str, prefix: Prefix, name: &str, range: Range<u64>) -> Result<Bytes> {
+        self.store.get_range(&prefix.path(uid, name), range).await.map_err(store_error)
     }
 
     async fn read(&self, path: &Path) -> object_store::Result<Bytes> {
