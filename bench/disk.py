@@ -121,7 +121,8 @@ class Race:
         node_bytes = dim * self.queries.itemsize + 4 * (DEGREE + 1)
         nodes = min(count, (memory - (self.folder / "ann_pq_compressed.bin").stat().st_size) // node_bytes)
         resident, read_size = 1024 * proc_number("status", "VmRSS"), -(-node_bytes // SECTOR_BYTES) * SECTOR_BYTES
-        index = diskannpy.StaticDiskIndex(str(self.folder), threads, nodes)
+        # Opening it for one thread hangs.
+        index = diskannpy.StaticDiskIndex(str(self.folder), max(threads, 2), nodes)
 
         def at(beam_width: int, complexity: int) -> Trial:
             return self.trial(
@@ -160,8 +161,8 @@ def main() -> None:
         parser.add_argument(name, type=kind, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.engine:
-        trials = [asdict(trial) for trial in getattr(Race(arguments), arguments.engine)()]
-        (arguments.folder / "trials.json").write_text(json.dumps(trials))
+        measured = [asdict(trial) for trial in getattr(Race(arguments), arguments.engine)()]
+        (arguments.folder / "trials.json").write_text(json.dumps(measured))
         return
     table = []
     with tempfile.TemporaryDirectory(dir=arguments.data) as temporary:
