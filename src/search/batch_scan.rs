@@ -114,18 +114,6 @@ impl Batch {
         self.needs_routing().then(|| Ragged::par_from_fn(self.queries.len(), route_one)).transpose()
     }
 
-    /// Scans the codes of each query's probes. Returns its candidates, in order of estimated distance.
-    pub(crate) fn rank_entries(&self, probes: &Ragged<Probe>) -> Result<Ragged<RowAddress>> {
-        let mut ranked = vec![Vec::new(); self.queries.len()];
-        let nearest = |query, _: &_| probes.row(query).first().map(|probe| probe.list);
-        self.for_each_by_list((&mut ranked, true), nearest, |single, query, ranked| {
-            single.rank_entries(probes.row(query), ranked)
-        })?;
-        let mut all = Ragged::default();
-        ranked.into_iter().for_each(|ranked| all.push(ranked));
-        Ok(all)
-    }
-
     /// Scans the codes of each query's probes. Returns its candidates with their estimated distances, lowest first.
     pub(crate) fn score_entries(&self, probes: &Ragged<Probe>) -> Result<Ragged<(f32, RowAddress)>> {
         let mut scored = vec![Vec::new(); self.queries.len()];

@@ -168,12 +168,6 @@ impl Single<'_> {
         Ok(Answer { report: flat::exact_report(version), ..answer })
     }
 
-    /// The row addresses of the best entries in `probes`, in order of estimated distance.
-    pub(super) fn rank_entries(&mut self, probes: &[Probe], ranked: &mut Vec<RowAddress>) -> Result<()> {
-        let Scratch { point, pq_filter, .. } = &mut *self.scratch;
-        pq_filter.select(self.batch, point, probes, true, ranked).map(drop)
-    }
-
     /// The best entries in `probes`, lowest estimated distance first, each with that estimate. No row may be deleted.
     pub(super) fn score_entries(&mut self, probes: &[Probe], scored: &mut Vec<(f32, RowAddress)>) -> Result<()> {
         let Scratch { point, pq_filter, candidates, .. } = &mut *self.scratch;
