@@ -21,10 +21,12 @@ from insitu import _insitu
 from insitu._arguments import (
     Frame,
     IdsLike,
+    Indexed,
     Rows,
     as_count,
     as_folder,
     as_ids,
+    as_json,
     as_optional_count,
     as_rows,
     as_settings,
@@ -77,6 +79,7 @@ def build(
     device: str = "auto",
     id_type: Literal["int", "str"] | None = None,
     fields: Fields | None = None,
+    indexed: Indexed = "all",
     executor: Executor | None = None,
 ) -> Index | Any:
     """Build an index in the folder `path` from an array of shape (n, dim), a table or a file of vectors, and open it.
@@ -113,6 +116,7 @@ def build(
             "id_column": id_column,
             "id_type": id_type,
             "fields": declarations,
+            "indexed": as_json("indexed", indexed),
         },
         {"lists": lists, "threads": threads, "code_bytes": code_bytes, "lists_per_vector": lists_per_vector}
         | {"memory": memory, "rows": rows, "seed": seed},
@@ -158,16 +162,19 @@ def create(
     device: str = "auto",
     id_type: Literal["int", "str"] = "int",
     fields: Fields | None = None,
+    indexed: Indexed = "all",
 ) -> Index:
     """Create an empty index in the folder `path`, and open it.
 
     Searches are exact while the index is small, and it trains itself as it grows. `fields` declares further fields by
     name: `{"type": "dense", "dim": 512, "metric": "ip"}`, `{"type": "sparse"}` or `{"type": "text"}`.
+
+    `indexed` limits the attribute index to `{"only": [paths]}` or `{"except": [paths]}`. Filters work on the others
+    too, but more slowly.
     """
     names = {"metric": metric, "codes": codes, "effort": "fast", "device": device, "id_type": id_type}
-    settings = as_settings(
-        {**names, "fields": as_declarations(fields)}, {"threads": threads, "memory": memory, "seed": 0}, overwrite
-    )
+    records = {"fields": as_declarations(fields), "indexed": as_json("indexed", indexed)}
+    settings = as_settings(names | records, {"threads": threads, "memory": memory, "seed": 0}, overwrite)
     return Index(_insitu.create(as_folder(path), as_count("dim", dim), dtype, settings))
 
 

@@ -6,7 +6,7 @@ import os
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, SupportsIndex
+from typing import Any, Literal, Protocol, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,8 @@ from insitu._values import is_missing, to_json_value
 
 MAX_ID = 2**63 - 1
 STORED_DTYPES = frozenset(np.dtype(kind) for kind in (np.uint8, np.int8, np.float16, np.float32))
+# Marks an Arrow column in which `to_arrow` has put values of mixed types as JSON text.
+MIXED_COLUMN_KEY = b"insitu.json"
 
 
 class Frame(Protocol):
@@ -26,6 +28,7 @@ class Frame(Protocol):
 
 Rows = Iterable[Mapping[str, Any] | None] | Frame
 IdsLike = ArrayLike | Sequence[uuid.UUID] | uuid.UUID
+Indexed = Literal["all"] | Mapping[str, Sequence[str]]
 Ids = NDArray[np.uint64] | list[str]
 
 
@@ -139,7 +142,7 @@ def _arrow_rows(table: Any) -> list[dict[str, Any]]:
             cells = column.to_pylist(maps_as_pydicts="strict")
         else:
             cells = column.to_pylist()
-        is_json = getattr(field.type, "extension_name", None) == "arrow.json"
+        is_json = MIXED_COLUMN_KEY in (field.metadata or {})
         for row, cell in zip(rows, cells, strict=True):
             if cell is not None:
                 row[field.name] = json.loads(cell) if is_json else _without_nulls(cell)

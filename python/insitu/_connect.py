@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from insitu import _insitu
 from insitu._arguments import as_count
+from insitu._fields import Fields, as_declarations
 from insitu._index import Index
 
 _Path = str | os.PathLike[str]
@@ -41,9 +42,13 @@ class Server:
         dim: int,
         dtype: Literal["u8", "i8", "f16", "f32"] = "f32",
         metric: Literal["l2", "cosine", "ip"] = "l2",
+        *,
+        id_type: Literal["int", "str"] = "int",
+        fields: Fields | None = None,
     ) -> Index:
-        """Create an empty index and connect to it. An existing one with the same dim, dtype and metric is reused."""
-        return Index(_insitu.connect(self._index_url(name), self._connection, (as_count("dim", dim), dtype, metric)))
+        """Create an empty index, as `insitu.create` does, and connect to it. An existing one that is alike is reused."""
+        shape = (as_count("dim", dim), dtype, metric, id_type, as_declarations(fields))
+        return Index(_insitu.connect(self._index_url(name), self._connection, shape))
 
     def indexes(self) -> list[str]:
         """The names of the server's indexes."""

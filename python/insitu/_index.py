@@ -345,7 +345,7 @@ class Index:
         self._native.compact()
 
     def export(self, file: str | os.PathLike[str]) -> Path | None:
-        """Write every vector to `file` in order of id. Returns the path of the ids, if they needed their own file."""
+        """Write every record to `file` in order of id. Returns the path of the ids, if they needed their own file."""
         return self._native.export(os.fspath(file))
 
     def backup(self, folder: str | os.PathLike[str]) -> None:

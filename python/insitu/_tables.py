@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from insitu._arguments import MIXED_COLUMN_KEY
+
 # The names that the readers of files also look for, in any case.
 ID_NAMES = ("id", "ids", "_id")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "emb", "vec", "values", "features")
@@ -134,4 +136,9 @@ def to_arrow(records: Iterable[Mapping[str, Any]]) -> Any:
             pass
         return pa.array([None if cell is None else json.dumps(cell) for cell in cells], pa.json_())
 
-    return pa.table({name: array(cells) for name, cells in _columns(records).items()})
+    arrays = {name: array(cells) for name, cells in _columns(records).items()}
+    mixed = {MIXED_COLUMN_KEY: b"true"}
+    schema = pa.schema(
+        pa.field(name, one.type, metadata=mixed if one.type == pa.json_() else None) for name, one in arrays.items()
+    )
+    return pa.table(arrays, schema)

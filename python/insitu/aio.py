@@ -11,6 +11,7 @@ stops its call as Ctrl-C would. A cancelled write is applied whole or not at all
 import asyncio
 import functools
 import itertools
+import threading
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, Concatenate, ParamSpec, TypeVar, final
@@ -31,12 +32,20 @@ _T = TypeVar("_T")
 
 async def _run(executor: Executor | None, call: Callable[[], _T]) -> _T:
     """Run `call` on a thread. If the task is cancelled, stop the call, and wait until it has let go of its arguments."""
-    cancellation = Cancellation()
-    running = asyncio.get_running_loop().run_in_executor(executor, cancellation.run, call)
+    cancellation, started = Cancellation(), threading.Event()
+
+    def work() -> _T:
+        started.set()
+        return cancellation.run(call)
+
+    running = asyncio.get_running_loop().run_in_executor(executor, work)
     try:
         return await asyncio.shield(running)
     except asyncio.CancelledError:
         cancellation.cancel()
+        # A call that has not started by now never reaches the engine, so there is nothing to wait for.
+        if not started.is_set():
+            running.cancel()
         await asyncio.gather(running, return_exceptions=True)
         raise
 

@@ -1,5 +1,6 @@
 //! Connects to, lists and drops the indexes on a server.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use pyo3::prelude::*;
 
 use crate::errors::{check_signals, without_gil};
 use crate::index::{Index, set_if_some};
+use crate::inputs::parse_spec;
 
 /// The connection options, from the dict that `insitu.Server` prepares. `timeout` is in seconds.
 #[derive(FromPyObject)]
@@ -42,17 +44,21 @@ impl Connection {
     }
 }
 
-/// Connects to the index at `url`. Given a `shape` (dimension, element type, metric), it first creates the index.
+/// The dimension, element type, metric and id type of a new index, and the JSON declaration of each field.
+type Shape = (usize, String, String, String, BTreeMap<String, String>);
+
+/// Connects to the index at `url`. Given a `shape`, it first creates the index.
 #[pyfunction]
-pub(crate) fn connect(
-    py: Python,
-    url: &str,
-    connection: Connection,
-    shape: Option<(usize, String, String)>,
-) -> PyResult<Index> {
+pub(crate) fn connect(py: Python, url: &str, connection: Connection, shape: Option<Shape>) -> PyResult<Index> {
     let options = connection.options()?;
     let client = without_gil(py, || match shape {
-        Some((dim, dtype, metric)) => Client::create(url, dim, dtype.parse()?, metric.parse()?, &options),
+        Some((dim, dtype, metric, id_type, fields)) => {
+            let mut options = options.id_type(id_type.parse()?);
+            for (name, declaration) in &fields {
+                options = options.field(name, parse_spec(name, declaration)?);
+            }
+            Client::create(url, dim, dtype.parse()?, metric.parse()?, &options)
+        }
         None => Client::connect(url, &options),
     })?;
     Ok(Index::remote(&client))

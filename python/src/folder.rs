@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use crate::arrays::with_vectors;
 use crate::errors::{check_signals, to_exception, without_gil};
 use crate::index::{Index, set_if_some};
-use crate::inputs::{Column, IdList, field_columns, parse_rows, parse_spec};
+use crate::inputs::{Column, IdList, field_columns, parse_indexed, parse_rows, parse_spec};
 use crate::logging::forward_file_warnings;
 
 /// The keyword arguments of `insitu.build` and `insitu.create`, from a dict. `None` leaves the engine's default.
@@ -31,6 +31,8 @@ pub(crate) struct Settings {
     id_column: Option<String>,
     rows: Option<u64>,
     id_type: Option<String>,
+    /// Which attributes are indexed, as JSON.
+    indexed: Option<String>,
     /// Each field's declaration, as JSON.
     fields: Option<BTreeMap<String, String>>,
 }
@@ -47,6 +49,8 @@ impl Settings {
         let options = set_if_some(options, self.code_bytes, BuildOptions::code_bytes);
         let options = set_if_some(options, self.lists_per_vector, BuildOptions::lists_per_vector);
         let options = set_if_some(options, self.memory, BuildOptions::memory);
+        let options =
+            set_if_some(options, self.indexed.as_deref().map(parse_indexed).transpose()?, BuildOptions::indexed);
         let mut options =
             set_if_some(options, self.id_type.as_deref().map(str::parse).transpose()?, BuildOptions::id_type);
         for (name, declaration) in self.fields.iter().flatten() {

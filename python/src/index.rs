@@ -15,6 +15,7 @@ use pythonize::pythonize;
 use crate::arrays::{to_array, with_vectors};
 use crate::errors::{to_exception, without_gil};
 use crate::inputs::{Column, IdList, field_columns, parse_filter, parse_rows, parse_spec};
+use crate::logging::forward_file_warnings;
 use crate::outputs::{HitArrays, hit_arrays, hit_dict, list, record_dict};
 
 /// The limit on queries x columns in each of the arrays that one search returns.
@@ -259,7 +260,8 @@ impl Index {
 
     fn export(&self, py: Python, file: PathBuf) -> PyResult<Option<PathBuf>> {
         let index = self.index()?;
-        without_gil(py, || index.local()?.export(file))
+        forward_file_warnings();
+        without_gil(py, || index.local.as_ref().map_or_else(|| index.handle.export(&file), |local| local.export(&file)))
     }
 
     fn backup(&self, py: Python, folder: PathBuf) -> PyResult<()> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
-use insitu::{Error, FieldColumn, FieldSpec, Ids, SparseVector};
+use insitu::{Error, FieldColumn, FieldSpec, Ids, IndexedAttributes, SparseVector};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -53,6 +53,12 @@ pub(crate) fn parse_spec(name: &str, declaration: &str) -> insitu::Result<FieldS
     serde_json::from_str(declaration)
         .and_then(serde_json::from_value)
         .map_err(|error| Error::Invalid(format!("the declaration of the field {name:?} cannot be used: {error}")))
+}
+
+/// Parses the JSON that says which attributes are indexed.
+pub(crate) fn parse_indexed(text: &str) -> insitu::Result<IndexedAttributes> {
+    let choices = r#""all", {"only": [paths]} or {"except": [paths]}"#;
+    serde_json::from_str(text).map_err(|_| Error::Invalid(format!("indexed must be {choices}")))
 }
 
 /// Sparse vectors in compressed sparse row form: where each row starts, the indices and the values.

@@ -1,4 +1,4 @@
-//! Forwards the engine's warnings about input files to the Python logger "insitu", which prints them by default.
+//! Forwards the engine's warnings about users' files to the Python logger "insitu", which prints them by default.
 
 use std::io::{self, Write};
 use std::sync::Once;
@@ -25,7 +25,7 @@ impl Write for Logger {
     }
 }
 
-/// Installs the forwarding, once for the process. Logging takes the GIL, but cannot deadlock: input files are read only
+/// Installs the forwarding, once for the process. Logging takes the GIL, but cannot deadlock: users' files are used only
 /// while the caller waits with the GIL released.
 pub(crate) fn forward_file_warnings() {
     static STARTED: Once = Once::new();

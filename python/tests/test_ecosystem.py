@@ -94,6 +94,13 @@ def test_semantic_search_finds_the_same_embedded_and_served():
     assert len(lines) == 8 and lines[1:4] == lines[5:] and "shutil.rmtree" in lines[1], done.stderr
 
 
+def test_hybrid_search_finds_a_function_by_meaning_and_by_keyword():
+    done = example("hybrid_search.py", "recursively delete a directory tree")
+    lines = done.stdout.splitlines()
+    assert len(lines) == 16 and all("shutil.rmtree" in best for best in lines[1::4]), done.stderr
+    assert len({line.split()[1].split(".")[0] for line in lines[13:]}) == 3
+
+
 @pytest.mark.parametrize("metric", ["euclidean", "angular"])
 def test_the_ann_benchmarks_adapter(tmp_path, monkeypatch, metric):
     unit = BASE / np.linalg.norm(BASE, axis=1, keepdims=True)

@@ -7,6 +7,7 @@ use super::pass::{AttributeCursor, Chunk, IdCursor, Pass};
 use crate::error::{Result, printable};
 use crate::formats::{AttributeReader, IdReader, ReadOptions, Role, VectorReader};
 use crate::quantize::Space;
+use crate::record::IdType;
 use crate::vectors::Metric;
 
 /// A file of a build's input (its `Source`), and the columns to read if it holds the vectors.
@@ -33,37 +34,34 @@ impl InputFile {
         let mut reader = VectorReader::open(&self.path, Role::Base, metric, &read)?;
         let space = Space { dim: reader.dim(), dtype: reader.dtype(), metric: reader.metric() };
         let (rows, has_ids, has_attributes) = (reader.rows(), reader.has_ids(), reader.has_attributes());
+        let schema = reader.schema().clone();
         let next = move |limit| {
             Ok(reader.next_chunk(limit)?.map(|chunk| Chunk {
                 vectors: chunk.vectors,
-                ids: chunk.ids.map(Into::into),
+                ids: chunk.ids,
                 attributes: chunk.attributes,
-                fields: Default::default(),
+                fields: chunk.fields,
             }))
         };
         let mut pass = Pass::new(space, rows, has_ids, Box::new(next));
-        pass.has_attributes = has_attributes;
+        (pass.has_attributes, pass.schema) = (has_attributes, schema);
         Ok(pass)
     }
 
     pub(super) fn open_ids(&self) -> Result<IdCursor<'_>> {
-        let mut reader = IdReader::open(&self.path)?;
+        let mut reader = IdReader::open_as(&self.path, self.read.id_type)?;
         Ok(IdCursor {
             origin: printable(&self.path),
-            id_type: crate::IdType::Int,
-            next: Box::new(move |limit| reader.next_chunk(limit).map(Into::into)),
+            id_type: reader.id_type(),
+            next: Box::new(move |limit| reader.next_ids(limit)),
         })
     }
 
-    /// `has_ids` says that the vectors have ids of their own rather than row numbers. Only then is a column with an
+    /// `id_type` is given if the vectors have ids of their own rather than row numbers. Only then is a column with an
     /// id's name read as the row's id, for the pass to compare with the vector's.
-    pub(super) fn open_attributes(&self, id_type: Option<crate::IdType>) -> Result<AttributeCursor<'_>> {
-        let mut reader = AttributeReader::open(&self.path, id_type.is_some())?;
+    pub(super) fn open_attributes(&self, id_type: Option<IdType>) -> Result<AttributeCursor<'_>> {
+        let mut reader = AttributeReader::open_keyed(&self.path, id_type)?;
         // `is_file` lets the pass ignore blank rows after the last vector.
-        Ok(AttributeCursor {
-            origin: printable(&self.path),
-            is_file: true,
-            next: Box::new(move || Ok(reader.next()?.map(|(id, row)| (id.map(Into::into), row)))),
-        })
+        Ok(AttributeCursor { origin: printable(&self.path), is_file: true, next: Box::new(move || reader.next_row()) })
     }
 }

@@ -7,10 +7,13 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use super::common::{CellSource, Cells, Format, InputFile, invalid, is_id_name, is_index_name, parse_id, reject};
+use super::common::{
+    CellOptions, CellSource, Cells, Format, InputFile, invalid, is_id_name, is_index_name, parse_id, reject,
+};
 use super::{columnar, text};
 use crate::attributes::{Attributes, MAX_ATTRIBUTE_BYTES, MAX_ATTRIBUTES, Value, check_attribute};
 use crate::error::{Result, printable, quoted};
+use crate::record::{Id, IdType};
 
 /// Converts the extra columns of a file of vectors. The user did not ask for them by name, so a value that cannot be an
 /// attribute is dropped instead of failing the read.
@@ -21,7 +24,9 @@ pub(super) struct LenientConverter {
 }
 
 impl LenientConverter {
-    pub fn convert(&mut self, path: &Path, Cells { location, cells, .. }: Cells) -> Attributes {
+    pub fn convert(&mut self, path: &Path, Cells { location, mut cells, .. }: Cells) -> Attributes {
+        // If the row is past a limit, nested values are dropped first.
+        cells.sort_by_key(|cell| matches!(cell.1, Ok(Value::List(_) | Value::Object(_))));
         // `is_index_name` matches the row labels that pandas saves as a column, which are not data.
         let (mut kept, mut bytes) = (Vec::new(), 0);
         for (name, value) in cells.into_iter().filter(|cell| !is_index_name(&cell.0)) {
@@ -51,34 +56,59 @@ impl LenientConverter {
 pub(crate) struct AttributeReader {
     path: PathBuf,
     source: Box<dyn CellSource>,
-    /// Whether a column named like `id` that holds a valid id is the row's id. If not, it is an attribute.
-    keyed: bool,
+    /// The type of the rows' ids, which a column named like `id` then holds. With `None`, such a column is an attribute.
+    id_type: Option<IdType>,
 }
 
 impl AttributeReader {
     pub fn open(path: &Path, keyed: bool) -> Result<Self> {
+        Self::open_keyed(path, keyed.then_some(IdType::Int))
+    }
+
+    pub fn next(&mut self) -> Result<Option<(Option<u64>, Attributes)>> {
+        Ok(self.next_row()?.map(|(id, row)| (if let Some(Id::Int(id)) = id { Some(id) } else { None }, row)))
+    }
+
+    pub fn open_keyed(path: &Path, id_type: Option<IdType>) -> Result<Self> {
+        Self::open_with(path, id_type, false)
+    }
+
+    /// Opens a file of merge patches, in which JSON's `null` is kept. An empty cell of a table is still no value.
+    pub fn open_patches(path: &Path, id_type: Option<IdType>) -> Result<Self> {
+        Self::open_with(path, id_type, true)
+    }
+
+    fn open_with(path: &Path, id_type: Option<IdType>, keeps_nulls: bool) -> Result<Self> {
+        let options = CellOptions { string_ids: id_type == Some(IdType::Str), keeps_nulls };
         let file = InputFile::open(path)?;
         let source: Box<dyn CellSource> = match file.format {
             Format::Parquet | Format::Arrow => Box::new(columnar::TableAttributes::open(file)?),
-            Format::Json | Format::Text => text::open_attributes(file)?,
+            Format::Json | Format::Text => text::open_attributes(file, options)?,
             _ => reject!(path, "attributes are read from JSON Lines, CSV, TSV, Parquet or Arrow"),
         };
-        Ok(Self { path: path.to_owned(), source, keyed })
+        Ok(Self { path: path.to_owned(), source, id_type })
     }
 
     /// Reads the next row: its id if it has one, and its attributes. Returns `None` at the end of the file.
-    pub fn next(&mut self) -> Result<Option<(Option<u64>, Attributes)>> {
+    pub fn next_row(&mut self) -> Result<Option<(Option<Id>, Attributes)>> {
         let Some(Cells { location, cells, id }) = self.source.next_cells()? else { return Ok(None) };
         let error = |reason| invalid(&self.path, format!("{location} {reason}"));
-        let mut id = id.as_deref().map(parse_id).transpose().map_err(error)?;
+        let is_string = self.id_type == Some(IdType::Str);
+        let id = id.map(|text| if is_string { Ok(Id::Str(text)) } else { parse_id(&text).map(Id::Int) });
+        let mut id = id.transpose().map_err(error)?;
         let mut kept = Vec::new();
         for (name, value) in cells.into_iter().filter(|cell| !is_index_name(&cell.0)) {
             let value = value.map_err(|reason| error(format!("has {reason} under {}", quoted(&name))))?;
             let parsed_id = match &value {
-                _ if !self.keyed || id.is_some() || !is_id_name(&name) => None,
-                Value::Int(number) => u64::try_from(*number).ok(),
-                Value::Float(number) => parse_id(&format!("{number:.1}")).ok().filter(|_| number.fract() == 0.0),
-                Value::Text(text) => parse_id(text).ok(),
+                _ if self.id_type.is_none() || id.is_some() || !is_id_name(&name) => None,
+                Value::Text(text) if is_string => Some(Id::Str(text.clone())),
+                Value::Int(number) if is_string => Some(Id::Str(number.to_string())),
+                Value::Int(number) => u64::try_from(*number).ok().map(Id::Int),
+                Value::Float(number) if number.fract() == 0.0 => {
+                    let id = parse_id(&format!("{number:.1}")).ok();
+                    id.map(|id| if is_string { Id::Str(id.to_string()) } else { Id::Int(id) })
+                }
+                Value::Text(text) => parse_id(text).ok().map(Id::Int),
                 _ => None,
             };
             match parsed_id {

@@ -9,20 +9,24 @@ use super::attributes::LenientConverter;
 use super::binary::npz::Npz;
 use super::binary::safetensors::Safetensors;
 use super::binary::{bigann, named_arrays, npy, vecs};
-use super::common::{Format, InputFile, Location, ReadOptions, Role, Shape, VectorSource, invalid, reject};
+use super::common::{
+    Format, InputFile, Location, ReadOptions, Role, Shape, VectorSource, collect_ids, invalid, reject,
+};
 use super::hdf5::Hdf5;
 use super::{columnar, text};
 use crate::attributes::Attributes;
 use crate::error::{Result, quoted};
+use crate::record::{Columns, FieldColumn, Ids, RecordSchema};
 use crate::vectors::{Dtype, Metric, Vectors, check_dim};
 
 /// Consecutive rows of a file.
 #[derive(Debug)]
 pub(crate) struct Chunk {
     pub vectors: Vectors<'static>,
-    pub ids: Option<Vec<u64>>,
+    pub ids: Option<Ids<'static>>,
     /// One entry per row, or empty if attributes are not read.
     pub attributes: Vec<Attributes>,
+    pub fields: Columns<'static>,
 }
 
 /// Streams the vectors of a file. A vector that is invalid for the metric (NaN, or all zeros under cosine) is an error.
@@ -31,6 +35,9 @@ pub(crate) struct VectorReader {
     source: Box<dyn VectorSource>,
     shape: Shape,
     metric: Metric,
+    /// The element type to return, which an export in a text format declares.
+    dtype: Dtype,
+    schema: RecordSchema,
     next_row: u64,
     limit: u64,
     converter: LenientConverter,
@@ -58,18 +65,16 @@ impl VectorReader {
                 metric = if metric.is_none() { file.metric()? } else { metric };
                 named_arrays::open_vectors(path, &file, role, options)?
             }
-            Format::Parquet | Format::Arrow => {
-                let table = columnar::TableVectors::open(file, role, options)?;
-                metric = metric.or(table.metric);
-                Box::new(table)
-            }
+            Format::Parquet | Format::Arrow => Box::new(columnar::TableVectors::open(file, role, options)?),
             Format::Json | Format::Text => text::open_vectors(file, role, options)?,
         };
-        let shape = Shape { rows: source.shape().rows.filter(|_| !is_stream), ..source.shape() };
+        let (shape, declared) = (source.shape(), source.declared());
+        let id_type = shape.id_type.map(|found| options.id_type.unwrap_or(found));
+        let shape = Shape { rows: shape.rows.filter(|_| !is_stream), id_type, ..shape };
         check_dim(shape.dim).map_err(|error| invalid(path, error))?;
         if let Some(name) = options.id_column.as_deref().filter(|&name| name != "none")
             && role == Role::Base
-            && !shape.has_ids
+            && id_type.is_none()
         {
             reject!(path, "this format has no columns, so none is {}; give the ids with --ids", quoted(name));
         }
@@ -77,7 +82,9 @@ impl VectorReader {
             path: path.to_owned(),
             source,
             shape,
-            metric: metric.unwrap_or_default(),
+            metric: metric.or(declared.metric).unwrap_or_default(),
+            dtype: declared.dtype.filter(|_| options.column.is_none()).unwrap_or(shape.dtype),
+            schema: RecordSchema { id_type: id_type.unwrap_or_default(), ..declared.schema.unwrap_or_default() },
             next_row: 0,
             limit: options.rows.unwrap_or(u64::MAX),
             converter: LenientConverter::default(),
@@ -89,7 +96,12 @@ impl VectorReader {
     }
 
     pub fn dtype(&self) -> Dtype {
-        self.shape.dtype
+        self.dtype
+    }
+
+    /// The type of the file's ids, and the fields that it declares.
+    pub fn schema(&self) -> &RecordSchema {
+        &self.schema
     }
 
     pub fn metric(&self) -> Metric {
@@ -97,7 +109,7 @@ impl VectorReader {
     }
 
     pub fn has_ids(&self) -> bool {
-        self.shape.has_ids
+        self.shape.id_type.is_some()
     }
 
     pub fn has_attributes(&self) -> bool {
@@ -123,13 +135,23 @@ impl VectorReader {
 
     fn read(&mut self, max_rows: usize) -> Result<Chunk> {
         let batch = self.source.read((self.limit - self.next_row).min(max_rows as u64) as usize)?;
-        let vectors = Vectors::from_bytes(batch.bytes, self.dtype(), self.dim())?;
+        let mut vectors = Vectors::from_bytes(batch.bytes, self.shape.dtype, self.dim())?;
+        if self.dtype != self.shape.dtype {
+            vectors = vectors.converted(self.dtype).map_err(|error| invalid(&self.path, error))?.into_owned();
+        }
         if let Some((at, reason)) = vectors.first_invalid_row(self.metric) {
             let location = Location { row: self.next_row + at as u64, line: batch.lines.get(at).copied() };
             reject!(&self.path, "{location} {reason}");
         }
         self.next_row += vectors.len() as u64;
         let attributes = batch.cells.into_iter().map(|row| self.converter.convert(&self.path, row)).collect();
-        Ok(Chunk { vectors, ids: self.has_ids().then_some(batch.ids), attributes })
+        let fields = batch.fields.into_iter().filter(|(_, values)| values.iter().any(Option::is_some));
+        let fields = fields.map(|(name, values)| Ok((name, FieldColumn::from_rows(values)?))).collect::<Result<_>>()?;
+        Ok(Chunk {
+            vectors,
+            ids: self.shape.id_type.map(|id_type| collect_ids(id_type, batch.ids)),
+            attributes,
+            fields,
+        })
     }
 }

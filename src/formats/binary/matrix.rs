@@ -9,6 +9,7 @@ use crate::formats::common::{
     Batch, BinaryFile, IdSource, NumberKind, NumberType, Shape, VectorSource, checked_id, invalid, reject,
     try_with_capacity,
 };
+use crate::record::{Id, IdType};
 
 /// Reads a range of rows, and returns their stored values in row-major order without padding.
 pub(crate) type Fetch = Box<dyn FnMut(Range<u64>) -> Result<Vec<u8>> + Send>;
@@ -77,12 +78,12 @@ impl Matrix {
     }
 
     /// Checks that the array is a single column of integers.
-    pub fn into_ids(self) -> Result<Self> {
+    pub fn into_ids(self) -> Result<Box<dyn IdSource>> {
         self.require_integers()?;
         if self.columns != 1 {
             reject!(&self.path, "the array has {} columns, but ids must be in one", self.columns);
         }
-        Ok(self)
+        Ok(Box::new(self))
     }
 
     pub fn require_integers(&self) -> Result<()> {
@@ -96,7 +97,7 @@ impl Matrix {
 impl VectorSource for Matrix {
     fn shape(&self) -> Shape {
         let rows = self.rereadable.then_some(self.rows);
-        Shape { dim: self.columns, dtype: self.number.dtype(), has_ids: false, rows }
+        Shape { dim: self.columns, dtype: self.number.dtype(), id_type: None, rows }
     }
 
     fn read(&mut self, max: usize) -> Result<Batch> {
@@ -115,10 +116,16 @@ impl VectorSource for Matrix {
 }
 
 impl IdSource for Matrix {
-    fn read_ids(&mut self, max: usize) -> Result<Vec<u64>> {
+    fn id_type(&self) -> IdType {
+        IdType::Int
+    }
+
+    fn read_ids(&mut self, max: usize) -> Result<Vec<Id>> {
         let first = self.next_row;
         let stored = self.read_stored(max)?;
-        let check = |(id, row)| checked_id(id).map_err(|reason| invalid(&self.path, format!("row {row} {reason}")));
+        let check = |(id, row)| {
+            checked_id(id).map(Id::Int).map_err(|reason| invalid(&self.path, format!("row {row} {reason}")))
+        };
         self.number.integers(&stored).zip(first..).map(check).collect()
     }
 }

@@ -6,4 +6,5 @@ pub(super) mod named_arrays;
 pub(super) mod npy;
 pub(super) mod npz;
 pub(super) mod safetensors;
+mod strings;
 pub(super) mod vecs;

@@ -8,6 +8,7 @@ use crate::formats::common::{
     Batch, IdSource, NO_IDS_HINT, ReadOptions, Role, Shape, VectorSource, find_column, is_id_name, listed, pick_ids,
     pick_only_ids, pick_vectors, reject,
 };
+use crate::record::IdType;
 
 /// The names that ann-benchmarks gives its arrays.
 const BENCHMARK_NAMES: [&str; 4] = ["train", "test", "neighbors", "distances"];
@@ -21,6 +22,13 @@ pub(crate) trait ArrayFile {
 
     /// Opens an array. If `limit` is given, only that many rows need to be present.
     fn matrix(&self, name: &str, limit: Option<u64>) -> Result<Matrix>;
+
+    /// Opens an array of ids, and returns its number of rows too. `_id_type` matters only to a format that has strings.
+    fn ids(&self, name: &str, limit: Option<u64>, _id_type: Option<IdType>) -> Result<(Box<dyn IdSource>, u64)> {
+        let numbers = self.matrix(name, limit)?;
+        let rows = numbers.rows;
+        Ok((numbers.into_ids()?, rows))
+    }
 }
 
 /// Splits a shape into the row count and, if it has two axes, the column count. Any other rank is an error.
@@ -52,14 +60,14 @@ pub(crate) fn open_vectors(
         tracing::warn!("{}: the arrays {unread} are not read; give attributes with --attributes", printable(path));
     }
     let Some(id_name) = id_name else { return Ok(Box::new(vectors)) };
-    let ids = file.matrix(id_name, options.rows).and_then(Matrix::into_ids).map_err(|error| match error {
+    let (ids, id_rows) = file.ids(id_name, options.rows, options.id_type).map_err(|error| match error {
         Error::Invalid(message) => Error::Invalid(format!("{message} (in {}){NO_IDS_HINT}", quoted(id_name))),
         other => other,
     })?;
     // With `--rows`, one array may be cut short beyond the rows that are read.
     let read = |rows: u64| rows.min(options.rows.unwrap_or(u64::MAX));
-    if read(ids.rows) != read(vectors.rows) {
-        let (ids, rows) = (with_commas(ids.rows), with_commas(vectors.rows));
+    if read(id_rows) != read(vectors.rows) {
+        let (ids, rows) = (with_commas(id_rows), with_commas(vectors.rows));
         reject!(path, "{} has {ids} ids for {rows} vectors; pass --id-column none to ignore it", quoted(id_name));
     }
     Ok(Box::new(WithIds { vectors, ids }))
@@ -86,19 +94,19 @@ fn default_vector_array<'a>(path: &Path, file: &'a dyn ArrayFile, role: Role) ->
     })
 }
 
-pub(crate) fn open_ids(path: &Path, file: &dyn ArrayFile) -> Result<Matrix> {
+pub(crate) fn open_ids(path: &Path, file: &dyn ArrayFile, id_type: Option<IdType>) -> Result<Box<dyn IdSource>> {
     let names = file.names();
-    file.matrix(names[pick_only_ids(path, &names)?], None)
+    Ok(file.ids(names[pick_only_ids(path, &names)?], None, id_type)?.0)
 }
 
 struct WithIds {
     vectors: Matrix,
-    ids: Matrix,
+    ids: Box<dyn IdSource>,
 }
 
 impl VectorSource for WithIds {
     fn shape(&self) -> Shape {
-        Shape { has_ids: true, ..self.vectors.shape() }
+        Shape { id_type: Some(self.ids.id_type()), ..self.vectors.shape() }
     }
 
     fn read(&mut self, max: usize) -> Result<Batch> {

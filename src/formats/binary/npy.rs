@@ -5,15 +5,22 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::matrix::Matrix;
+use super::strings::StringArray;
 use crate::error::{At, Result, quoted};
 use crate::formats::common::{
-    BinaryFile, NPY_MAGIC, NumberKind, NumberType, invalid, read_error, reject, try_with_capacity,
+    BinaryFile, IdSource, NPY_MAGIC, NumberKind, NumberType, invalid, read_error, reject, try_with_capacity,
 };
+use crate::record::IdType;
 
 const MAX_HEADER_BYTES: usize = 1 << 20;
+/// The most characters to which an array of string ids may be padded.
+const MAX_STRING_WIDTH: usize = 1 << 16;
 
 pub(crate) struct Header {
+    /// In an array of strings, the type of one character.
     number: NumberType,
+    /// In an array of strings, the characters in each.
+    string_width: Option<usize>,
     fortran_order: bool,
     /// The row count in the header.
     declared: u64,
@@ -48,7 +55,8 @@ impl Header {
         }
         let header = String::from_utf8_lossy(&take(len)?).replace('"', "'").replace(char::is_whitespace, "");
         let damaged = || invalid(path, format!("the header {} is damaged; save the array again", quoted(&header)));
-        let number = number(value(&header, "descr").ok_or_else(damaged)?).map_err(|reason| invalid(path, reason))?;
+        let (number, string_width) =
+            element(value(&header, "descr").ok_or_else(damaged)?).map_err(|reason| invalid(path, reason))?;
         let fortran_order = match value(&header, "fortran_order") {
             Some(text) if text.starts_with("True") => true,
             Some(text) if text.starts_with("False") => false,
@@ -60,15 +68,46 @@ impl Header {
             ref axes => reject!(path, "the array has {} axes; reshape it to (rows, dimension)", axes.len()),
         };
         columns.unwrap_or(1).checked_mul(number.size).ok_or_else(damaged)?;
-        Ok(Self { number, fortran_order, declared, columns, start: (8 + length_bytes + len) as u64 })
+        Ok(Self { number, string_width, fortran_order, declared, columns, start: (8 + length_bytes + len) as u64 })
     }
 }
 
 /// Opens an array. If `limit` is given, only that many rows need to be present, unless the array is in Fortran order.
 pub(crate) fn open(mut file: BinaryFile, limit: Option<u64>) -> Result<Matrix> {
-    let path = &file.path.clone();
-    file.file.rewind().at(path)?;
-    let Header { number, fortran_order, declared, columns, start } = Header::read(path, &file.file)?;
+    let header = read_header(&mut file)?;
+    if header.string_width.is_some() {
+        reject!(&file.path, "the array holds strings; convert them to numbers with astype");
+    }
+    open_numbers(file, header, limit)
+}
+
+/// Opens an array of integer or string ids, and returns its number of rows too.
+pub(crate) fn open_ids(
+    mut file: BinaryFile,
+    limit: Option<u64>,
+    id_type: Option<IdType>,
+) -> Result<(Box<dyn IdSource>, u64)> {
+    let (path, header) = (&file.path.clone(), read_header(&mut file)?);
+    let Some(width) = header.string_width else {
+        let numbers = open_numbers(file, header, limit)?;
+        let rows = numbers.rows;
+        return Ok((numbers.into_ids()?, rows));
+    };
+    if header.columns.is_some_and(|columns| columns != 1) || !(1..=MAX_STRING_WIDTH).contains(&width) {
+        reject!(path, "ids must be in one column of strings, of 1 to {MAX_STRING_WIDTH} characters");
+    }
+    let characters = open_numbers(file, Header { columns: Some(width), fortran_order: false, ..header }, limit)?;
+    let rows = characters.rows;
+    Ok((Box::new(StringArray::new(path, characters, id_type)), rows))
+}
+
+fn read_header(file: &mut BinaryFile) -> Result<Header> {
+    file.file.rewind().at(&file.path)?;
+    Header::read(&file.path, &file.file)
+}
+
+fn open_numbers(mut file: BinaryFile, header: Header, limit: Option<u64>) -> Result<Matrix> {
+    let (path, Header { number, fortran_order, declared, columns, start, .. }) = (&file.path.clone(), header);
     let width = columns.unwrap_or(1);
     let row_bytes = (width * number.size) as u64;
     if fortran_order && width > 1 {
@@ -95,23 +134,32 @@ fn shape(text: &str) -> Option<Vec<u64>> {
     axes.split_terminator(',').map(|axis| axis.trim_end_matches('L').parse().ok()).collect()
 }
 
-/// Parses the value of `descr`, such as `'<f4'`.
-fn number(text: &str) -> Result<NumberType, String> {
+/// Parses the value of `descr`, such as `'<f4'`. For strings, it gives the type of a character and their width.
+fn element(text: &str) -> Result<(NumberType, Option<usize>), String> {
     if text.starts_with('[') {
         return Err("the array is structured (it has named fields); save the field of vectors alone".to_owned());
     }
     let descr = text.split('\'').nth(1).unwrap_or_default();
     let unknown = || format!("the element type {} is not read; convert it with astype(numpy.float32)", quoted(descr));
     let code = descr.trim_start_matches(['<', '>', '|', '=']);
-    let kind = match code.bytes().next() {
-        Some(b'f') => NumberKind::Float,
-        Some(b'i') => NumberKind::Signed,
-        Some(b'u') => NumberKind::Unsigned,
-        Some(b'O') => return Err("the array holds pickled Python objects; save numpy.stack(array) instead".to_owned()),
-        Some(b'U' | b'S') => return Err("the array holds strings; convert them to numbers with astype".to_owned()),
-        _ => return Err(unknown()),
-    };
-    code[1..].parse().ok().and_then(|size| NumberType::new(kind, size, descr.starts_with('>'))).ok_or_else(unknown)
+    let kind =
+        match code.bytes().next() {
+            Some(b'f') => NumberKind::Float,
+            Some(b'i') => NumberKind::Signed,
+            Some(b'u') => NumberKind::Unsigned,
+            Some(b'O') => return Err(
+                "the array holds pickled Python objects; save numpy.stack(array) instead, or for ids array.astype(str)"
+                    .to_owned(),
+            ),
+            Some(letter @ (b'U' | b'S')) => {
+                let character =
+                    NumberType::new(NumberKind::Unsigned, if letter == b'U' { 4 } else { 1 }, descr.starts_with('>'));
+                return Ok((character.ok_or_else(unknown)?, Some(code[1..].parse().map_err(|_| unknown())?)));
+            }
+            _ => return Err(unknown()),
+        };
+    let number = code[1..].parse().ok().and_then(|size| NumberType::new(kind, size, descr.starts_with('>')));
+    Ok((number.ok_or_else(unknown)?, None))
 }
 
 /// An array in Fortran (column-major) order, which is transposed as it is read. `start` is its byte offset, and `size`

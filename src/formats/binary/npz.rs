@@ -11,7 +11,8 @@ use super::matrix::Matrix;
 use super::named_arrays::ArrayFile;
 use super::npy;
 use crate::error::Result;
-use crate::formats::common::{BinaryFile, Decoder, check_compression_ratio, guarded, reject, spool};
+use crate::formats::common::{BinaryFile, Decoder, IdSource, check_compression_ratio, guarded, reject, spool};
+use crate::record::IdType;
 
 pub(crate) struct Npz {
     path: PathBuf,
@@ -34,6 +35,15 @@ impl Npz {
         }
         Ok(Self { path, len, archive: RefCell::new(archive), names })
     }
+
+    /// Copies an array to a temporary file.
+    fn extract(&self, name: &str) -> Result<BinaryFile> {
+        let archive = &mut *self.archive.borrow_mut();
+        let member = guarded(&self.path, "a zip archive", || archive.by_name(&format!("{name}.npy")))?;
+        let compressed = member.compressed_size().min(self.len);
+        check_compression_ratio(&self.path, compressed, member.size())?;
+        spool(&self.path, Decoder(member, "zip"), || compressed)
+    }
 }
 
 impl ArrayFile for Npz {
@@ -48,10 +58,10 @@ impl ArrayFile for Npz {
     }
 
     fn matrix(&self, name: &str, limit: Option<u64>) -> Result<Matrix> {
-        let archive = &mut *self.archive.borrow_mut();
-        let member = guarded(&self.path, "a zip archive", || archive.by_name(&format!("{name}.npy")))?;
-        let compressed = member.compressed_size().min(self.len);
-        check_compression_ratio(&self.path, compressed, member.size())?;
-        Ok(npy::open(spool(&self.path, Decoder(member, "zip"), || compressed)?, limit)?.read_once())
+        Ok(npy::open(self.extract(name)?, limit)?.read_once())
+    }
+
+    fn ids(&self, name: &str, limit: Option<u64>, id_type: Option<IdType>) -> Result<(Box<dyn IdSource>, u64)> {
+        npy::open_ids(self.extract(name)?, limit, id_type)
     }
 }

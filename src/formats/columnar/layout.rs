@@ -22,8 +22,8 @@ pub(super) struct Leaf {
     pub name: String,
     /// The name of the top-level column.
     pub column: String,
-    /// The names of the struct members that lead from `column` to this leaf.
-    members: Vec<String>,
+    /// `column`, and the names of the struct members that lead from it to this leaf.
+    pub path: Vec<String>,
     pub kind: DataType,
 }
 
@@ -36,7 +36,7 @@ impl Leaf {
     fn flatten(field: &FieldRef, parents: &[String]) -> Vec<Self> {
         let path = [parents, std::slice::from_ref(field.name())].concat();
         let kind = field.data_type().clone();
-        let leaf = Self { name: path.join("."), column: path[0].clone(), members: path[1..].to_vec(), kind };
+        let leaf = Self { name: path.join("."), column: path[0].clone(), path: path.clone(), kind };
         match field.data_type() {
             DataType::Struct(fields) if !leaf.is_spark_vector() => {
                 fields.iter().flat_map(|member| Self::flatten(member, &path)).collect()
@@ -65,7 +65,7 @@ impl Leaf {
         let missing =
             || slice.row_error(0, format!("lacks the column {}; a folder must hold one table", quoted(&self.name)));
         // `slice.columns` maps a name to (field, array).
-        let (mut array, mut members) = (&slice.columns.get(&self.column).ok_or_else(missing)?.1, self.members.iter());
+        let (mut array, mut members) = (&slice.columns.get(&self.column).ok_or_else(missing)?.1, self.path[1..].iter());
         loop {
             if let Some(row) = array.logical_nulls().and_then(|nulls| nulls.iter().position(|valid| !valid)) {
                 return Err(slice.row_error(row, self.null_reason()));
@@ -73,6 +73,11 @@ impl Leaf {
             let Some(member) = members.next() else { return Ok(array.clone()) };
             array = array.as_struct_opt().and_then(|object| object.column_by_name(member)).ok_or_else(missing)?;
         }
+    }
+
+    /// The leaf's array within the array of its `column`, nulls and all.
+    pub fn within(&self, column: ArrayRef) -> Option<ArrayRef> {
+        self.path[1..].iter().try_fold(column, |array, member| array.as_struct_opt()?.column_by_name(member).cloned())
     }
 
     /// The error for a null in this leaf. It completes the sentence "row N ...".

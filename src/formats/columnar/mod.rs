@@ -1,10 +1,13 @@
 //! Parquet and Arrow tables, in one file or in a folder of files.
 //!
 //! `folder` finds the files, `parquet` and `ipc` decode each into Arrow arrays, and `table` streams them as one table.
-//! `layout` finds the columns that hold the vectors, `vectors` converts those, and `values` converts ids and
-//! attributes. `reader` puts these together, and `write` exports Parquet.
+//! `layout` finds the columns that hold the vectors, and `vectors`, `ids`, `attributes` and `fields` convert each
+//! part of a record from single `values`. `reader` puts these together, and `write` exports Parquet.
 
+mod attributes;
+mod fields;
 mod folder;
+mod ids;
 mod ipc;
 mod layout;
 mod pandas;
@@ -18,5 +21,6 @@ mod vectors;
 mod virtual_column;
 mod write;
 
-pub(super) use self::reader::{TableAttributes, TableIds, TableVectors};
+pub(super) use self::ids::TableIds;
+pub(super) use self::reader::{TableAttributes, TableVectors};
 pub(super) use self::write::TableWriter;

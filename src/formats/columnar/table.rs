@@ -8,11 +8,11 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{Field, FieldRef};
 
-use super::table_file::{Batches, TableFile};
+use super::table_file::{Batches, METRIC_KEY, SCHEMA_KEY, TableFile};
 use super::virtual_column::VirtualColumn;
 use super::{folder, ipc, pandas, parquet};
 use crate::error::{Error, Result, printable};
-use crate::formats::common::{BinaryFile, Format, InputFile, invalid, is_index_name, reject};
+use crate::formats::common::{BinaryFile, Declared, Format, InputFile, invalid, is_index_name, reject};
 
 /// One file of a table.
 struct Part {
@@ -76,6 +76,14 @@ impl Table {
             parts.push(part);
         }
         Ok(Self { parts: parts.into(), ..table })
+    }
+
+    /// What the metadata of an export says of its index.
+    pub fn declared(&self) -> Result<Declared> {
+        let Ok(schema) = self.metadata.get(SCHEMA_KEY).map(|text| serde_json::from_str(text)).transpose() else {
+            reject!(&self.path, "its metadata {SCHEMA_KEY} is damaged, or is from a later release")
+        };
+        Ok(Declared { metric: self.metadata.get(METRIC_KEY).and_then(|name| name.parse().ok()), dtype: None, schema })
     }
 
     /// Starts to read the columns with these names.

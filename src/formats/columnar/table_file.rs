@@ -14,6 +14,11 @@ pub(super) const BATCH_VALUES: usize = 1 << 18;
 pub(super) const UUID: &str = "arrow.uuid";
 pub(super) const JSON: &str = "arrow.json";
 
+/// The keys under which an exported file's metadata records the metric, the dimension, and the id type and fields.
+pub(super) const METRIC_KEY: &str = "insitu.metric";
+pub(super) const DIM_KEY: &str = "insitu.dim";
+pub(super) const SCHEMA_KEY: &str = "insitu.schema";
+
 pub(super) type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 /// An open Parquet or Arrow file.

@@ -10,6 +10,19 @@ use crate::error::Result;
 /// A column name and its value. The error describes an unusable value, as in "a number that is not finite".
 pub(crate) type Cell = (String, Result<Value, String>);
 
+/// Beside the vectors of a file, a longer list of floats is taken for another vector, and is not kept as an attribute.
+pub(crate) const MAX_FLOATS_BESIDE_VECTORS: usize = 32;
+pub(crate) const VECTOR_LIKE: &str = "another vector (declare it as a field to keep it)";
+
+/// How to read a file of attributes.
+#[derive(Clone, Copy)]
+pub(crate) struct CellOptions {
+    /// Whether a column with an id's name holds string ids, which must be kept as they are written.
+    pub string_ids: bool,
+    /// Whether JSON's `null` is a value, as it is in a patch. Otherwise it is left out.
+    pub keeps_nulls: bool,
+}
+
 /// The cells of one row.
 pub(crate) struct Cells {
     pub location: Location,

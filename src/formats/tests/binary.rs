@@ -5,6 +5,7 @@ use std::io::{Seek, SeekFrom, Write};
 use bytemuck::cast_slice;
 
 use super::*;
+use crate::record::Id;
 use crate::vectors::Dtype::{F16, F32, I8, U8};
 
 fn counting(len: u8) -> Vec<f32> {
@@ -29,10 +30,11 @@ fn files_from_the_real_writers_give_their_matrix_at_any_chunk_size() {
             while let Some(chunk) = reader.next_chunk(step).unwrap() {
                 assert_eq!(chunk.vectors.len(), step.min(6 - values.len() / 4), "{name}");
                 values.extend(floats(&chunk));
-                ids.extend(chunk.ids.into_iter().flatten());
+                ids.extend(chunk.ids.iter().flat_map(|ids| ids.iter()));
             }
             assert_eq!(values, counting(24), "{name}");
-            assert_eq!(ids, if name.ends_with("npy") || name.ends_with("hdf5") { &[][..] } else { &IDS }, "{name}");
+            let has_ids = !name.ends_with("npy") && !name.ends_with("hdf5");
+            assert_eq!(ids, if has_ids { IDS.map(Id::Int).to_vec() } else { Vec::new() }, "{name}");
         }
         assert_eq!(floats(&read_with(&fixture(name), &first_rows(3)).unwrap()), counting(12), "{name}");
     }
@@ -68,7 +70,7 @@ fn unusable_files_from_the_real_writers_are_refused_with_the_cause() {
 #[test]
 fn options_choose_among_columns_and_datasets() {
     let image = read_with(&fixture("own-names.hdf5"), &column("image")).unwrap();
-    assert_eq!((floats(&image), image.ids), (counting(24), Some(IDS.to_vec())));
+    assert_eq!((floats(&image), image.ids), (counting(24), Some(IDS.into())));
     assert_eq!(floats(&read_with(&fixture("two-lists.parquet"), &column("caption")).unwrap()), counting(24));
     assert_eq!(read_with(&fixture("snappy-f4.parquet"), &id_column("none")).unwrap().ids, None);
     assert_refused(read_with(&fixture("snappy-f4.parquet"), &column("nope")), "the choices are \"emb\"");

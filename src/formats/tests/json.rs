@@ -24,7 +24,7 @@ fn lines_and_arrays_give_the_same_vectors() {
 fn large_ids_stay_exact_as_numbers_and_as_strings() {
     for quote in ["", "\""] {
         let text: String = IDS.iter().map(|id| format!("{{\"id\": {quote}{id}{quote}, \"vector\": [1]}}\n")).collect();
-        assert_eq!(json(&text).unwrap().ids.unwrap(), IDS);
+        assert_eq!(json(&text).unwrap().ids.unwrap(), IDS.into());
     }
 }
 

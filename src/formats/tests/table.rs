@@ -12,7 +12,11 @@ fn table(text: impl AsRef<[u8]>, options: &ReadOptions) -> Result<Chunk> {
 fn assert_reads(text: impl AsRef<[u8]>, options: &ReadOptions, ids: Option<&[u64]>) {
     let shown = String::from_utf8_lossy(text.as_ref()).into_owned();
     let chunk = table(text, options).unwrap_or_else(|error| panic!("{shown:?}: {error}"));
-    assert_eq!((chunk.vectors.dim(), floats(&chunk), chunk.ids.as_deref()), (3, VALUES.to_vec(), ids), "{shown:?}");
+    assert_eq!(
+        (chunk.vectors.dim(), floats(&chunk), chunk.ids),
+        (3, VALUES.to_vec(), ids.map(Into::into)),
+        "{shown:?}"
+    );
 }
 
 #[test]
@@ -102,7 +106,7 @@ fn damage_is_refused_by_row_and_line() {
         ("x,y\n1,5%\n2,6%\n", "\"5%\""),
         ("1.5,0.5-\n2.5,0.25-\n", "\"0.5-\""),
         ("id,vector\n1,0.5,0.5\n2,0.5,0.5\n", "line 1 names 2 columns but the rows have 3"),
-        ("id,x\ndoc-1,0.5\n", "--id-column none"),
+        ("id,x\n-1,0.5\n", "--id-column none"),
         ("id,x\n1.23457E+15,0.5\n", "lost digits"),
         ("0,1,2\n5,6,7\n", "pandas"),
         ("1.234;2,5\n3;4\n", "another decimal mark"),
@@ -128,7 +132,7 @@ fn word_vectors_may_have_phrases_and_numerals() {
 fn a_vector_may_span_hundreds_of_lines() {
     let vector = "0.5 1.5 2.5 3.5\n ".repeat(384);
     let chunk = table(format!("id,emb\n7,\"[{vector}]\"\n9,\"[{vector}]\"\n"), &ReadOptions::default()).unwrap();
-    assert_eq!((chunk.vectors.dim(), chunk.ids), (1536, Some(vec![7, 9])));
+    assert_eq!((chunk.vectors.dim(), chunk.ids), (1536, Some([7, 9].into())));
 }
 
 #[test]

@@ -10,8 +10,10 @@ const VALUES: [f32; 4] = [0.5, 1.0, 2.0, 3.0];
 
 fn export(path: &Path, ids: [u64; 2], attributes: &Attributes) -> Option<PathBuf> {
     let space = Space { dim: 2, dtype: Dtype::F32, metric: Metric::L2 };
-    let mut writer = VectorWriter::create(path, space, 2, !attributes.is_empty()).unwrap();
-    writer.write(&ids, &Vectors::new(&VALUES, 2).unwrap(), ids.iter().map(|_| Ok(attributes.clone()))).unwrap();
+    let mut writer = VectorWriter::create(path, space, &Default::default(), !attributes.is_empty()).unwrap();
+    writer
+        .write(&ids.into(), &Vectors::new(&VALUES, 2).unwrap(), &[], ids.iter().map(|_| Ok(attributes.clone())))
+        .unwrap();
     writer.finish().unwrap()
 }
 

@@ -82,6 +82,13 @@ pub(super) fn number(text: &str) -> Option<f32> {
     })
 }
 
+/// Whether a cell in a column of ids is a word, and so neither a number in any notation nor the mark of a missing one.
+pub(super) fn is_word(text: &str) -> bool {
+    let is_mark = text == "\\N" || is_one_of(text, MISSING) || is_one_of(text, SPREADSHEET_ERRORS);
+    let digits = text.replace([',', '.', '\'', ' ', '\t', '\u{a0}', '\u{202f}'], "");
+    !(is_mark || digits.is_empty() || number(&digits).is_some())
+}
+
 /// The closing bracket that matches the first character of `text`, if that is an opening bracket.
 pub(super) fn closing_bracket(text: &str) -> Option<char> {
     match text.as_bytes().first()? {

@@ -14,8 +14,9 @@ pub(super) use self::cell::parse_vector;
 use self::input::Input;
 pub(super) use self::json::read_neighbors;
 pub(super) use self::table::parse_typed;
-use super::common::{CellSource, Format, IdSource, InputFile, ReadOptions, Role, VectorSource};
+use super::common::{CellOptions, CellSource, Format, IdSource, InputFile, ReadOptions, Role, VectorSource};
 use crate::error::{Error, Result};
+use crate::record::IdType;
 
 pub(super) fn open_vectors(file: InputFile, role: Role, options: &ReadOptions) -> Result<Box<dyn VectorSource>> {
     let (format, mut input) = (file.format, Input::open(file)?);
@@ -25,20 +26,20 @@ pub(super) fn open_vectors(file: InputFile, role: Role, options: &ReadOptions) -
     Ok(Box::new(table::TableVectors::open(input, role, options)?))
 }
 
-pub(super) fn open_ids(file: InputFile) -> Result<Box<dyn IdSource>> {
+pub(super) fn open_ids(file: InputFile, id_type: Option<IdType>) -> Result<Box<dyn IdSource>> {
     let (format, mut input) = (file.format, Input::open(file)?);
     if format == Format::Json || starts_json(&mut input, &[b"{", b"["])? {
-        return Ok(Box::new(json::JsonIds::open(input)?));
+        return Ok(Box::new(json::JsonIds::open(input, id_type)?));
     }
-    Ok(Box::new(table::TableIds::open(input)?))
+    table::open_ids(input, id_type)
 }
 
-pub(super) fn open_attributes(file: InputFile) -> Result<Box<dyn CellSource>> {
+pub(super) fn open_attributes(file: InputFile, options: CellOptions) -> Result<Box<dyn CellSource>> {
     let (format, mut input) = (file.format, Input::open(file)?);
     if format == Format::Json || starts_json(&mut input, &[b"{", b"[{"])? {
-        return Ok(Box::new(json::JsonRows::open(input, false)?));
+        return Ok(Box::new(json::JsonAttributes { rows: json::JsonRows::open(input, false)?, options }));
     }
-    Ok(Box::new(table::TableAttributes::open(input)?))
+    Ok(Box::new(table::TableAttributes::open(input, options.string_ids)?))
 }
 
 /// Whether a file starts like a JSON table of neighbors, with the key `ids` or `distances`.

@@ -3,11 +3,16 @@
 //! Only the boundaries of each row are found here. Parsing comes later, so that a file of any size is streamed and each
 //! row has a line number.
 
+use std::collections::VecDeque;
 use std::path::Path;
 
 use crate::error::{Error, Result};
 use crate::formats::common::{Location, invalid, reject};
 use crate::formats::text::input::{Input, MAX_ROW_BYTES};
+
+/// The most text that [`JsonRows::look_ahead`] holds, with [`ROW_OVERHEAD_BYTES`] for each row.
+const LOOK_AHEAD_BYTES: usize = 16 << 20;
+const ROW_OVERHEAD_BYTES: usize = 64;
 
 /// The unparsed text of one row.
 pub(crate) struct JsonRow {
@@ -41,13 +46,23 @@ pub(crate) struct JsonRows {
     /// The line of a `[` that `open` consumed to look ahead, and that turned out to start the first row.
     open_bracket_line: Option<u64>,
     next_row: u64,
+    /// The rows that were looked at and not yet returned. An error is kept until its row is due.
+    ahead: VecDeque<Result<JsonRow>>,
+    ahead_bytes: usize,
 }
 
 impl JsonRows {
     /// If `rows_are_lists`, a file that starts with an array of scalars is JSON Lines with that array as its first row.
     /// Otherwise the elements of the array are the rows.
     pub fn open(input: Input, rows_are_lists: bool) -> Result<Self> {
-        let mut values = Self { input, state: State::Lines, open_bracket_line: None, next_row: 0 };
+        let mut values = Self {
+            input,
+            state: State::Lines,
+            open_bracket_line: None,
+            next_row: 0,
+            ahead: VecDeque::new(),
+            ahead_bytes: 0,
+        };
         if values.next_token()? == Some(b'[') {
             let line = values.input.line;
             values.input.advance(1);
@@ -97,7 +112,30 @@ impl JsonRows {
         }
     }
 
+    /// The row that is `at` rows ahead, without consuming any. `None` at the end, at an error, or past
+    /// [`LOOK_AHEAD_BYTES`] from the start of the file.
+    pub fn look_ahead(&mut self, at: usize) -> Option<&JsonRow> {
+        while self.ahead.len() <= at
+            && self.ahead_bytes < LOOK_AHEAD_BYTES
+            && !matches!(self.ahead.back(), Some(Err(_)))
+        {
+            let row = self.read().transpose()?;
+            self.ahead_bytes += ROW_OVERHEAD_BYTES + row.as_ref().map_or(0, |row| row.text.len());
+            self.ahead.push_back(row);
+        }
+        self.ahead.get(at)?.as_ref().ok()
+    }
+
+    /// Makes `row`, which was read last, the next again.
+    pub fn put_back(&mut self, row: JsonRow) {
+        self.ahead.push_front(Ok(row));
+    }
+
     pub fn next(&mut self) -> Result<Option<JsonRow>> {
+        self.ahead.pop_front().map_or_else(|| self.read(), |row| row.map(Some))
+    }
+
+    fn read(&mut self) -> Result<Option<JsonRow>> {
         let open_bracket_line = self.open_bracket_line.take();
         if open_bracket_line.is_none() && !self.seek_row()? {
             return Ok(None);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::postgres;
 use crate::attributes::{Value, parse_value};
 use crate::error::{printable, quoted};
-use crate::formats::common::{Cells, Location, is_one_of};
+use crate::formats::common::{Cells, Location, is_id_name, is_one_of};
 use crate::formats::text::cell::SPREADSHEET_ERRORS;
 use crate::formats::text::charset::NOT_UTF8;
 
@@ -28,7 +28,8 @@ pub(crate) fn parse_typed(cell: &str) -> Option<Value> {
             parse_typed(&cell.replace("' '", "','").replace('\'', "\""))
         }
         _ if cell.starts_with('"') || serde_json::from_str::<serde::de::IgnoredAny>(cell).is_err() => None,
-        _ => parse_value(cell).ok().flatten(),
+        // Objects, other lists and integers above 2^63 - 1 stay text.
+        _ => parse_value(cell).ok().flatten().filter(|value| Type::of(Some(value)) != Type::Text),
     }
 }
 
@@ -101,6 +102,13 @@ impl AttributeColumns {
 
     pub fn is_empty(&self) -> bool {
         self.columns.is_empty()
+    }
+
+    /// Makes the columns with an id's name text, whatever their cells look like.
+    pub fn keep_ids_as_text(&mut self) {
+        for column in self.columns.iter_mut().filter(|column| is_id_name(&column.name)) {
+            (column.kind, column.non_number) = (Some(Type::Text), None);
+        }
     }
 
     /// Updates the inferred types from one row, before reading starts. `cell` returns the text at a column index. A

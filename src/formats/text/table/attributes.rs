@@ -14,15 +14,15 @@ use crate::formats::text::input::{Input, MAX_ROW_BYTES};
 type Row = (u64, Vec<String>);
 
 /// The rows of a table below its header. Unlike in a table of vectors, a row of empty cells counts.
-struct Rows {
-    input: Input,
+pub(super) struct Rows {
+    pub input: Input,
     /// The CSV parser. `None` for PostgreSQL's `COPY` text format, which has no quoting.
     fields: Option<FieldParser>,
-    names: Vec<String>,
+    pub names: Vec<String>,
 }
 
 impl Rows {
-    fn open(mut input: Input) -> Result<Self> {
+    pub fn open(mut input: Input) -> Result<Self> {
         // Excel accepts a first line such as `sep=;` that names the delimiter.
         let hint = input.peek()?.strip_prefix(b"sep=").and_then(|rest| rest.first().copied());
         if hint.is_some() {
@@ -41,7 +41,7 @@ impl Rows {
     }
 
     /// Reads the next row, skipping blank lines and the rule and footer of psql's output.
-    fn next(&mut self) -> Result<Option<Row>> {
+    pub fn next(&mut self) -> Result<Option<Row>> {
         loop {
             let row = self.record()?;
             let Some((line, [only])) = row.as_ref().map(|(line, cells)| (*line, &cells[..])) else { return Ok(row) };
@@ -51,6 +51,15 @@ impl Rows {
                 return Ok(row);
             }
         }
+    }
+
+    /// Returns the `cells` of row number `row`, if they are as many as the columns.
+    pub fn checked(&self, line: u64, cells: Vec<String>, row: u64) -> Result<Vec<String>> {
+        let (location, width) = (Location { row, line: Some(line) }, self.names.len());
+        if cells.len() < width || cells[width..].iter().any(|cell| !cell.trim().is_empty()) {
+            reject!(&self.input.path, "{location} has {} cells, but the first line names {width} columns", cells.len());
+        }
+        Ok(cells)
     }
 
     fn record(&mut self) -> Result<Option<Row>> {
@@ -95,7 +104,7 @@ pub(crate) struct TableAttributes {
 }
 
 impl TableAttributes {
-    pub fn open(mut input: Input) -> Result<Self> {
+    pub fn open(mut input: Input, string_ids: bool) -> Result<Self> {
         let preview = input.preview()?;
         let rows = Rows::open(input)?;
         let (path, names) = (&rows.input.path, &rows.names);
@@ -113,6 +122,9 @@ impl TableAttributes {
         while let Some((line, cells)) = preview.as_mut().and_then(|rows| rows.next().ok()?) {
             columns.observe(line, |at| cells.get(at).map_or("", String::as_str));
         }
+        if string_ids {
+            columns.keep_ids_as_text();
+        }
         columns.warn_about_text_columns();
         Ok(Self { rows, columns, next_row: 0 })
     }
@@ -121,14 +133,8 @@ impl TableAttributes {
 impl CellSource for TableAttributes {
     fn next_cells(&mut self) -> Result<Option<Cells>> {
         let Some((line, cells)) = self.rows.next()? else { return Ok(None) };
-        let (location, width) = (Location { row: self.next_row, line: Some(line) }, self.rows.names.len());
-        if cells.len() < width || cells[width..].iter().any(|cell| !cell.trim().is_empty()) {
-            reject!(
-                &self.rows.input.path,
-                "{location} has {} cells, but the first line names {width} columns",
-                cells.len()
-            );
-        }
+        let cells = self.rows.checked(line, cells, self.next_row)?;
+        let location = Location { row: self.next_row, line: Some(line) };
         self.next_row += 1;
         Ok(Some(self.columns.cells(location, self.rows.input.is_lossy(), |at| &cells[at])))
     }

@@ -9,10 +9,10 @@ use super::preamble::Preamble;
 use super::records::{Record, Records};
 use crate::error::{Result, quoted};
 use crate::formats::common::{
-    ReadOptions, Role, column_range, is_index_name, is_label_name, is_vector_name, listed, numbered_series, pick_ids,
-    pick_vectors, reject, report_coordinates, sort_series,
+    ReadOptions, Role, column_range, is_index_name, is_label_name, is_vector_name, is_zero_padded, listed,
+    numbered_series, pick_ids, pick_vectors, reject, report_coordinates, sort_series,
 };
-use crate::formats::text::cell::{CellKind, TRUNCATED, closing_bracket, is_truncated, may_group_thousands};
+use crate::formats::text::cell::{CellKind, TRUNCATED, closing_bracket, is_truncated, is_word, may_group_thousands};
 
 /// The indexes of the columns that hold the vector.
 pub(super) enum Coordinates {
@@ -74,6 +74,13 @@ impl Layout {
     }
 }
 
+/// Whether the first `cells` of a column of ids are strings. Most must be words, so that a damaged cell among integers is
+/// an error and does not change the type. If any is a word, numbers such as `007` count as words too.
+pub(super) fn holds_string_ids<'a>(cells: impl Iterator<Item = &'a str> + Clone) -> bool {
+    let strings = cells.clone().filter(|cell| is_word(cell) || is_zero_padded(cell)).count();
+    cells.clone().any(is_word) && 2 * strings > cells.count()
+}
+
 impl Sample<'_> {
     fn cells(&self, at: usize) -> impl Iterator<Item = &str> {
         self.rows.iter().map(move |row| row.cell(at))
@@ -110,10 +117,10 @@ impl Sample<'_> {
     /// Whether a column is ruled out as a coordinate by its name, or by being the word column of a word2vec file.
     fn is_label(&self, at: usize) -> bool {
         let name = self.names[at];
-        let is_word = at == 0 && self.preamble.declared.is_some();
+        let is_word_column = at == 0 && self.preamble.declared.is_some();
         // A saved pandas index. An empty name marks one only in the first column.
         let is_index = is_index_name(name) && (at == 0 || !name.is_empty());
-        is_word || is_index || is_label_name(name)
+        is_word_column || is_index || is_label_name(name)
     }
 
     /// The columns that `--column` names: one, or `FIRST:LAST`.

@@ -1,12 +1,13 @@
 //! Delimited text tables: CSV, TSV, word2vec and GloVe text, and PostgreSQL's output.
 //!
 //! `records` detects the delimiter and splits rows into cells, `preamble` finds where the data starts, `layout` decides
-//! what each column holds, and `reader` reads vectors and ids. `attribute_columns` infers the types of the other
-//! columns, and `attributes` reads a table that has no vectors.
+//! what each column holds, and `reader` reads vectors and their ids. `attribute_columns` infers the types of the other
+//! columns. `attributes` and `ids` read a table that has no vectors.
 
 mod attribute_columns;
 mod attributes;
 mod fields;
+mod ids;
 mod layout;
 mod postgres;
 mod preamble;
@@ -15,4 +16,5 @@ mod records;
 
 pub(crate) use self::attribute_columns::parse_typed;
 pub(super) use self::attributes::TableAttributes;
-pub(super) use self::reader::{TableIds, TableVectors};
+pub(super) use self::ids::open_ids;
+pub(super) use self::reader::TableVectors;

@@ -74,7 +74,7 @@ impl Preamble {
     }
 }
 
-fn has_numbers(record: &Record) -> bool {
+pub(super) fn has_numbers(record: &Record) -> bool {
     record.kinds().any(|kind| kind.numbers() > 0)
 }
 

@@ -4,37 +4,42 @@
 use std::collections::HashSet;
 
 use super::attribute_columns::{AttributeColumns, column_name};
-use super::layout::{Coordinates, Layout};
-use super::preamble::Preamble;
+use super::layout::{Coordinates, Layout, holds_string_ids};
+use super::postgres;
+use super::preamble::{Preamble, has_numbers};
 use super::records::{BLANKS, Record, Records};
 use crate::error::{Error, Result, quoted};
 use crate::formats::common::{
-    Batch, IdSource, Location, NO_IDS_HINT, ReadOptions, Role, Shape, VectorSource, invalid, is_id_or_key_name,
-    parse_id, pick_only_ids, reject, truncated,
+    Batch, IdColumn, Location, NO_IDS_HINT, ReadOptions, Role, Shape, VectorSource, invalid, truncated,
 };
 use crate::formats::text::cell::{CellKind, TRUNCATED, closing_bracket, elements, is_truncated, number};
+use crate::formats::text::charset::NOT_UTF8;
 use crate::formats::text::input::Input;
+use crate::record::{Id, IdType};
 use crate::vectors::Dtype;
 
 /// The data rows of a table, checked to be of one width and, in a word2vec file, of the declared count.
-struct Rows {
-    records: Records,
-    preamble: Preamble,
+pub(super) struct Rows {
+    pub records: Records,
+    pub preamble: Preamble,
+    /// Whether the table has string ids, which may start with `#` as a comment does.
+    has_string_ids: bool,
     count: u64,
 }
 
 impl Rows {
     /// If `numbered`, a first line `0,1,2,...` may be pandas' default header.
-    fn open(input: Input, numbered: bool) -> Result<Self> {
+    pub fn open(input: Input, numbered: bool) -> Result<Self> {
         let mut records = Records::open(input)?;
         let preamble = Preamble::take(&mut records, numbered)?;
-        Ok(Self { records, preamble, count: 0 })
+        Ok(Self { records, preamble, has_string_ids: false, count: 0 })
     }
 
-    fn next(&mut self) -> Result<Option<Record>> {
+    pub fn next(&mut self) -> Result<Option<Record>> {
         let Preamble { width, declared, labelled, .. } = self.preamble;
         while let Some(mut record) = self.records.next()? {
-            if record.is_comment() && !labelled {
+            let may_be_row = if self.has_string_ids { record.len() >= width && has_numbers(&record) } else { labelled };
+            if record.is_comment() && !may_be_row {
                 continue;
             }
             // A label in a file of word vectors may be a phrase, so surplus cells that are not numbers join the first.
@@ -61,7 +66,7 @@ impl Rows {
     }
 
     /// The error for `record`, which must be the row read last. `reason` completes the sentence "row N ...".
-    fn row_error(&self, record: &Record, reason: String) -> Error {
+    pub fn row_error(&self, record: &Record, reason: String) -> Error {
         let location = Location { row: self.count - 1, line: Some(record.line) };
         invalid(&self.records.input.path, format!("{location} {reason}"))
     }
@@ -70,6 +75,8 @@ impl Rows {
 pub(crate) struct TableVectors {
     rows: Rows,
     layout: Layout,
+    /// Reads the column `layout.id`.
+    ids: Option<IdColumn>,
     dim: usize,
     /// The decimal mark (`.` or `,`) of the numbers so far. A file that has both must be using one as a thousands
     /// separator, and is rejected.
@@ -81,8 +88,14 @@ pub(crate) struct TableVectors {
 impl TableVectors {
     pub fn open(mut input: Input, role: Role, options: &ReadOptions) -> Result<Self> {
         let preview = options.attributes.then(|| input.preview()).transpose()?;
-        let rows = Rows::open(input, true)?;
+        let mut rows = Rows::open(input, true)?;
         let layout = Layout::find(&rows.records, &rows.preamble, role, options)?;
+        let ids = layout.id.map(|at| {
+            let data = rows.records.sample.iter().filter(|record| !record.is_comment());
+            let cells = data.take(options.rows.map_or(usize::MAX, |rows| rows as usize)).map(|record| record.cell(at));
+            IdColumn::new(&rows.records.input.path, options.id_type, || holds_string_ids(cells))
+        });
+        rows.has_string_ids = ids.as_ref().is_some_and(|ids| ids.id_type == IdType::Str);
         let dim = match layout.coordinates {
             Coordinates::MultiColumn(ref columns) => columns.len(),
             Coordinates::SingleColumn(at) => {
@@ -109,12 +122,13 @@ impl TableVectors {
         let mut attributes = AttributeColumns::new(&rows.records.input.path, named, rows.records.is_copy_text());
         // An error in the preview is ignored here, and reported when its row is read.
         let mut preview = preview.filter(|_| !attributes.is_empty()).and_then(|input| Rows::open(input, true).ok());
+        preview.iter_mut().for_each(|preview| preview.has_string_ids = rows.has_string_ids);
         let first_rows = std::iter::from_fn(|| preview.as_mut()?.next().ok()?);
         for record in first_rows.take(options.rows.map_or(usize::MAX, |rows| rows as usize)) {
             attributes.observe(record.line, |at| record.raw_cell(at));
         }
         attributes.warn_about_text_columns();
-        Ok(Self { rows, layout, dim, mark: None, attributes })
+        Ok(Self { rows, layout, ids, dim, mark: None, attributes })
     }
 
     /// Appends a row's vector to `bytes` as `f32` values. An error completes the sentence "row N ...".
@@ -150,6 +164,19 @@ impl TableVectors {
     }
 }
 
+/// Reads the id in column `at` of `record`. An error completes the sentence "row N ...".
+fn read_id(column: &mut IdColumn, records: &Records, record: &Record, at: usize) -> Result<Id, String> {
+    // Only a CSV parser removes quotes, and it keeps the spaces that they enclose.
+    let is_exact = column.id_type == IdType::Str && records.delimiter() != BLANKS;
+    match if is_exact { record.raw_cell(at).trim_matches(['\u{feff}', '\u{1a}']) } else { record.cell(at) } {
+        postgres::NULL if records.is_copy_text() => Err("has a null for its id".to_owned()),
+        text if records.input.is_lossy() && text.contains(char::REPLACEMENT_CHARACTER) => {
+            Err(format!("has an id with {NOT_UTF8}"))
+        }
+        text => column.text(text),
+    }
+}
+
 fn not_a_number(text: &str, at: usize) -> String {
     match text {
         "" => format!("lacks a value in column {}; fill it in or delete the row", at + 1),
@@ -164,7 +191,7 @@ fn not_a_number(text: &str, at: usize) -> String {
 
 impl VectorSource for TableVectors {
     fn shape(&self) -> Shape {
-        Shape { dim: self.dim, dtype: Dtype::F32, has_ids: self.layout.id.is_some(), rows: None }
+        Shape { dim: self.dim, dtype: Dtype::F32, id_type: self.ids.as_ref().map(|ids| ids.id_type), rows: None }
     }
 
     fn has_attributes(&self) -> bool {
@@ -176,8 +203,8 @@ impl VectorSource for TableVectors {
         while batch.lines.len() < max {
             let Some(record) = self.rows.next()? else { break };
             self.parse(&record, &mut batch.bytes).map_err(|reason| self.rows.row_error(&record, reason))?;
-            if let Some(at) = self.layout.id {
-                let id = parse_id(record.cell(at));
+            if let Some((at, column)) = self.layout.id.zip(self.ids.as_mut()) {
+                let id = read_id(column, &self.rows.records, &record, at);
                 batch.ids.push(id.map_err(|reason| self.rows.row_error(&record, reason + NO_IDS_HINT))?);
             }
             if self.has_attributes() {
@@ -188,45 +215,5 @@ impl VectorSource for TableVectors {
             batch.lines.push(record.line);
         }
         Ok(batch)
-    }
-}
-
-pub(crate) struct TableIds {
-    rows: Rows,
-    column: usize,
-}
-
-impl TableIds {
-    pub fn open(input: Input) -> Result<Self> {
-        let mut rows = Rows::open(input, false)?;
-        let (path, sample) = (&rows.records.input.path, &mut rows.records.sample);
-        // pandas saves an unnamed series under the header ",0".
-        if rows.preamble.names.is_none() && sample.front().is_some_and(|first| first.cells().eq(["", "0"])) {
-            sample.pop_front();
-            return Ok(Self { rows, column: 1 });
-        }
-        let column = match (&rows.preamble.names, rows.preamble.width) {
-            (Some(names), _) => pick_only_ids(path, &names.iter().map(String::as_str).collect::<Vec<_>>())?,
-            (None, 1) => 0,
-            (None, width) => {
-                reject!(path, "the rows have {width} cells; put one id on each line, or head a column \"id\"")
-            }
-        };
-        // A file of one word is an empty list of ids only if the word is a name for ids. Otherwise it is a bad id.
-        if sample.is_empty() && rows.preamble.names.as_ref().is_some_and(|names| !is_id_or_key_name(&names[column])) {
-            reject!(path, "no line holds an id; ids are whole numbers, one on each line");
-        }
-        Ok(Self { rows, column })
-    }
-}
-
-impl IdSource for TableIds {
-    fn read_ids(&mut self, max: usize) -> Result<Vec<u64>> {
-        let mut ids = Vec::new();
-        while ids.len() < max {
-            let Some(record) = self.rows.next()? else { break };
-            ids.push(parse_id(record.cell(self.column)).map_err(|reason| self.rows.row_error(&record, reason))?);
-        }
-        Ok(ids)
     }
 }

@@ -18,7 +18,7 @@ pub(super) const BLANKS: u8 = b' ';
 /// The candidate delimiters, in order of preference. The comma is last because it may also be a decimal mark.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', BLANKS, b','];
 /// The sample that the layout is inferred from ends at this many lines or this many bytes, whichever comes first.
-const SAMPLE_LINES: usize = 256;
+pub(super) const SAMPLE_LINES: usize = 256;
 const SAMPLE_BYTES: usize = 1 << 20;
 /// Bounds the memory of one row, with room for attribute columns beside the widest vector.
 const MAX_CELLS: usize = 4 * MAX_DIM;
