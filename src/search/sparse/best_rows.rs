@@ -1,9 +1,12 @@
 //! Collects the k rows with the highest scores.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 
 use crate::store::RowAddress;
+
+/// Bounds the memory of a search in which many rows tie.
+const MAX_PENDING_ROWS: usize = 4096;
 
 /// Rows sort best first: by descending score, and then by ascending id.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,18 +30,29 @@ impl PartialOrd for ScoredRow {
     }
 }
 
+/// A row's id costs a cache miss, so ids are looked up late, for the rows that then still reach the threshold.
 pub(super) struct BestRows<'a> {
     k: usize,
-    /// The worst row is on top.
-    heap: BinaryHeap<ScoredRow>,
+    /// The k highest scores so far as [`sort_key`]s, with the lowest on top.
+    scores: BinaryHeap<Reverse<i32>>,
     threshold: f32,
+    /// The rows that were offered since ids were last looked up.
+    pending: Vec<(f32, RowAddress)>,
+    /// The k best of the earlier rows.
+    rows: Vec<ScoredRow>,
     is_live: &'a dyn Fn(RowAddress) -> bool,
     id_of: &'a dyn Fn(RowAddress) -> u64,
 }
 
+/// Maps the bits of a float to an integer that sorts as the float does. It is its own inverse.
+fn sort_key(bits: i32) -> i32 {
+    bits ^ (bits >> 31 & i32::MAX)
+}
+
 impl<'a> BestRows<'a> {
     pub(super) fn new(k: usize, is_live: &'a dyn Fn(RowAddress) -> bool, id_of: &'a dyn Fn(RowAddress) -> u64) -> Self {
-        Self { k, heap: BinaryHeap::new(), threshold: f32::NEG_INFINITY, is_live, id_of }
+        let (scores, pending, rows) = Default::default();
+        Self { k, scores, threshold: f32::NEG_INFINITY, pending, rows, is_live, id_of }
     }
 
     /// A row that scores less than this is not among the best. One that scores as much may be, if its id is lower.
@@ -51,18 +65,33 @@ impl<'a> BestRows<'a> {
         if !(self.is_live)(address) {
             return;
         }
-        let row = ScoredRow { score, id: (self.id_of)(address), address };
-        if self.heap.len() < self.k {
-            self.heap.push(row);
-        } else if let Some(mut worst) = self.heap.peek_mut().filter(|worst| row < **worst) {
-            *worst = row;
+        let key = sort_key(score.to_bits() as i32);
+        if self.scores.len() < self.k {
+            self.scores.push(Reverse(key));
+        } else if let Some(mut lowest) = self.scores.peek_mut().filter(|lowest| key > lowest.0) {
+            lowest.0 = key;
         }
-        if let Some(worst) = self.heap.peek().filter(|_| self.heap.len() == self.k) {
-            self.threshold = self.threshold.max(worst.score);
+        if let Some(lowest) = self.scores.peek().filter(|_| self.scores.len() == self.k) {
+            self.threshold = f32::from_bits(sort_key(lowest.0) as u32);
+        }
+        self.pending.push((score, address));
+        if self.pending.len() > MAX_PENDING_ROWS.max(self.k) {
+            self.select();
         }
     }
 
-    pub(super) fn into_sorted(self) -> Vec<ScoredRow> {
-        self.heap.into_sorted_vec()
+    fn select(&mut self) {
+        let reaching = self.pending.drain(..).filter(|&(score, _)| score >= self.threshold);
+        self.rows.extend(reaching.map(|(score, address)| ScoredRow { score, id: (self.id_of)(address), address }));
+        if self.rows.len() > self.k {
+            self.rows.select_nth_unstable(self.k);
+            self.rows.truncate(self.k);
+        }
+    }
+
+    pub(super) fn into_sorted(mut self) -> Vec<ScoredRow> {
+        self.select();
+        self.rows.sort_unstable();
+        self.rows
     }
 }

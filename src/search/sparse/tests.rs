@@ -23,9 +23,11 @@ type Model = BTreeMap<RowAddress, Terms>;
 
 /// Term frequencies follow Zipf's law. Texts have at most 40 words, so that their lengths are not rounded.
 fn random_terms(spec: FieldSpec, random: &mut Random) -> Terms {
+    // A few terms are common enough for their lists to have columns.
+    let common: Vec<u32> = (1..4).filter(|_| random.random_bool(0.6)).collect();
+    let rare = (0..random.random_range(0..10)).map(|_| 2f32.powf(random.random_range(0.0..12.0)) as u32);
     let mut terms = Terms::new();
-    for _ in 0..random.random_range(0..12) {
-        let term = 2f32.powf(random.random_range(0.0..12.0)) as u32;
+    for term in common.into_iter().chain(rare).collect::<Vec<_>>() {
         let value = match term % 3 {
             _ if spec == TEXT => random.random_range(1..4) as f32,
             0 => random.random_range(0..3) as f32,

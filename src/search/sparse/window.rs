@@ -1,6 +1,11 @@
-//! Scores one window of rows, in buffers that stay in the CPU's first-level cache.
+//! Finds the rows of one window whose scores reach a threshold.
+//!
+//! The last terms of the query whose bounds add up to less than the threshold are *non-essential*: a row that has only
+//! those cannot reach it. All postings of the essential terms are added up in an array. The other terms are then looked
+//! up only for the *candidates*, the rows that can still reach the threshold.
 
 use super::scorer::Scorer;
+use crate::simd::prefetch_line;
 use crate::store::{WINDOW_ROWS, Window};
 
 /// The sum of a row that has had no posting. Adding a score to it gives exactly that score, and no sum has these bits.
@@ -11,6 +16,14 @@ const LANES: usize = 16;
 const MAX_REVISITED_POSTINGS: usize = WINDOW_ROWS / 12;
 /// About how many postings can be entered in a table in the time of one binary search among them.
 const POSTINGS_PER_SEARCH: usize = 24;
+/// About how many postings can be added up in the time that it takes to look up one candidate.
+const POSTINGS_PER_CANDIDATE: usize = 12;
+/// About how many postings can be added up in the time that it takes to add up a column.
+const POSTINGS_PER_COLUMN: usize = WINDOW_ROWS / 6;
+/// How far ahead a column is prefetched.
+const COLUMN_PREFETCH_ROWS: usize = 256;
+/// The number of candidates is estimated from one in this many groups of [`LANES`] sums.
+const SAMPLE_STRIDE: usize = 32;
 
 /// One term's postings in the window.
 pub(super) struct TermWindow<'a> {
@@ -42,16 +55,80 @@ impl Accumulator {
         }
     }
 
-    /// Adds up all postings of `terms`, and makes candidates of the rows whose sums reach `cutoff`.
-    pub(super) fn find_candidates(&mut self, terms: &[TermWindow], scorer: Scorer, cutoff: f32) {
-        for term in terms {
-            let (sums, weight) = (&mut self.sums, term.weight);
-            // Each arm becomes a loop without a branch on the kind of field.
-            match scorer.bm25 {
-                Some(_) => term.postings.for_each(|slot, value| sums[slot] += scorer.score(weight, value, slot)),
-                None => term.postings.for_each(|slot, value| sums[slot] += scorer.score(weight, value, slot)),
+    /// The slot and score of every row that has any of `terms` and reaches `threshold`, in no particular order.
+    pub(super) fn score_window(
+        &mut self,
+        terms: &[TermWindow],
+        scorer: Scorer,
+        threshold: f32,
+    ) -> impl Iterator<Item = (usize, f32)> {
+        // The least sum over the terms before `next` that can still reach the threshold, less a margin for rounding.
+        let rounding = 2.0 * (terms.len() + 2) as f32 * f32::EPSILON;
+        let cutoff = |next: usize| match terms.get(next) {
+            Some(term) => threshold - term.remaining_bound - rounding * (threshold.abs() + term.remaining_bound),
+            None => threshold,
+        };
+        let (mut next, mut added) = (0, 0);
+        while let Some(term) = terms.get(next) {
+            // A column adds zeros to rows that lack the term, which then pass for matches unless the threshold is positive.
+            let use_column = !term.postings.column.is_empty() && threshold > 0.0;
+            if cutoff(next) > 0.0 && !self.is_worth_adding(term, added, cutoff(next)) {
+                break;
             }
+            next += 1;
+            terms.get(next).inspect(|term| term.postings.prefetch());
+            added += if use_column { self.add_column(term) } else { self.add_postings(term, scorer) };
         }
+        self.find_candidates(&terms[..next], added, cutoff(next));
+        while let Some(term) = terms.get(next).filter(|_| self.candidates > 0) {
+            next += 1;
+            self.narrow(term, scorer, cutoff(next));
+        }
+        self.slots[..self.candidates].iter().zip(&self.scores).map(|(&slot, &score)| (slot.into(), score))
+    }
+
+    /// Whether adding up all of a non-essential term is cheaper than looking up the rows whose sums reach `cutoff`.
+    fn is_worth_adding(&self, term: &TermWindow, added: usize, cutoff: f32) -> bool {
+        if added <= MAX_REVISITED_POSTINGS {
+            return term.postings.len() <= added;
+        }
+        let sample = self.sums.as_chunks::<LANES>().0.iter().step_by(SAMPLE_STRIDE);
+        let counts = sample.map(|sums| sums.iter().map(|&sum| u32::from(sum >= cutoff)).sum::<u32>());
+        let cost = if term.postings.column.is_empty() { term.postings.len() } else { POSTINGS_PER_COLUMN };
+        SAMPLE_STRIDE * counts.sum::<u32>() as usize * POSTINGS_PER_CANDIDATE >= cost
+    }
+
+    /// Returns the number of sums that it touched.
+    fn add_column(&mut self, term: &TermWindow) -> usize {
+        let (column, weight) = (term.postings.column, term.weight);
+        let add = |sums: &mut [f32], values: &[[u8; 4]]| {
+            sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum += weight * f32::from_le_bytes(value));
+        };
+        let (lines, rest) = column[..column.len().min(WINDOW_ROWS)].as_chunks::<LANES>();
+        for (sums, values) in self.sums.as_chunks_mut::<LANES>().0.iter_mut().zip(lines) {
+            prefetch_line(values.as_ptr().wrapping_add(COLUMN_PREFETCH_ROWS));
+            // With a copy, the compiler knows that the values do not overlap the sums.
+            add(sums, &{ *values });
+        }
+        add(&mut self.sums[lines.len() * LANES..], rest);
+        WINDOW_ROWS
+    }
+
+    /// Returns the number of sums that it touched.
+    #[inline(never)]
+    fn add_postings(&mut self, term: &TermWindow, scorer: Scorer) -> usize {
+        let (sums, weight) = (&mut self.sums, term.weight);
+        // Each arm becomes a loop without a branch on the kind of field.
+        match scorer.bm25 {
+            Some(_) => term.postings.for_each(|slot, value| sums[slot] += scorer.score(weight, value, slot)),
+            None => term.postings.for_each(|slot, value| sums[slot] += scorer.score(weight, value, slot)),
+        }
+        term.postings.len()
+    }
+
+    /// Makes candidates of the rows whose sums reach `cutoff`, and resets the sums. Adding `terms` touched `added` sums.
+    #[inline(never)]
+    fn find_candidates(&mut self, terms: &[TermWindow], added: usize, cutoff: f32) {
         let mut count = 0;
         let mut consider = |slot: usize, sum: f32| {
             // Once every row is a candidate, only untouched sums are left, and they must not overwrite one.
@@ -60,7 +137,7 @@ impl Accumulator {
                 count += usize::from((sum >= cutoff) & (sum.to_bits() != UNTOUCHED.to_bits()));
             }
         };
-        if terms.iter().map(|term| term.postings.len()).sum::<usize>() <= MAX_REVISITED_POSTINGS {
+        if added <= MAX_REVISITED_POSTINGS {
             for term in terms {
                 term.postings
                     .slots()
@@ -69,7 +146,12 @@ impl Accumulator {
         } else {
             for (number, sums) in self.sums.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
                 if sums.iter().fold(false, |any, &sum| any | (sum >= cutoff)) {
-                    sums.iter().enumerate().for_each(|(lane, &sum)| consider(number * LANES + lane, sum));
+                    let mut lanes = (0..LANES).fold(0u32, |lanes, lane| lanes | u32::from(sums[lane] >= cutoff) << lane);
+                    while lanes != 0 {
+                        let lane = lanes.trailing_zeros() as usize % LANES;
+                        consider(number * LANES + lane, sums[lane]);
+                        lanes &= lanes - 1;
+                    }
                 }
                 *sums = [UNTOUCHED; LANES];
             }
@@ -78,26 +160,24 @@ impl Accumulator {
     }
 
     /// Adds one more term to the candidates' scores, and keeps those that reach `cutoff`.
-    pub(super) fn narrow(&mut self, term: &TermWindow, scorer: Scorer, cutoff: f32) {
-        let postings = &term.postings;
-        let use_table = self.candidates * POSTINGS_PER_SEARCH > postings.len();
+    #[inline(never)]
+    fn narrow(&mut self, term: &TermWindow, scorer: Scorer, cutoff: f32) {
+        let (postings, mut kept) = (&term.postings, 0);
+        let use_table = postings.column.is_empty() && self.candidates * POSTINGS_PER_SEARCH > postings.len();
         if use_table {
             postings.slots().enumerate().for_each(|(position, slot)| self.positions[slot] = position as u16);
         }
-        let mut kept = 0;
         for candidate in 0..self.candidates {
             let slot = usize::from(self.slots[candidate]) % WINDOW_ROWS;
-            let position = if use_table { self.positions[slot].into() } else { postings.search(slot) };
-            let added = postings.value_at(position, slot).map_or(0.0, |value| scorer.score(term.weight, value, slot));
-            let score = self.scores[candidate] + added;
+            let value = match postings.column {
+                [] if use_table => postings.value_at(self.positions[slot].into(), slot),
+                [] => postings.value_at(postings.search(slot), slot),
+                column => column.get(slot).map(|&value| f32::from_le_bytes(value)),
+            };
+            let score = self.scores[candidate] + value.map_or(0.0, |value| scorer.score(term.weight, value, slot));
             (self.slots[kept], self.scores[kept]) = (slot as u16, score);
             kept += usize::from(score >= cutoff);
         }
         self.candidates = kept;
-    }
-
-    /// The slot and score of each candidate.
-    pub(super) fn candidates(&self) -> impl ExactSizeIterator<Item = (usize, f32)> {
-        self.slots[..self.candidates].iter().zip(&self.scores).map(|(&slot, &score)| (slot.into(), score))
     }
 }

@@ -4,7 +4,10 @@ use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
 use super::bm25::{Bm25, mean_length, norm_of};
-use super::list::{Posting, PostingList, encode_list};
+use super::list::{Posting, PostingList, WINDOW_ROWS, encode_list};
+
+/// With more rows for each posting than this, adding up a list's column is no quicker than adding up its postings.
+const MAX_ROWS_PER_COLUMN_POSTING: usize = 4;
 
 /// A term's entry in the dictionary, which is in order of term.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -84,6 +87,8 @@ pub(super) struct IndexEncoder {
     pub(super) norms: Vec<u8>,
     pub(super) totals: Totals,
     bm25: Option<Bm25>,
+    /// A list with at least this many postings gets a column.
+    column_postings: usize,
     encoded_bytes: u64,
 }
 
@@ -92,7 +97,8 @@ impl IndexEncoder {
         let present = lengths.iter().filter_map(|length| length.get());
         let totals = Totals { documents: present.clone().count() as u64, length: present.map(u64::from).sum() };
         let norms = lengths.iter().filter(|_| is_text).map(|length| norm_of(length.get().unwrap_or(0))).collect();
-        Self { norms, totals, bm25: is_text.then(|| Bm25::new(totals.mean_length())), encoded_bytes: 0 }
+        let column_postings = if is_text { usize::MAX } else { lengths.len().max(WINDOW_ROWS) / MAX_ROWS_PER_COLUMN_POSTING };
+        Self { norms, totals, column_postings, bm25: is_text.then(|| Bm25::new(totals.mean_length())), encoded_bytes: 0 }
     }
 
     /// Appends the next term and its list to `lists`, and returns its entry for the dictionary.
@@ -103,7 +109,7 @@ impl IndexEncoder {
         let impact = |Posting { row, value }| {
             self.bm25.as_ref().map_or(value, |bm25| bm25.saturation(value, &self.norms, row as usize))
         };
-        encode_list(postings, impact, lists);
+        encode_list(postings, postings.len() >= self.column_postings, impact, lists);
         self.encoded_bytes += (lists.len() - start) as u64;
         entry
     }

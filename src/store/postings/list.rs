@@ -3,16 +3,27 @@
 //! A list is a block table, then the low 16 bits of each posting's row, then each posting's value. Searches take rows
 //! an aligned *window* at a time. A block holds all postings of one or more windows, and its rows have the same high
 //! bits. Readers check every position, so damaged bytes give wrong postings but no panic.
+//!
+//! A list that has a large share of a sparse field's rows also has a *column*: the value of every row, with 0 for those
+//! that have no posting. Adding up a column is vectorized, and looking up a row in it takes no search.
 
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
+
+use crate::simd::prefetch;
 
 pub(crate) const WINDOW_ROWS: usize = 4096;
 /// A block goes on into the next window until it has this many postings, which keeps the table of a short list small.
 const MIN_BLOCK_POSTINGS: usize = 16;
 /// The bits of a row that each posting stores.
 const LOW_BITS: u32 = 16;
+/// The hardware prefetcher takes over after about this much of an array.
+const PREFETCHED_BYTES: usize = 1024;
+/// A list's header is its number of blocks times `FLAGS_END`, plus these flags.
+const HAS_FLOATS: u32 = 1;
+const HAS_COLUMN: u32 = 2;
+const FLAGS_END: u32 = 4;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
@@ -38,9 +49,8 @@ impl Block {
 }
 
 /// Appends the list of `postings`, which are in order of row.
-pub(super) fn encode_list(postings: &[Posting], impact: impl Fn(Posting) -> f32, out: &mut Vec<u8>) {
+pub(super) fn encode_list(postings: &[Posting], with_column: bool, impact: impl Fn(Posting) -> f32, out: &mut Vec<u8>) {
     let fits_bytes = postings.iter().all(|posting| f32::from(posting.value as u8) == { posting.value });
-    // The header is the number of blocks, doubled, plus 1 if the values are floats.
     let (header_at, mut blocks, mut start) = (out.len(), 0u32, 0);
     out.extend([0; 4]);
     for end in 1..=postings.len() {
@@ -52,8 +62,15 @@ pub(super) fn encode_list(postings: &[Posting], impact: impl Fn(Posting) -> f32,
             (blocks, start) = (blocks + 1, end);
         }
     }
-    out[header_at..][..4].copy_from_slice(&(2 * blocks + u32::from(!fits_bytes)).to_le_bytes());
+    let header = FLAGS_END * blocks + HAS_FLOATS * u32::from(!fits_bytes) + HAS_COLUMN * u32::from(with_column);
+    out[header_at..][..4].copy_from_slice(&header.to_le_bytes());
     out.extend(postings.iter().flat_map(|posting| (posting.row as u16).to_le_bytes()));
+    if let Some(last) = postings.last().filter(|_| with_column) {
+        let start = out.len();
+        out.resize(start + 4 * (last.row as usize + 1), 0);
+        let column = out[start..].as_chunks_mut().0;
+        postings.iter().for_each(|posting| column[posting.row as usize] = posting.value.to_le_bytes());
+    }
     if fits_bytes {
         out.extend(postings.iter().map(|posting| posting.value as u8));
     } else {
@@ -92,6 +109,8 @@ pub(crate) struct PostingList<'a> {
     blocks: &'a [Block],
     low_rows: &'a [[u8; 2]],
     values: Values<'a>,
+    /// Up to the last row with a posting. It is empty if the list has none.
+    column: &'a [[u8; 4]],
     /// The lowest value, or 0 if none is negative.
     pub(crate) min_value: f32,
 }
@@ -100,18 +119,20 @@ impl<'a> PostingList<'a> {
     /// Reads the list at the start of `bytes`. `None` if it does not fit in them.
     pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
         let (header, rest) = bytes.split_first_chunk()?;
-        let header = u32::from_le_bytes(*header) as usize;
-        let (blocks, rest) = rest.split_at_checked(header / 2 * size_of::<Block>())?;
+        let header = u32::from_le_bytes(*header);
+        let (blocks, rest) = rest.split_at_checked((header / FLAGS_END) as usize * size_of::<Block>())?;
         let blocks: &[Block] = bytemuck::cast_slice(blocks);
         let len = blocks.last()?.end as usize;
         let (low_rows, rest) = rest.split_at_checked(2 * len)?;
-        let (values, min_value) = if header.is_multiple_of(2) {
+        let column_rows = if header & HAS_COLUMN == 0 { 0 } else { blocks.last()?.last_row as usize + 1 };
+        let (column, rest) = rest.split_at_checked(4 * column_rows)?;
+        let (values, min_value) = if header & HAS_FLOATS == 0 {
             (Values::Bytes(rest.get(..len)?), 0.0)
         } else {
             let (min_value, values) = rest.as_chunks().0.split_first()?;
             (Values::Floats(values.get(..len)?), f32::from_le_bytes(*min_value))
         };
-        Some(Self { blocks, low_rows: low_rows.as_chunks().0, values, min_value })
+        Some(Self { blocks, low_rows: low_rows.as_chunks().0, values, column: column.as_chunks().0, min_value })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -163,7 +184,8 @@ impl<'a> Cursor<'a> {
         }
         self.position += low_rows.len();
         let values = self.list.values.slice(start..self.position)?;
-        (!low_rows.is_empty()).then_some(Window { low_rows, values, max_impact: block.max_impact })
+        let column = self.list.column.get(first_row..).unwrap_or_default();
+        (!low_rows.is_empty()).then_some(Window { low_rows, values, column, max_impact: block.max_impact })
     }
 }
 
@@ -172,6 +194,8 @@ impl<'a> Cursor<'a> {
 pub(crate) struct Window<'a> {
     low_rows: &'a [[u8; 2]],
     values: Values<'a>,
+    /// The list's column from the window's first row on, as little-endian floats. It is empty if the list has none.
+    pub(crate) column: &'a [[u8; 4]],
     /// No posting has a higher impact.
     pub(crate) max_impact: f32,
 }
@@ -184,6 +208,17 @@ fn slot_of(low: &[u8; 2]) -> usize {
 impl Window<'_> {
     pub(crate) fn len(&self) -> usize {
         self.low_rows.len()
+    }
+
+    /// Starts to load the first postings into the cache.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        let values = match self.values {
+            Values::Bytes(values) => values,
+            Values::Floats(values) => values.as_flattened(),
+        };
+        let arrays = if self.column.is_empty() { [self.low_rows.as_flattened(), values] } else { [self.column.as_flattened(), &[]] };
+        arrays.iter().for_each(|bytes| prefetch(&bytes[..bytes.len().min(PREFETCHED_BYTES)]));
     }
 
     #[inline(always)]
