@@ -146,7 +146,8 @@ impl Accumulator {
         } else {
             for (number, sums) in self.sums.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
                 if sums.iter().fold(false, |any, &sum| any | (sum >= cutoff)) {
-                    let mut lanes = (0..LANES).fold(0u32, |lanes, lane| lanes | u32::from(sums[lane] >= cutoff) << lane);
+                    let mut lanes =
+                        (0..LANES).fold(0u32, |lanes, lane| lanes | u32::from(sums[lane] >= cutoff) << lane);
                     while lanes != 0 {
                         let lane = lanes.trailing_zeros() as usize % LANES;
                         consider(number * LANES + lane, sums[lane]);

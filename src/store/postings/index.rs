@@ -97,8 +97,15 @@ impl IndexEncoder {
         let present = lengths.iter().filter_map(|length| length.get());
         let totals = Totals { documents: present.clone().count() as u64, length: present.map(u64::from).sum() };
         let norms = lengths.iter().filter(|_| is_text).map(|length| norm_of(length.get().unwrap_or(0))).collect();
-        let column_postings = if is_text { usize::MAX } else { lengths.len().max(WINDOW_ROWS) / MAX_ROWS_PER_COLUMN_POSTING };
-        Self { norms, totals, column_postings, bm25: is_text.then(|| Bm25::new(totals.mean_length())), encoded_bytes: 0 }
+        let column_postings =
+            if is_text { usize::MAX } else { lengths.len().max(WINDOW_ROWS) / MAX_ROWS_PER_COLUMN_POSTING };
+        Self {
+            norms,
+            totals,
+            column_postings,
+            bm25: is_text.then(|| Bm25::new(totals.mean_length())),
+            encoded_bytes: 0,
+        }
     }
 
     /// Appends the next term and its list to `lists`, and returns its entry for the dictionary.

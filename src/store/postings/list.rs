@@ -217,7 +217,11 @@ impl Window<'_> {
             Values::Bytes(values) => values,
             Values::Floats(values) => values.as_flattened(),
         };
-        let arrays = if self.column.is_empty() { [self.low_rows.as_flattened(), values] } else { [self.column.as_flattened(), &[]] };
+        let arrays = if self.column.is_empty() {
+            [self.low_rows.as_flattened(), values]
+        } else {
+            [self.column.as_flattened(), &[]]
+        };
         arrays.iter().for_each(|bytes| prefetch(&bytes[..bytes.len().min(PREFETCHED_BYTES)]));
     }
 
