@@ -122,6 +122,7 @@ def test_a_field_that_is_built_or_added_later_covers_the_stored_text(tmp_path):
 @pytest.mark.parametrize(
     ("language", "texts", "query"),
     [
+        ("english", ["added", "adding", "an ad for a university"], "adds universal"),
         ("german", ["Die Häuser der Stadt", "ein altes Haus", "Katzen laufen"], "HAUSES"),
         ("french", ["Les chevaux mangeaient", "l'été d'un cheval", "une maison"], "cheval"),
         ("russian", ["Новые книги", "с книгой в руке", "большой дом"], "Книга"),

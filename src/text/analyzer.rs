@@ -2,7 +2,7 @@
 //!
 //! Stored posting lists hold these terms, so a change to the rules is a change to the index format.
 
-use rust_stemmers::Algorithm;
+use frostem::Algorithm;
 use unicode_segmentation::UnicodeSegmentation;
 
 use super::characters::{Class, normalize};

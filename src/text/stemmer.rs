@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 
-use rust_stemmers::{Algorithm, Stemmer};
+use frostem::{Algorithm, Stemmer};
 
 use super::language::Language;
 
@@ -65,10 +65,10 @@ pub(super) fn with_stem(algorithm: Algorithm, word: &str, visit: impl FnOnce(&st
     visit(&stem);
 }
 
-/// The word is its own stem if the stemmer removes all of it, or panics, as the Greek one does on a few words.
+/// The word is its own stem if the stemmer removes all of it.
 fn stem(algorithm: Algorithm, word: &str) -> Cow<'_, str> {
-    let stem = std::panic::catch_unwind(|| Stemmer::create(algorithm).stem(word));
-    stem.ok().filter(|stem| !stem.is_empty()).unwrap_or(Cow::Borrowed(word))
+    let stem = Stemmer::new(algorithm).stem(word);
+    if stem.is_empty() { word.into() } else { stem }
 }
 
 /// `None` if `text` is too long to cache.

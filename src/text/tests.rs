@@ -45,7 +45,8 @@ fn each_language_has_its_own_stems_in_the_cache() {
 }
 
 #[test]
-fn a_word_that_the_stemmer_fails_on_is_kept() {
+fn the_stems_are_those_of_snowball_3() {
+    assert_eq!(stored(analyzer("english"), "added university international"), ["add", "universiti", "internat"]);
     assert_eq!(stored(analyzer("greek"), "ισαισα").len(), 1);
 }
 
