@@ -7,6 +7,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 
 use super::common::{GlobalArgs, ReadArgs, check_folder, count};
+use super::schema::SchemaArgs;
 use super::select::AttributeArgs;
 use super::terminal::{self, with_commas};
 use crate::error::{Result, printable};
@@ -43,6 +44,8 @@ pub(super) struct Build {
     lists: Option<usize>,
     #[command(flatten)]
     layout: LayoutArgs,
+    #[command(flatten)]
+    schema_args: SchemaArgs,
     #[command(flatten)]
     read_args: ReadArgs,
 }
@@ -93,6 +96,7 @@ impl Build {
         check_folder(&self.index)?;
         let Self { metric, lists, overwrite, .. } = self;
         let options = BuildOptions { metric, lists, overwrite: Some(overwrite), ..self.layout.options(global) };
+        let options = self.schema_args.apply(options)?;
         let mut source =
             self.attribute_args.apply(self.ids.into_iter().fold(Source::file(self.vectors), Source::ids_file));
         source = source.with_read_options(self.read_args.options());

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::common::GlobalArgs;
+use super::target::Location;
 use super::terminal;
 use crate::error::{Result, printable};
 
@@ -17,15 +18,15 @@ Beside any format but JSON Lines, the attributes are written to NAME.attributes.
 Example:
   insitu export docs docs.parquet")]
 pub(super) struct Export {
-    /// The index's folder
-    index: PathBuf,
+    #[command(flatten)]
+    location: Location,
     /// .parquet .npy .fbin .f16bin .u8bin .i8bin .fvecs .bvecs .csv .tsv or .jsonl
     file: PathBuf,
 }
 
 impl Export {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let ids = global.open_to_write(&self.index)?.export(&self.file)?;
+        let ids = self.location.open_to_write(global)?.export(&self.file)?;
         let ids = ids.map_or(String::new(), |ids| format!(", and the ids to {}", printable(&ids)));
         terminal::note(format_args!("wrote the vectors to {}{ids}", printable(&self.file)));
         Ok(())

@@ -8,6 +8,7 @@ use indicatif::HumanBytes;
 use super::common::{GlobalArgs, ReadArgs, read_queries};
 use super::target::Location;
 use super::terminal::{self, say, with_commas};
+use crate::IdType;
 use crate::error::{Result, printable};
 
 /// Show what an index holds
@@ -29,6 +30,12 @@ impl Info {
             return terminal::print_json(&info);
         }
         say!("vectors      {} x {} {}, {}", with_commas(info.count), info.dim, info.dtype, info.metric)?;
+        if info.id_type == IdType::Str {
+            say!("ids          strings")?;
+        }
+        for (name, spec) in &info.fields {
+            say!("field        {name:?}: {}", spec.to_wire())?;
+        }
         say!(
             "lists        {}, of {} to {} vectors",
             with_commas(info.lists as u64),

@@ -3,6 +3,7 @@
 //!
 //! Throughout this folder, doc comments on clap structs and their fields are the text of `--help`.
 
+mod attributes;
 mod bench;
 mod build;
 mod cluster;
@@ -14,7 +15,9 @@ mod environment;
 mod inspect;
 mod measure;
 mod plot;
+mod query;
 mod recall;
+mod schema;
 mod search;
 mod select;
 mod serve;
@@ -22,6 +25,7 @@ mod target;
 mod terminal;
 mod truth;
 mod update;
+mod upsert;
 
 use std::ffi::OsString;
 
@@ -52,12 +56,17 @@ enum Command {
     Demo(demo::Demo),
     Build(build::Build),
     Search(search::Search),
+    Query(query::Query),
     Create(update::Create),
-    Upsert(update::Upsert),
-    SetAttributes(select::SetAttributes),
+    AddField(schema::AddField),
+    Upsert(upsert::Upsert),
+    SetAttributes(attributes::SetAttributes),
+    UpdateAttributes(attributes::UpdateAttributes),
     Delete(update::Delete),
     Count(select::Count),
+    Facets(query::Facets),
     Get(update::Get),
+    Scan(query::Scan),
     Compact(update::Compact),
     Export(copy::Export),
     Backup(copy::Backup),
@@ -88,10 +97,15 @@ impl Cli {
             Command::Demo(command) => command.run(global),
             Command::Build(command) => command.run(global),
             Command::Search(command) => command.run(global),
+            Command::Query(command) => command.run(global),
+            Command::AddField(command) => command.run(global),
             Command::Create(command) => command.run(global),
             Command::Upsert(command) => command.run(global),
             Command::Delete(command) => command.run(global),
             Command::SetAttributes(command) => command.run(global),
+            Command::UpdateAttributes(command) => command.run(global),
+            Command::Facets(command) => command.run(global),
+            Command::Scan(command) => command.run(global),
             Command::Count(command) => command.run(global),
             Command::Get(command) => command.run(global),
             Command::Compact(command) => command.run(global),

@@ -1,34 +1,38 @@
-//! `insitu create`, `upsert`, `delete`, `get` and `compact`.
+//! `insitu create`, `delete`, `get` and `compact`.
 
-use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use clap::Args;
+use serde::Serialize;
 
 use super::build::LayoutArgs;
-use super::common::{GlobalArgs, ReadArgs, count};
-use super::select::{AttributeArgs, delete_matching, parse_filter};
-use super::target::Location;
+use super::common::{GlobalArgs, count};
+use super::query::print_lines;
+use super::schema::SchemaArgs;
+use super::select::{delete_matching, parse_filter};
+use super::target::{Location, Target};
 use super::terminal::{self, with_commas};
 use crate::engine::{Fields, Records};
-use crate::error::{At, Error, Result, printable, refuse};
-use crate::formats::{IdReader, write_json_lines};
+use crate::error::{Result, quoted, refuse};
+use crate::formats::IdReader;
 use crate::named::one_of;
-use crate::quantize::Space;
-use crate::request::{check_row_count, to_stored};
+use crate::request::check_row_count;
 use crate::store::BuildParams;
 use crate::vectors::{MAX_DIM, MAX_ID};
-use crate::{Attributes, BuildOptions, Client, Dtype, Index, Metric, Source, Vectors};
+use crate::{
+    Attributes, BuildOptions, Client, ConnectOptions, Dtype, FieldSpec, FieldValue, Id, IdType, Ids, Index, Metric,
+    Scan,
+};
 
-/// The default size of an upsert batch for a local index, in bytes of ids and vectors.
-const LOCAL_BATCH_BYTES: usize = 256 << 20;
-/// The default size of an upsert batch for a server: half of its default `--max-body`.
-const REMOTE_BATCH_BYTES: usize = 32 << 20;
+/// `insitu get` fetches this many records at a time.
+const GET_BATCH_ROWS: usize = 256;
 
 /// Create an empty index, which trains itself as it grows
 #[derive(Args)]
-#[command(after_help = "Example:
-  insitu create docs --dim 768 --metric cosine")]
+#[command(after_help = r#"Examples:
+  insitu create docs --dim 768 --metric cosine
+  insitu create docs --dim 384 --id-type str --field body='{"type": "text", "language": "english"}'"#)]
 pub(super) struct Create {
     #[command(flatten)]
     location: Location,
@@ -42,6 +46,8 @@ pub(super) struct Create {
     #[arg(long, default_value = "l2", value_parser = one_of::<Metric>(Metric::NAMES))]
     metric: Metric,
     #[command(flatten)]
+    schema_args: SchemaArgs,
+    #[command(flatten)]
     layout: LayoutArgs,
 }
 
@@ -53,122 +59,13 @@ impl Create {
                 refuse!("a server picks the layout itself; leave those options out")
             }
             Some(url) => {
-                drop(Client::create(url, self.dim, self.dtype, self.metric, &self.location.connect_args.options())?)
+                let options =
+                    ConnectOptions { schema: self.schema_args.schema()?, ..self.location.connect_args.options() };
+                drop(Client::create(url, self.dim, self.dtype, self.metric, &options)?)
             }
-            None => drop(Index::create(&self.location.index, self.dim, self.dtype, &options)?),
+            None => drop(Index::create(&self.location.index, self.dim, self.dtype, &self.schema_args.apply(options)?)?),
         }
         terminal::note(format_args!("created {}: {} x {}, {}", self.location, self.dim, self.dtype, self.metric));
-        Ok(())
-    }
-}
-
-/// Store vectors, replacing any that have the same ids
-#[derive(Args)]
-#[command(after_help = "A batch is stored whole or not at all. A file of several batches is checked whole first.
-
-Examples:
-  insitu upsert docs new.npy --ids new-ids.txt
-  insitu upsert docs changed.parquet")]
-pub(super) struct Upsert {
-    #[command(flatten)]
-    location: Location,
-    /// A file of vectors, in any format that build reads
-    vectors: PathBuf,
-    /// One id for each vector [default: the file's own ids]
-    #[arg(long, value_name = "FILE")]
-    ids: Option<PathBuf>,
-    #[command(flatten)]
-    attribute_args: AttributeArgs,
-    /// Rows in each batch [default: 256 MiB of them, or for a URL 32 MiB]
-    #[arg(long, value_name = "N", value_parser = count(usize::MAX))]
-    batch: Option<usize>,
-    #[command(flatten)]
-    read_args: ReadArgs,
-}
-
-impl Upsert {
-    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let index = self.location.open_to_write(global)?;
-        let info = index.info()?;
-        let space = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
-        let mut done = 0;
-        let written = self.for_each_batch(
-            space,
-            if self.location.url().is_some() { REMOTE_BATCH_BYTES } else { LOCAL_BATCH_BYTES },
-            |ids, vectors, attributes| {
-                index.upsert(ids, vectors, attributes)?;
-                done += ids.len() as u64;
-                Ok(())
-            },
-        );
-        if written.is_err() && done > 0 {
-            terminal::note(format_args!("the first {} rows were stored", with_commas(done)));
-        }
-        written?;
-        terminal::note(format_args!("stored {} vectors in {}", with_commas(done), self.location));
-        index.settle();
-        Ok(())
-    }
-
-    /// Reads the input, and passes it to `store` in batches of `--batch` rows or else of about `bytes`.
-    ///
-    /// The whole input is validated first, so that a bad row near its end does not leave the earlier batches stored.
-    fn for_each_batch(
-        &self,
-        space: Space,
-        bytes: usize,
-        mut store: impl FnMut(&[u64], &Vectors, &[Attributes]) -> Result<()>,
-    ) -> Result<()> {
-        let mut source = self.attribute_args.apply(self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file));
-        source = source.with_read_options(self.read_args.options());
-        // A pass is one sequential read of the input. It yields (vectors, ids), and keeps their attributes aside.
-        let mut pass = source.open_with_attributes(Some(space.metric))?;
-        if !pass.has_ids {
-            refuse!(
-                "{}: the file has no ids, and row numbers would replace other vectors; pass --ids",
-                printable(&self.vectors)
-            );
-        }
-        let rows = self.batch.unwrap_or(bytes / (8 + space.row_bytes().max(pass.space.row_bytes())));
-        let Some(first) = pass.next(rows)? else { return Ok(()) };
-        let attributes = pass.take_attributes();
-        let check = |vectors: &Vectors, first: usize| {
-            let context = if first == 0 { String::new() } else { format!("in the batch from row {first}, ") };
-            to_stored(space, vectors)
-                .map(drop)
-                .map_err(|fault| Error::Invalid(format!("{}: {context}{fault}", printable(&self.vectors))))
-        };
-        check(&first.0, 0)?;
-        // A pipe cannot be read twice, so each of its later batches is validated only when it is stored.
-        if [Some(&self.vectors), self.ids.as_ref()].into_iter().flatten().all(|path| path.is_file() || path.is_dir())
-            && self.attribute_args.is_repeatable()
-        {
-            let mut seen = first.1.len();
-            while let Some((vectors, _)) = pass.next(rows)? {
-                check(&vectors, seen)?;
-                seen += vectors.len();
-            }
-            // If validation read past the first batch, reopen the input and skip that batch, which is still in memory.
-            if seen > first.1.len() {
-                pass = source.open_with_attributes(Some(space.metric))?;
-                pass.next(rows)?;
-            }
-        }
-        let mut batch = Some((first, attributes));
-        while let Some(((vectors, ids), attributes)) = batch {
-            // Read ahead, so that an id file with too many ids is reported before the last batch is stored.
-            batch = pass.next(rows)?.map(|next| (next, pass.take_attributes()));
-            // Without `--batch`, split the batch so that the attributes of each part average at most `bytes / 2`.
-            let parts = if self.batch.is_some() {
-                1
-            } else {
-                attributes.iter().map(Attributes::memory_bytes).sum::<usize>().div_ceil(bytes / 2)
-            };
-            let size = ids.len().div_ceil(parts.max(1));
-            for rows in (0..ids.len()).step_by(size).map(|first| first..ids.len().min(first + size)) {
-                store(&ids[rows.clone()], &vectors.slice(rows.clone()), attributes.get(rows).unwrap_or_default())?;
-            }
-        }
         Ok(())
     }
 }
@@ -176,26 +73,44 @@ impl Upsert {
 // The options `--ids` and `--id`. `Delete` refers to this argument group by the struct's name.
 #[derive(Args)]
 #[group(required = true)]
-struct Ids {
+struct IdArgs {
     /// A file of ids
     #[arg(long, value_name = "FILE")]
     ids: Option<PathBuf>,
-    /// Ids, separated by commas
-    #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(..=MAX_ID))]
-    id: Vec<u64>,
+    /// Ids, separated by commas. String ids that hold a comma go in a JSON list, as in '["a,b", "c"]'
+    #[arg(long, value_name = "ID")]
+    id: Vec<String>,
 }
 
-impl Ids {
-    fn read(mut self) -> Result<Vec<u64>> {
-        if let Some(mut reader) = self.ids.as_deref().map(IdReader::open).transpose()? {
-            while let more = reader.next_chunk(1 << 16)?
+impl IdArgs {
+    fn read(&self, id_type: IdType) -> Result<Ids<'static>> {
+        let split = |text: &String| {
+            serde_json::from_str(text).unwrap_or_else(|_| text.split(',').map(String::from).collect::<Vec<_>>())
+        };
+        let parse = |text: String| match (id_type, text.parse()) {
+            (IdType::Str, _) => Ok(Id::Str(text)),
+            (IdType::Int, Ok(id @ ..=MAX_ID)) => Ok(Id::Int(id)),
+            _ => {
+                refuse!("{} is not an id of this index, whose ids are whole numbers from 0 to {MAX_ID}", quoted(&text))
+            }
+        };
+        let given = self.id.iter().flat_map(split).map(parse).collect::<Result<Vec<_>>>()?;
+        let mut ids = Ids::collect(id_type, given.into_iter());
+        if let Some(file) = &self.ids {
+            let (mut reader, mut text_bytes) = (IdReader::open_as(file, Some(id_type))?, 0);
+            while let more = reader.next_ids(1 << 16)?
                 && !more.is_empty()
             {
-                self.id.extend(more);
-                check_row_count(self.id.len(), 0)?;
+                text_bytes += more.text_bytes();
+                match (&mut ids, more) {
+                    (Ids::Int(ids), Ids::Int(more)) => ids.to_mut().extend(more.into_owned()),
+                    (Ids::Str(ids), Ids::Str(more)) => ids.to_mut().extend(more.into_owned()),
+                    (_, other) => other.check_type(id_type)?,
+                }
+                check_row_count(ids.len(), text_bytes / ids.len())?;
             }
         }
-        Ok(self.id)
+        Ok(ids)
     }
 }
 
@@ -209,9 +124,9 @@ pub(super) struct Delete {
     #[command(flatten)]
     location: Location,
     #[command(flatten)]
-    ids: Ids,
+    ids: IdArgs,
     /// Remove the vectors that match this filter; @FILE reads the filter from a file
-    #[arg(long, value_name = "JSON", group = "Ids", conflicts_with_all = ["ids", "id"])]
+    #[arg(long, value_name = "JSON", group = "IdArgs", conflicts_with_all = ["ids", "id"])]
     filter: Option<String>,
     /// Delete even if the filter names an attribute that no vector has
     #[arg(long, short)]
@@ -220,10 +135,14 @@ pub(super) struct Delete {
 
 impl Delete {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let (index, ids) = (self.location.open_to_write(global)?, self.ids.read()?);
+        let index = self.location.open_to_write(global)?;
         let deleted = match &self.filter {
             Some(text) => format!("{} vectors", with_commas(delete_matching(&index, &parse_filter(text)?, self.yes)?)),
-            None => format!("{} of {} ids", with_commas(index.delete(&ids)?), with_commas(ids.len() as u64)),
+            None => {
+                let ids = self.ids.read(index.info()?.id_type)?;
+                let given = with_commas(ids.len() as u64);
+                format!("{} of {given} ids", with_commas(index.delete(ids)?))
+            }
         };
         terminal::note(format_args!("deleted {deleted} from {}", self.location));
         index.settle();
@@ -231,7 +150,7 @@ impl Delete {
     }
 }
 
-/// Print vectors and their attributes by id, as one JSON line each
+/// Print vectors with their attributes and fields by id, as one JSON line each
 #[derive(Args)]
 #[command(after_help = "Example:
   insitu get docs --id 7,42")]
@@ -239,18 +158,51 @@ pub(super) struct Get {
     #[command(flatten)]
     location: Location,
     #[command(flatten)]
-    ids: Ids,
+    ids: IdArgs,
+}
+
+/// The JSON line that is printed for one record.
+#[derive(Serialize)]
+struct JsonLine<'a> {
+    id: Id,
+    vector: Vec<f32>,
+    #[serde(skip_serializing_if = "Attributes::is_empty")]
+    attributes: Attributes,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fields: Option<&'a BTreeMap<String, FieldValue>>,
 }
 
 impl Get {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let (index, ids) = (self.location.open(global)?, self.ids.read()?);
-        let mut out = BufWriter::new(std::io::stdout().lock());
-        for ids in ids.chunks(256) {
-            let Records { vectors, attributes } = index.records(ids, Fields { vectors: true, attributes: true })?;
-            write_json_lines(&mut out, ids, &vectors, &attributes).at(Path::new("stdout"))?;
+        let index = self.location.open(global)?;
+        let info = index.info()?;
+        let has_fields = info.fields.values().any(|spec| !matches!(spec, FieldSpec::Text { .. }));
+        let all = self.ids.read(info.id_type)?;
+        for first in (0..all.len()).step_by(GET_BATCH_ROWS) {
+            let ids = all.pick(first..all.len().min(first + GET_BATCH_ROWS));
+            let Records { vectors, attributes } =
+                index.records(ids.clone(), Fields { vectors: true, attributes: true })?;
+            let fields = if has_fields { fields_of(&index, ids.clone())? } else { BTreeMap::new() };
+            print_lines(ids.iter().zip(attributes).enumerate().map(|(row, (id, attributes))| JsonLine {
+                fields: fields.get(&id).filter(|fields| !fields.is_empty()),
+                id,
+                vector: vectors.decoded_row(row),
+                attributes,
+            }))?;
         }
-        out.flush().at(Path::new("stdout"))
+        Ok(())
+    }
+}
+
+/// The dense and sparse fields of the records with these ids.
+fn fields_of(index: &Target, ids: Ids) -> Result<BTreeMap<Id, BTreeMap<String, FieldValue>>> {
+    let (mut scan, mut fields) =
+        (Scan { with_attributes: false, ..Scan::default().ids(ids).with_vectors(true) }, BTreeMap::new());
+    loop {
+        let page = index.scan(scan.clone())?;
+        fields.extend(page.records.into_iter().map(|record| (record.id, record.fields)));
+        let Some(cursor) = page.next else { return Ok(fields) };
+        scan = scan.after(cursor);
     }
 }
 

@@ -3,6 +3,7 @@
 mod reads;
 mod records;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Range;
 
 use super::{shard, v1};
@@ -73,7 +74,9 @@ impl Neighbors {
         message.counts.iter().for_each(|&count| self.starts.push(self.starts[self.starts.len() - 1] + count as usize));
         self.ids.extend(&message.ids);
         self.distances.extend(&message.distances);
-        self.ids.resize(self.distances.len(), 0);
+        // A server keeps its numbers for string ids to itself. A hash stands in, so that equal ids still have equal numbers.
+        self.ids
+            .extend(message.string_ids.iter().map(|id| BuildHasherDefault::<DefaultHasher>::new().hash_one(id) >> 1));
         self.string_ids.extend(message.string_ids);
         self.attributes.extend(Attributes::from_wire(&message.attributes)?);
         for explanation in &message.explanations {
