@@ -91,7 +91,8 @@ def test_every_route_of_the_openapi_document_has_its_own_access_level(serve):
             level = ["public", "read", "write"][sum(status in (401, 403) for status in statuses)]
             levels.setdefault(level, set()).add(f"{method} {path.rsplit('/', 1)[1]}")
     assert levels["public"] == {"get healthz", "get readyz", "get openapi.json"}
-    assert levels["read"] == {"get metrics", "get indexes", "get {name}", "post search", "post count", "post get"}
+    posts = {f"post {route}" for route in ("search", "count", "get", "query", "scan", "facets")}
+    assert levels["read"] == {"get metrics", "get indexes", "get {name}", "get schema"} | posts
 
 
 @pytest.mark.parametrize(
