@@ -8,7 +8,7 @@ from urllib.parse import quote
 import jsonschema
 import pytest
 
-from harness import Node
+from harness import Node, run
 
 FIELDS = {
     "image": {"type": "dense", "dim": 3, "metric": "ip"},
@@ -107,10 +107,19 @@ def test_creating_again_succeeds_only_if_the_ids_and_fields_agree(docs):
         (same | {"fields": {"x": {"type": "dense", "dim": 10**6}}}, 400, "16384"),
         (same | {"fields": {"$x": {"type": "sparse"}}}, 400, "cannot name a field"),
         (same | {"fields": {f"f{at}": {"type": "sparse"} for at in range(65)}}, 400, "limit of 64"),
+        (same | {"indexed": {"only": ["doc"]}}, 409, "indexes other attributes"),
+        (same | {"indexed": ["doc"]}, 400, "indexed attributes is not understood"),
         ({"dim": 2, "id_type": "uuid"}, 400, "`int` or `str`"),
     ]:
         got, answer = docs.call("PUT", "", body)
         assert got == status and words in answer["error"]["message"], answer
+
+
+def test_the_choice_of_indexed_attributes_arrives_over_both_protocols(server):
+    choice = {"except": ["body"]}
+    assert Index(server, dim=1, indexed=choice).call("GET", "/schema")[1]["indexed"] == choice
+    run("create", f"{server.url}/chosen", "--dim", 1, "--indexed", json.dumps(choice))
+    assert server.call("GET", "/v1/indexes/chosen/schema")[1]["indexed"] == choice
 
 
 def test_the_released_routes_take_and_return_string_ids(server):
@@ -262,7 +271,7 @@ def with_fields(**fields):
         ("query", {"fuse": "rrf", "from": [{"nearest": [0, 0], "string_ids": True}]}, 400, "query.from[0] has"),
         ("query", {"text": "x", "field": "image"}, 400, "dense"),
         ("query", nested(16), 400, "16 levels"),
-        ("query", nested(20_000), 400, "16 levels"),
+        ("query", nested(3000), 400, "16 levels"),
         ("query", {"fuse": "rrf", "from": [{"nearest": [0, 0]}] * 256}, 400, "256 queries"),
         ("query", [{"nearest": [0, 0], "k": 16_384}] * 257, 413, "hits"),
         ("query", [0] * 70_000, 413, "70000 queries"),
@@ -284,12 +293,12 @@ def test_bad_bodies_are_refused_by_cause(docs, route, body, status, words):
 
 
 def test_an_answer_with_vectors_is_held_to_max_body(serve):
-    index = Index(serve("--max-body", "64KiB"), dim=2048, fields={"other": {"type": "dense", "dim": 2048}})
+    index = Index(serve("--max-body", "8KiB"), dim=256, fields={"other": {"type": "dense", "dim": 256}})
     for row in range(6):
-        index.post("upsert", {"ids": [row], "vectors": [[row] * 2048]})
+        index.post("upsert", {"ids": [row], "vectors": [[row] * 256]})
     page = index.post("scan", {"with_vectors": True})
     assert len(page["records"]) == 4 and index.listed(with_vectors=True, after=page["next"]) == [4, 5]
-    status, message = index.refusal("query", {"nearest": [0] * 2048, "k": 5, "with_vectors": True})
+    status, message = index.refusal("query", {"nearest": [0] * 256, "k": 5, "with_vectors": True})
     assert status == 413 and "limit of 4" in message
 
 

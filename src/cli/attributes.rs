@@ -29,7 +29,7 @@ impl RowArgs {
     fn read(&self, index: &Target, keep_nulls: bool) -> Result<(Ids<'static>, Vec<Attributes>)> {
         let id_type = index.info()?.id_type;
         let open = if keep_nulls { AttributeReader::open_patches } else { AttributeReader::open_keyed };
-let mut reader = open(&self.attributes, self.ids.is_none().then_some(id_type))?;
+        let mut reader = open(&self.attributes, self.ids.is_none().then_some(id_type))?;
         let (mut ids, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0);
         while let Some((id, attributes)) = reader.next_row()? {
             if id.is_none() && self.ids.is_none() {

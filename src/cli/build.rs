@@ -96,7 +96,7 @@ impl Build {
         check_folder(&self.index)?;
         let Self { metric, lists, overwrite, .. } = self;
         let options = BuildOptions { metric, lists, overwrite: Some(overwrite), ..self.layout.options(global) };
-        let options = self.schema_args.apply(options)?;
+        let options = BuildOptions { records: self.schema_args.schema()?, ..options };
         let mut source =
             self.attribute_args.apply(self.ids.into_iter().fold(Source::file(self.vectors), Source::ids_file));
         source = source.with_read_options(self.read_args.options());

@@ -12,8 +12,9 @@ use crate::error::{Result, printable};
 /// Write every vector and its id to a file, in order of id
 #[derive(Args)]
 #[command(after_help = "Where the format has no room for ids and they are not row numbers, they go to NAME.ids.npy.
-JSON Lines and Parquet hold the attributes too, and Parquet the metric.
+JSON Lines and Parquet hold the attributes and fields too, and Parquet the metric.
 Beside any format but JSON Lines, the attributes are written to NAME.attributes.jsonl.
+A folder is exported as of one moment. From a URL, the file has every record that exists throughout.
 
 Example:
   insitu export docs docs.parquet")]
@@ -26,7 +27,10 @@ pub(super) struct Export {
 
 impl Export {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let ids = self.location.open_to_write(global)?.export(&self.file)?;
+        let ids = match self.location.url() {
+            Some(_) => self.location.open(global)?.export(&self.file)?,
+            None => global.open_to_write(&self.location.index)?.export(&self.file)?,
+        };
         let ids = ids.map_or(String::new(), |ids| format!(", and the ids to {}", printable(&ids)));
         terminal::note(format_args!("wrote the vectors to {}{ids}", printable(&self.file)));
         Ok(())

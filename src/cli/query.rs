@@ -20,7 +20,7 @@ const MAX_INPUT_BYTES: u64 = 1 << 30;
 const QUERIES_PER_BATCH: usize = 256;
 
 /// Prints each of `values` as one line of JSON.
-pub(super) fn print_lines(values: impl IntoIterator<Item = impl Serialize>) -> Result<()> {
+fn print_lines(values: impl IntoIterator<Item = impl Serialize>) -> Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
     let print = |value| {
         serde_json::to_writer(&mut out, &value)?;

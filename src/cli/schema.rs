@@ -1,11 +1,11 @@
-//! `insitu add-field`, and the options with which `insitu build` and `insitu create` declare ids and fields.
+//! `insitu add-field`, and the options with which `insitu build` and `insitu create` declare their records.
 
 use clap::Args;
 
 use super::common::GlobalArgs;
 use super::target::Location;
 use super::terminal;
-use crate::BuildOptions;
+use crate::attributes::IndexedAttributes;
 use crate::error::{Result, quoted, refuse};
 use crate::named::one_of;
 use crate::record::{FieldSpec, IdType, RecordSchema};
@@ -20,6 +20,13 @@ pub(super) struct SchemaArgs {
     /// Declare a dense, sparse or text field, such as body='{"type": "text"}'; may be repeated
     #[arg(long = "field", value_name = "NAME=JSON", value_parser = parse_field)]
     fields: Vec<(String, FieldSpec)>,
+    /// Which attributes to index: all, '{"only": [PATH, ...]}' or '{"except": [PATH, ...]}' [default: all]
+    #[arg(long, value_name = "JSON", value_parser = parse_indexed)]
+    indexed: Option<IndexedAttributes>,
+}
+
+fn parse_indexed(text: &str) -> Result<IndexedAttributes> {
+    if text == "all" { Ok(IndexedAttributes::All) } else { IndexedAttributes::from_wire(text) }
 }
 
 fn parse_field(text: &str) -> Result<(String, FieldSpec)> {
@@ -32,18 +39,17 @@ fn parse_field(text: &str) -> Result<(String, FieldSpec)> {
 
 impl SchemaArgs {
     pub(super) fn schema(&self) -> Result<RecordSchema> {
-        let mut schema = RecordSchema { id_type: self.id_type.unwrap_or_default(), ..RecordSchema::default() };
+        let mut schema = RecordSchema {
+            id_type: self.id_type.unwrap_or_default(),
+            indexed: self.indexed.clone().unwrap_or_default(),
+            ..RecordSchema::default()
+        };
         for (name, spec) in &self.fields {
             if schema.fields.insert(name.clone(), *spec).is_some() {
                 refuse!("the field {} is declared twice", quoted(name));
             }
         }
         schema.check().map(|()| schema)
-    }
-
-    pub(super) fn apply(&self, options: BuildOptions) -> Result<BuildOptions> {
-        let options = self.id_type.into_iter().fold(options, BuildOptions::id_type);
-        Ok(self.schema()?.fields.into_iter().fold(options, |options, (name, spec)| options.field(name, spec)))
     }
 }
 

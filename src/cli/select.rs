@@ -1,5 +1,4 @@
-//! The commands and options that deal with attributes: `insitu set-attributes`, `insitu count`, `--filter` and
-//! `--attributes`.
+//! The commands and options that deal with attributes: `insitu count`, `--filter` and `--attributes`.
 
 use std::path::{Path, PathBuf};
 
@@ -7,10 +6,8 @@ use clap::Args;
 
 use super::common::GlobalArgs;
 use super::target::{Location, Target};
-use super::terminal::{self, say, with_commas};
-use crate::error::{At, Result, printable, quoted, refuse};
-use crate::formats::{AttributeReader, IdReader};
-use crate::request::check_row_count;
+use super::terminal::{say, with_commas};
+use crate::error::{At, Result, quoted, refuse};
 use crate::{Filter, Source};
 
 /// Parses the value of `--filter`: a predicate on attributes in JSON, or `@FILE` to read one from a file.
@@ -64,49 +61,6 @@ impl AttributeArgs {
     /// Whether the attributes can be read a second time, which a pipe cannot.
     pub(super) fn is_repeatable(&self) -> bool {
         self.attributes.as_ref().is_none_or(|path| path == Path::new("none") || path.is_file() || path.is_dir())
-    }
-}
-
-/// Replace the attributes of vectors, as one batch
-#[derive(Args)]
-#[command(after_help = "Example:
-  insitu set-attributes docs changed.csv")]
-pub(super) struct SetAttributes {
-    #[command(flatten)]
-    location: Location,
-    /// All the new attributes of each vector, in JSON Lines, CSV, Parquet or Arrow
-    attributes: PathBuf,
-    /// One id for each row [default: the file's column "id"]
-    #[arg(long, value_name = "FILE")]
-    ids: Option<PathBuf>,
-}
-
-impl SetAttributes {
-    pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let (index, path) = (self.location.open_to_write(global)?, printable(&self.attributes));
-        let mut reader = AttributeReader::open(&self.attributes, self.ids.is_none())?;
-        let (mut ids, mut rows, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while let Some((id, attributes)) = reader.next()? {
-            if id.is_none() && self.ids.is_none() {
-                refuse!("{path}: row {} has no whole number under \"id\"; add one, or pass --ids", rows.len());
-            }
-            bytes += attributes.memory_bytes();
-            ids.extend(id);
-            rows.push(attributes);
-            check_row_count(rows.len(), bytes / rows.len())?;
-        }
-        if let Some(file) = &self.ids {
-            // Ask for one more id than there are rows, so that a file with too many is noticed.
-            ids = IdReader::open(file)?.next_chunk(rows.len() + 1)?;
-        }
-        index.set_attributes(&ids, &rows)?;
-        terminal::note(format_args!(
-            "set the attributes of {} vectors in {}",
-            with_commas(ids.len() as u64),
-            self.location
-        ));
-        index.settle();
-        Ok(())
     }
 }
 

@@ -1,28 +1,26 @@
 //! `insitu create`, `delete`, `get` and `compact`.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
 
 use clap::Args;
-use serde::Serialize;
 
 use super::build::LayoutArgs;
 use super::common::{GlobalArgs, count};
-use super::query::print_lines;
 use super::schema::SchemaArgs;
 use super::select::{delete_matching, parse_filter};
 use super::target::{Location, Target};
 use super::terminal::{self, with_commas};
 use crate::engine::{Fields, Records};
-use crate::error::{Result, quoted, refuse};
-use crate::formats::IdReader;
+use crate::error::{At, Result, quoted, refuse};
+use crate::formats::{IdReader, write_record};
 use crate::named::one_of;
 use crate::request::check_row_count;
 use crate::store::BuildParams;
 use crate::vectors::{MAX_DIM, MAX_ID};
 use crate::{
-    Attributes, BuildOptions, Client, ConnectOptions, Dtype, FieldSpec, FieldValue, Id, IdType, Ids, Index, Metric,
-    Scan,
+    BuildOptions, Client, ConnectOptions, Dtype, FieldSpec, FieldValue, Id, IdType, Ids, Index, Metric, Record, Scan,
 };
 
 /// `insitu get` fetches this many records at a time.
@@ -53,17 +51,21 @@ pub(super) struct Create {
 
 impl Create {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
-        let options = BuildOptions { metric: Some(self.metric), overwrite: None, ..self.layout.options(global) };
+        let options = BuildOptions {
+            metric: Some(self.metric),
+            records: self.schema_args.schema()?,
+            overwrite: None,
+            ..self.layout.options(global)
+        };
         match self.location.url() {
             Some(_) if options.build_params != BuildParams::default() => {
                 refuse!("a server picks the layout itself; leave those options out")
             }
             Some(url) => {
-                let options =
-                    ConnectOptions { schema: self.schema_args.schema()?, ..self.location.connect_args.options() };
+                let options = ConnectOptions { schema: options.records, ..self.location.connect_args.options() };
                 drop(Client::create(url, self.dim, self.dtype, self.metric, &options)?)
             }
-            None => drop(Index::create(&self.location.index, self.dim, self.dtype, &self.schema_args.apply(options)?)?),
+            None => drop(Index::create(&self.location.index, self.dim, self.dtype, &options)?),
         }
         terminal::note(format_args!("created {}: {} x {}, {}", self.location, self.dim, self.dtype, self.metric));
         Ok(())
@@ -161,36 +163,23 @@ pub(super) struct Get {
     ids: IdArgs,
 }
 
-/// The JSON line that is printed for one record.
-#[derive(Serialize)]
-struct JsonLine<'a> {
-    id: Id,
-    vector: Vec<f32>,
-    #[serde(skip_serializing_if = "Attributes::is_empty")]
-    attributes: Attributes,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    fields: Option<&'a BTreeMap<String, FieldValue>>,
-}
-
 impl Get {
     pub(super) fn run(self, global: &GlobalArgs) -> Result<()> {
         let index = self.location.open(global)?;
         let info = index.info()?;
         let has_fields = info.fields.values().any(|spec| !matches!(spec, FieldSpec::Text { .. }));
-        let all = self.ids.read(info.id_type)?;
+        let (all, mut out) = (self.ids.read(info.id_type)?, BufWriter::new(std::io::stdout().lock()));
         for first in (0..all.len()).step_by(GET_BATCH_ROWS) {
             let ids = all.pick(first..all.len().min(first + GET_BATCH_ROWS));
             let Records { vectors, attributes } =
                 index.records(ids.clone(), Fields { vectors: true, attributes: true })?;
             let fields = if has_fields { fields_of(&index, ids.clone())? } else { BTreeMap::new() };
-            print_lines(ids.iter().zip(attributes).enumerate().map(|(row, (id, attributes))| JsonLine {
-                fields: fields.get(&id).filter(|fields| !fields.is_empty()),
-                id,
-                vector: vectors.decoded_row(row),
-                attributes,
-            }))?;
+            for (row, (id, attributes)) in ids.iter().zip(attributes).enumerate() {
+                let (vector, fields) = (Some(vectors.decoded_row(row)), fields.get(&id).cloned().unwrap_or_default());
+                write_record(&mut out, &Record { id, attributes, vector, fields }).at(Path::new("stdout"))?;
+            }
         }
-        Ok(())
+        out.flush().at(Path::new("stdout"))
     }
 }
 

@@ -112,7 +112,7 @@ impl Upsert {
         let space = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
         let schema = RecordSchema { id_type: info.id_type, fields: info.fields, ..RecordSchema::default() };
         let source = self.attribute_args.apply(self.ids.iter().fold(Source::file(&self.vectors), Source::ids_file));
-        let source = source.with_read_options(self.read_args.options()).declared(Some(schema.id_type), &schema.fields);
+        let source = source.with_read_options(self.read_args.options()).declared(&schema);
         // A pass is one sequential read of the input.
         let mut pass = source.open_with_attributes(Some(space.metric))?;
         let path = printable(&self.vectors);

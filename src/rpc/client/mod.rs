@@ -81,7 +81,7 @@ impl Client {
                 _ => {}
             }
         }
-        let v1::GetSchemaResponse { id_type, fields, .. } = options.schema.to_wire();
+        let v1::GetSchemaResponse { id_type, fields, indexed, .. } = options.schema.to_wire();
         let request = v1::CreateRequest {
             index: name.clone(),
             dim: dim as u32,
@@ -89,6 +89,7 @@ impl Client {
             metric: metric.to_wire(),
             id_type,
             fields,
+            indexed,
         };
         let call = link.call(Retry::Connect, request, method!(IndexesClient::create));
         block_on(call, options.interrupt.as_ref())?;

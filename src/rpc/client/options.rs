@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::attributes::IndexedAttributes;
 use crate::monitor::Interrupt;
 use crate::record::{FieldSpec, IdType, RecordSchema};
 use crate::rpc::Key;
@@ -70,6 +71,12 @@ impl ConnectOptions {
     /// Declares a field of the index that [`Client::create`](crate::Client::create) makes.
     pub fn field(mut self, name: impl Into<String>, spec: FieldSpec) -> Self {
         self.schema.fields.insert(name.into(), spec);
+        self
+    }
+
+    /// Which attributes are indexed in the index that [`Client::create`](crate::Client::create) makes. The default is all.
+    pub fn indexed(mut self, indexed: IndexedAttributes) -> Self {
+        self.schema.indexed = indexed;
         self
     }
 

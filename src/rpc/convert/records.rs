@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::attributes::Attributes;
+use serde::de::DeserializeOwned;
+
+use crate::attributes::{Attributes, IndexedAttributes};
 use crate::error::{Error, Result, abbreviated, printable, quoted, refuse};
 use crate::record::{
     FieldColumn, FieldSpec, FieldValue, FieldValues, Id, IdType, Ids, Record, RecordSchema, SparseVector,
@@ -52,24 +54,39 @@ impl FieldSpec {
 
     /// Parses the JSON that declares the field `name`.
     pub(crate) fn from_wire(name: &str, text: &str) -> Result<Self> {
-        const MAX_BYTES: usize = 1 << 16;
-        if text.len() > MAX_BYTES {
-            refuse!("the declaration of the field {} is past the limit of {MAX_BYTES} bytes", quoted(name));
-        }
-        serde_json::from_str(text).or_else(|error| {
-            // The message may quote the text.
-            let reason = printable(abbreviated(&error.to_string(), 500).as_ref());
-            refuse!("the declaration of the field {} is not understood: {reason}", quoted(name))
-        })
+        parse_declaration(&format!("the declaration of the field {}", quoted(name)), text)
     }
+}
+
+impl IndexedAttributes {
+    pub(crate) fn to_wire(&self) -> String {
+        serde_json::to_string(self).expect("plain data always encodes")
+    }
+
+    pub(crate) fn from_wire(text: &str) -> Result<Self> {
+        parse_declaration("the choice of indexed attributes", text)
+    }
+}
+
+/// Parses the JSON of a part of a schema. An error begins with `what`.
+fn parse_declaration<T: DeserializeOwned>(what: &str, text: &str) -> Result<T> {
+    const MAX_BYTES: usize = 1 << 20;
+    if text.len() > MAX_BYTES {
+        refuse!("{what} is past the limit of 1 MiB");
+    }
+    // The message may quote the text.
+    serde_json::from_str(text).or_else(|error| {
+        refuse!("{what} is not understood: {}", printable(abbreviated(&error.to_string(), 500).as_ref()))
+    })
 }
 
 impl RecordSchema {
     pub(crate) fn to_wire(&self) -> v1::GetSchemaResponse {
-        let Self { id_type, fields, metadata, .. } = self;
+        let Self { id_type, fields, indexed, metadata } = self;
         v1::GetSchemaResponse {
             id_type: id_type.to_wire(),
             fields: fields.iter().map(|(name, spec)| (name.clone(), spec.to_wire())).collect(),
+            indexed: Some(indexed.to_wire()),
             metadata: metadata.clone().into_iter().collect(),
         }
     }
@@ -80,7 +97,7 @@ impl RecordSchema {
             id_type: IdType::from_wire(message.id_type)?,
             fields: message.fields.into_iter().map(field).collect::<Result<_>>()?,
             metadata: message.metadata.into_iter().collect(),
-            ..Self::default()
+            indexed: message.indexed.as_deref().map(IndexedAttributes::from_wire).transpose()?.unwrap_or_default(),
         })
     }
 }

@@ -16,7 +16,7 @@ pub(super) use self::parse::{check_query_count, parse_attributes, parse_patches,
 use super::catalog::Catalog;
 use super::metrics::Metrics;
 use super::settings::Settings;
-use crate::attributes::{Attributes, Filter};
+use crate::attributes::{Attributes, Filter, IndexedAttributes};
 use crate::engine::{Caller, Engine, Fields, Info, Records};
 use crate::error::{Code, Result, fail, quoted};
 use crate::quantize::Space;
@@ -95,7 +95,7 @@ impl Api {
     }
 
     /// Returns false if an index of that name was there already. It must have the same `space` and type of ids, and at
-    /// least the fields of `schema`.
+    /// least the fields of `schema`. If `schema` chooses which attributes to index, it must have made the same choice.
     pub(super) async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool> {
         check_name(name).and_then(|()| crate::vectors::check_dim(space.dim)).and_then(|()| schema.check())?;
         let created = self.changing(self.catalog.create(name, space, schema.clone())).await?;
@@ -105,6 +105,9 @@ impl Api {
         let difference = match missing {
             _ if index.space() != space => format!("of {dim} x {dtype} under {metric}"),
             _ if found.id_type != schema.id_type => format!("with the id type \"{}\"", found.id_type),
+            _ if ![&IndexedAttributes::All, &found.indexed].contains(&&schema.indexed) => {
+                "which indexes other attributes".into()
+            }
             Some((field, _)) => format!("in which the field {} is missing or declared differently", quoted(field)),
             None => return Ok(created),
         };

@@ -62,8 +62,9 @@ impl Indexes for IndexesService {
                 dtype: Dtype::from_wire(request.dtype)?,
                 metric: Metric::from_wire(request.metric)?,
             };
-            let v1::CreateRequest { index, id_type, fields, .. } = request;
-            let schema = RecordSchema::from_wire(v1::GetSchemaResponse { id_type, fields, ..Default::default() })?;
+            let v1::CreateRequest { index, id_type, fields, indexed, .. } = request;
+            let schema =
+                RecordSchema::from_wire(v1::GetSchemaResponse { id_type, fields, indexed, ..Default::default() })?;
             Ok(v1::CreateResponse { created: self.0.create(&index, space, schema).await? })
         })
         .await

@@ -35,6 +35,8 @@ pub(super) struct Create {
     /// The dense, sparse and text fields, by name
     #[schema(value_type = Option<BTreeMap<String, schemas::FieldSpec>>)]
     pub(super) fields: Option<BTreeMap<String, Box<RawValue>>>,
+    #[schema(value_type = Option<schemas::IndexedAttributes>)]
+    pub(super) indexed: Option<Box<RawValue>>,
 }
 
 /// A [`Query`], whose object also has the keys of [`Delivery`].

@@ -11,6 +11,7 @@ use super::extract::{Charged, JsonBody, Name, Server};
 use super::fields::parse_fields;
 use super::ids::IdsOut;
 use super::responses::{Counted, Created, Deleted, Done, Found, Health, Names, Reply, StoredRecords, Upserted, json};
+use crate::attributes::IndexedAttributes;
 use crate::engine::{Fields, Info, Records};
 use crate::error::Result;
 use crate::quantize::Space;
@@ -74,6 +75,9 @@ pub(super) async fn create(api: Server, Name(name): Name, JsonBody(body): JsonBo
     let space =
         Space { dim: body.dim, dtype: body.dtype.unwrap_or(Dtype::F32), metric: body.metric.unwrap_or_default() };
     let mut schema = RecordSchema { id_type: body.id_type.unwrap_or_default(), ..RecordSchema::default() };
+    if let Some(text) = body.indexed {
+        schema.indexed = IndexedAttributes::from_wire(text.get())?;
+    }
     for (field, text) in body.fields.unwrap_or_default() {
         let spec = FieldSpec::from_wire(&field, text.get())?;
         schema.fields.insert(field, spec);

@@ -26,6 +26,15 @@ pub(super) enum FieldSpec {
     Text { language: Option<Language> },
 }
 
+/// Which attributes are indexed. A path stands for everything inside it too [default: all]
+#[derive(ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum IndexedAttributes {
+    All,
+    Only(Vec<String>),
+    Except(Vec<String>),
+}
+
 /// The non-zero elements of a vector. No index may be repeated
 #[derive(ToSchema)]
 pub(super) struct SparseVector {
@@ -174,6 +183,7 @@ pub(super) struct Facet {
 pub(super) struct RecordSchema {
     id_type: crate::IdType,
     fields: BTreeMap<String, FieldSpec>,
+    indexed: IndexedAttributes,
     /// Text that is kept with the index. The engine does not read it
     metadata: BTreeMap<String, String>,
 }
