@@ -12,6 +12,8 @@ mod copy;
 mod demo;
 mod doctor;
 mod environment;
+#[cfg(feature = "qdrant")]
+mod import;
 mod inspect;
 mod measure;
 mod plot;
@@ -68,6 +70,8 @@ enum Command {
     Get(update::Get),
     Scan(query::Scan),
     Compact(update::Compact),
+    #[cfg(feature = "qdrant")]
+    Import(import::Import),
     Export(copy::Export),
     Backup(copy::Backup),
     Serve(serve::Serve),
@@ -109,6 +113,8 @@ impl Cli {
             Command::Count(command) => command.run(global),
             Command::Get(command) => command.run(global),
             Command::Compact(command) => command.run(global),
+            #[cfg(feature = "qdrant")]
+            Command::Import(command) => command.run(global),
             Command::Export(command) => command.run(global),
             Command::Backup(command) => command.run(global),
             Command::Serve(command) => command.run(global),

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::body::Body;
+use futures_util::FutureExt;
 use futures_util::future::Either;
 use tower::ServiceExt;
 
@@ -80,12 +81,11 @@ fn run(
             settings.read_key.as_deref().unwrap_or_default(),
         )?;
         let authenticated = !keys.is_empty() || settings.tls_client_ca.is_some() || settings.insecure == Some(true);
-        let mut listener = Listener::bind(settings.listen(), authenticated, "set --api-key").await?;
-        listener.tls =
-            server_tls((settings.tls_cert.as_deref(), settings.tls_key.as_deref()), settings.tls_client_ca.as_deref())?;
-        listener.max_connections = settings.max_connections.unwrap_or(listener.max_connections);
-        listener.client_timeout = settings.client_timeout_ms.map_or(listener.client_timeout, Duration::from_millis);
-        listener.drain_timeout = settings.drain_timeout_ms.map_or(listener.drain_timeout, Duration::from_millis);
+        let listener = bind(settings.listen(), authenticated, settings).await?;
+        let mut qdrant_listeners = Vec::new();
+        for address in settings.qdrant_listen.iter().flatten() {
+            qdrant_listeners.push(bind(address, authenticated, settings).await?);
+        }
         let stop = stop_signal()?;
         let catalog = open(workers.clone(), listener.address).await?;
         let api = Arc::new(Api::new(catalog, workers.supervisor.clone(), metrics, settings));
@@ -98,15 +98,30 @@ fn run(
                 Either::Right(async { response.await.unwrap_or_else(|never| match never {}) })
             }
         };
-        tracing::info!("listening on {}://{}", listener.scheme(), listener.address);
         let draining = async {
             stop.await;
             tracing::info!("draining");
             api.draining.store(true, Relaxed);
         };
-        listener.serve(handler, draining).await;
+        let draining = draining.shared();
+        #[cfg(feature = "qdrant")]
+        let qdrant = super::qdrant::serve(qdrant_listeners, &api, &middleware, draining.clone());
+        #[cfg(not(feature = "qdrant"))]
+        let qdrant = async {};
+        tracing::info!("listening on {}://{}", listener.scheme(), listener.address);
+        tokio::join!(listener.serve(handler, draining), qdrant);
         api.catalog.close().await;
         tracing::info!("stopped");
         Ok(())
     })
+}
+
+async fn bind(address: &str, authenticated: bool, settings: &Settings) -> Result<Listener> {
+    let mut listener = Listener::bind(address, authenticated, "set --api-key").await?;
+    listener.tls =
+        server_tls((settings.tls_cert.as_deref(), settings.tls_key.as_deref()), settings.tls_client_ca.as_deref())?;
+    listener.max_connections = settings.max_connections.unwrap_or(listener.max_connections);
+    listener.client_timeout = settings.client_timeout_ms.map_or(listener.client_timeout, Duration::from_millis);
+    listener.drain_timeout = settings.drain_timeout_ms.map_or(listener.drain_timeout, Duration::from_millis);
+    Ok(listener)
 }

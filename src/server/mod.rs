@@ -12,6 +12,8 @@ mod grpc;
 mod http;
 mod metrics;
 mod middleware;
+#[cfg(feature = "qdrant")]
+pub(crate) mod qdrant;
 mod settings;
 #[cfg(test)]
 mod tests;

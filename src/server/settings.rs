@@ -2,6 +2,7 @@
 //! `--config` names. The doc comments on the settings are the text of `--help`.
 
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
@@ -48,6 +49,10 @@ settings! {
     /// Where to listen; any address but loopback needs an API key [default: 127.0.0.1:7700]
     #[arg(long, env = "INSITU_LISTEN", value_name = "ADDR")]
     listen: String,
+    /// Also serve Qdrant's REST and gRPC API here, such as 127.0.0.1:6333; may be repeated
+    #[arg(long, env = "INSITU_QDRANT_LISTEN", value_name = "ADDR", value_delimiter = ',')]
+    #[serde(deserialize_with = "deserialize_addresses")]
+    qdrant_listen: Vec<String>,
     // `--threads` and `--device` are global flags. The command copies them here, so that the file can also set them.
     #[arg(skip)]
     threads: usize,
@@ -141,6 +146,9 @@ impl Settings {
                 refuse!("{name} is {value}; it must be from {min} to {max}");
             }
         }
+        if self.qdrant_listen.is_some() && !cfg!(feature = "qdrant") {
+            refuse!("qdrant_listen needs a build with the feature `qdrant`");
+        }
         match self.audit_share {
             Some(share) if !(0.0..=1.0).contains(&share) => refuse!("audit_share is {share}; it must be from 0 to 1"),
             _ => Ok(()),
@@ -175,14 +183,22 @@ fn parse_keys(text: &str) -> Result<KeyList, std::convert::Infallible> {
     text.split(',').map(str::parse).collect()
 }
 
-/// Reads keys from the TOML file: one string with commas between them, or an array of strings.
-fn deserialize_keys<'de, D: Deserializer<'de>>(file: D) -> Result<Option<KeyList>, D::Error> {
+/// Reads a list from the TOML file: one string with commas between the items, or an array of strings.
+fn deserialize_list<'de, D: Deserializer<'de>, T: FromStr>(file: D, item: &str) -> Result<Option<Vec<T>>, D::Error> {
     let found = match toml::Value::deserialize(file)? {
-        toml::Value::String(text) => parse_keys(&text).ok(),
-        toml::Value::Array(keys) => keys.iter().map(|key| key.as_str()?.parse().ok()).collect(),
+        toml::Value::String(text) => text.split(',').map(|item| item.parse().ok()).collect(),
+        toml::Value::Array(items) => items.iter().map(|item| item.as_str()?.parse().ok()).collect(),
         _ => None,
     };
-    found.map(Some).ok_or_else(|| serde::de::Error::custom("give a key in quotes, or a list of them"))
+    found.map(Some).ok_or_else(|| serde::de::Error::custom(format_args!("give {item} in quotes, or a list of them")))
+}
+
+fn deserialize_keys<'de, D: Deserializer<'de>>(file: D) -> Result<Option<KeyList>, D::Error> {
+    deserialize_list(file, "a key")
+}
+
+fn deserialize_addresses<'de, D: Deserializer<'de>>(file: D) -> Result<Option<Vec<String>>, D::Error> {
+    deserialize_list(file, "an address")
 }
 
 /// Parses a size such as `4GiB`, `500MB` or `1.5g` into bytes. A single letter is a binary unit, so `g` means GiB.
