@@ -123,12 +123,6 @@ impl Attributes {
     pub(crate) fn to_json(&self) -> serde_json::Value {
         self.iter().map(|(name, value)| (name, value.to_json())).collect()
     }
-
-    /// Parses and checks one JSON object per row. An error names the row.
-    pub(crate) fn from_json_rows<'a>(rows: impl IntoIterator<Item = &'a str>) -> Result<Vec<Self>> {
-        let parse = |(row, text)| Self::from_json(text).map_err(|reason| Error::Invalid(format!("row {row} {reason}")));
-        rows.into_iter().enumerate().map(parse).collect()
-    }
 }
 
 impl Value {

@@ -6,7 +6,6 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::map::{Attributes, Nulls};
-use super::schema::Schema;
 use super::value::Value;
 use crate::error::{Error, Result};
 
@@ -37,11 +36,6 @@ impl Patch {
     /// The approximate memory use in bytes.
     pub(crate) fn memory_bytes(&self) -> usize {
         self.0.memory_bytes()
-    }
-
-    /// Adds the kinds of the values that the patch sets.
-    pub(crate) fn extend_schema(&self, schema: &mut Schema) {
-        Attributes::default().patched(self).extend_schema(schema);
     }
 }
 

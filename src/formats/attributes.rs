@@ -61,14 +61,6 @@ pub(crate) struct AttributeReader {
 }
 
 impl AttributeReader {
-    pub fn open(path: &Path, keyed: bool) -> Result<Self> {
-        Self::open_keyed(path, keyed.then_some(IdType::Int))
-    }
-
-    pub fn next(&mut self) -> Result<Option<(Option<u64>, Attributes)>> {
-        Ok(self.next_row()?.map(|(id, row)| (if let Some(Id::Int(id)) = id { Some(id) } else { None }, row)))
-    }
-
     pub fn open_keyed(path: &Path, id_type: Option<IdType>) -> Result<Self> {
         Self::open_with(path, id_type, false)
     }

@@ -17,14 +17,6 @@ pub(crate) struct IdReader {
 }
 
 impl IdReader {
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::open_as(path, Some(IdType::Int))
-    }
-
-    pub fn next_chunk(&mut self, max: usize) -> Result<Vec<u64>> {
-        Ok(if let Ids::Int(ids) = self.next_ids(max)? { ids.into_owned() } else { Vec::new() })
-    }
-
     /// Reads ids of `id_type`. With `None`, the file decides.
     pub fn open_as(path: &Path, id_type: Option<IdType>) -> Result<Self> {
         let source = open_source(path, id_type).map_err(without_rows_hint)?;

@@ -29,4 +29,4 @@ pub(crate) use common::{NeighborTable, ReadOptions, Role};
 pub(crate) use ids::IdReader;
 pub(crate) use neighbors::{check_neighbors_path, read_neighbors, write_neighbors};
 pub(crate) use reader::VectorReader;
-pub(crate) use writer::{VectorWriter, write_json_lines, write_record};
+pub(crate) use writer::{VectorWriter, write_record};

@@ -265,15 +265,3 @@ pub(crate) fn write_record(out: &mut impl Write, record: &Record) -> io::Result<
     let vector = record.vector.as_deref().unwrap_or_default();
     write_json_line(out, &record.id, vector, &record.attributes, Some(&record.fields), None)
 }
-
-pub(crate) fn write_json_lines(
-    out: &mut impl Write,
-    ids: &[u64],
-    vectors: &Vectors,
-    attributes: &[Attributes],
-) -> io::Result<()> {
-    ids.iter().enumerate().try_for_each(|(row, &id)| {
-        let attributes = attributes.get(row).cloned().unwrap_or_default();
-        write_record(out, &Record { attributes, vector: Some(vectors.decoded_row(row)), ..Record::new(id.into()) })
-    })
-}

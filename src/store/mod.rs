@@ -42,9 +42,11 @@ pub(crate) use manifest::{
     AdaptiveProbing, AssignmentParams, BuildParams, CALIBRATED_KS, Calibration, Curve, DenseFiles, FileName, Manifest,
     Model, RECALL_TARGETS, SearchSetting, Training, write_queries,
 };
+#[cfg(test)]
+pub(crate) use postings::PostingFile;
 pub(crate) use postings::{
-    Bm25, Document, Part, PostingFile, PostingList, PostingStore, TermQuery, TermStatistics, WINDOW_ROWS,
-    WeightedQuery, Window, write_postings,
+    Bm25, Document, Part, PostingList, PostingStore, TermQuery, TermStatistics, WINDOW_ROWS, WeightedQuery, Window,
+    write_postings,
 };
 pub(crate) use segment::{
     OutlierRule, PostingSorter, RecordShape, RowAddress, Run, write_attribute_index, write_segment, write_string_ids,

@@ -46,7 +46,10 @@ impl Parser {
                 "$lt" | "$lte" | "$gt" | "$gte" => {
                     let id = self.ids(&part.operands(&operator)?)?;
                     // No string in UTF-8 has the byte 0xFF.
-                    let every_id = || IdRanges { numbers: vec![0..u64::MAX], strings: vec![vec![]..vec![0xFF]] };
+                    let every_id = || IdRanges {
+                        numbers: std::iter::once(0..u64::MAX).collect(),
+                        strings: vec![vec![]..vec![0xFF]],
+                    };
                     let earlier = bounds.unwrap_or_else(every_id);
                     bounds = Some(IdRanges {
                         numbers: narrowed(&operator, id.numbers, earlier.numbers),

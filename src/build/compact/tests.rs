@@ -82,8 +82,10 @@ fn a_segment_is_rewritten_only_once_a_fifth_of_it_is_dead() {
     }
 }
 
-/// Each live row's id, lists with their codes, and vector. The order of a row's spilled entries means nothing.
-fn entries_of(version: &Version, records: &[u8]) -> Vec<(u64, BTreeSet<(u32, Vec<u8>)>, Vec<u8>)> {
+/// A row's id, lists with their codes, and vector. The order of its spilled entries means nothing.
+type Row = (u64, BTreeSet<(u32, Vec<u8>)>, Vec<u8>);
+
+fn entries_of(version: &Version, records: &[u8]) -> Vec<Row> {
     let shape = version.snapshot.record_shape();
     let parse = |record: &[u8]| {
         let mut copy = record.to_vec();

@@ -32,7 +32,7 @@ pub(super) enum Contents<'a> {
     Local(&'a Snapshot),
     /// An index that was built in a bucket, whose files are copied as they are.
     #[cfg(feature = "cli")]
-    Stored(&'a Bucket, SnapshotMetadata),
+    Stored(&'a Bucket, Box<SnapshotMetadata>),
 }
 
 /// Uploads `contents` as a new index, and assigns it to the shard nodes. Returns false if the name is taken.
@@ -48,7 +48,7 @@ pub(super) async fn add(cluster: &Cluster, name: &str, contents: Contents<'_>, r
         #[cfg(feature = "cli")]
         Contents::Stored(bucket, metadata) => {
             bucket.copy_to(metadata.manifest.files().cloned().collect(), &cluster.objects, &uid).await?;
-            (cluster.upload_metadata(&uid, &metadata, Position::default()).await?, metadata)
+            (cluster.upload_metadata(&uid, &metadata, Position::default()).await?, *metadata)
         }
     };
     view.refresh().await?;

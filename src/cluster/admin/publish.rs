@@ -107,5 +107,5 @@ async fn add_stored(
     let read = move || stored_metadata(&bucket, &Location::Remote(url)).map(|metadata| (bucket, metadata));
     let (bucket, metadata) = blocking(read).await?;
     monitor.report("copying", 0, None)?;
-    add(cluster, name, Contents::Stored(&bucket, metadata), replicas).await
+    add(cluster, name, Contents::Stored(&bucket, metadata.into()), replicas).await
 }

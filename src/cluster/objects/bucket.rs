@@ -121,8 +121,7 @@ impl Store for Bucket {
         let read = async |(name, range): &(String, Range<u64>)| {
             self.client.get_range(&self.path(name)?, range.clone()).await.map_err(store_error)
         };
-        self.runtime
-            .block_on(stream::iter(ranges).map(|range| read(range)).buffered(MAX_CONCURRENT_READS).try_collect())
+        self.runtime.block_on(stream::iter(ranges).map(read).buffered(MAX_CONCURRENT_READS).try_collect())
     }
 
     fn upload(&self, name: &str, path: &std::path::Path) -> Result<()> {

@@ -4,6 +4,7 @@
 use super::candidate::Candidate;
 use crate::engine::slices::{Parts, Slices, VectorParts};
 use crate::error::{Result, refuse};
+use crate::record::Record;
 use crate::request::Nearest;
 use crate::vectors::Metric;
 
@@ -31,7 +32,7 @@ pub(super) async fn diversify(
     let parts = Parts { attributes: false, vectors: VectorParts::One(nearest.field.clone()) };
     let records = slices.fetch(ranked.iter().map(|hit| hit.row).collect(), parts).await?;
     let option =
-        |(hit, record): (Candidate, Option<crate::Record>)| Some(Unchosen { hit, vector: record?.vector?, gap: None });
+        |(hit, record): (Candidate, Option<Record>)| Some(Unchosen { hit, vector: record?.vector?, gap: None });
     let unchosen = ranked.into_iter().zip(records).filter_map(option).collect();
     slices.compute(4 * products, move || choose(unchosen, space.metric, weight, count)).await
 }

@@ -17,6 +17,7 @@ use self::leaf::Leaf;
 use super::slices::{Parts, Slices};
 use crate::attributes::Filter;
 use crate::error::Result;
+use crate::record::Record;
 use crate::request::{Hit, QueryTree, Ranking, Scorer};
 
 /// Answers `tree`, which has been checked.
@@ -24,8 +25,8 @@ pub(crate) async fn evaluate(slices: &Slices<'_>, tree: &QueryTree) -> Result<Ra
     let found = candidates(slices, tree, tree, None).await?;
     let parts = Parts::new(tree.output.with_attributes, tree.output.with_vectors);
     let records = slices.fetch(found.iter().map(|hit| hit.row).collect(), parts).await?;
-    let hit = |(Candidate { score, distance, group, .. }, record)| {
-        Some(Hit { record: Option::from(record)?, score, distance: distance.map(f64::from), group })
+    let hit = |(Candidate { score, distance, group, .. }, record): (_, Option<Record>)| {
+        Some(Hit { record: record?, score, distance: distance.map(f64::from), group })
     };
     Ok(Ranking { hits: found.into_iter().zip(records).filter_map(hit).collect(), partial: slices.coverage() < 1.0 })
 }

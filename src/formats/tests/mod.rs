@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
 use super::reader::Chunk;
-use super::{ReadOptions, Role, VectorReader};
+use super::{IdReader, ReadOptions, Role, VectorReader};
 use crate::error::Result;
 use crate::vectors::Metric;
 
@@ -95,4 +95,15 @@ fn readers_can_move_between_threads() {
     fn is_send<T: Send>() {}
     is_send::<VectorReader>();
     is_send::<super::IdReader>();
+}
+
+/// Most tests are of integer ids.
+impl IdReader {
+    fn open(path: &Path) -> Result<Self> {
+        Self::open_as(path, Some(crate::IdType::Int))
+    }
+
+    fn next_chunk(&mut self, max: usize) -> Result<Vec<u64>> {
+        Ok(if let crate::Ids::Int(ids) = self.next_ids(max)? { ids.into_owned() } else { Vec::new() })
+    }
 }

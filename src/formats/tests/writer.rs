@@ -27,8 +27,10 @@ fn sidecars_hold_what_the_format_cannot_and_never_go_stale() {
             let id_path = export(&file.path, ids, &attributes).unwrap_or(file.path.clone());
             assert_eq!(floats(&read(&file.path).unwrap()), VALUES, "{name}");
             assert_eq!(IdReader::open(&id_path).unwrap().next_chunk(3).unwrap(), ids, "{name}");
-            let mut reader = AttributeReader::open(&file.path.with_extension("attributes.jsonl"), true).unwrap();
-            assert_eq!(reader.next().unwrap(), Some((Some(ids[0]), attributes)), "{name}");
+            let mut reader =
+                AttributeReader::open_keyed(&file.path.with_extension("attributes.jsonl"), Some(crate::IdType::Int))
+                    .unwrap();
+            assert_eq!(reader.next_row().unwrap(), Some((Some(ids[0].into()), attributes)), "{name}");
         }
     }
 }

@@ -7,6 +7,5 @@ mod scorer;
 mod tests;
 mod window;
 
-pub(crate) use self::best_rows::ScoredRow;
 pub(crate) use self::max_score::top_k;
 pub(crate) use self::scorer::score_rows;

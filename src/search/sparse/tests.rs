@@ -146,7 +146,7 @@ fn every_version_ranks_as_brute_force_does_and_as_it_would_after_compaction() {
                 store.set(address, terms.as_ref().map(|terms| document(spec, terms)));
                 model.remove(&address);
                 model.extend(terms.map(|terms| (address, terms)));
-                assert_eq!(store.has(address), model.contains_key(&address));
+                assert_eq!(store.locate(address).is_some(), model.contains_key(&address));
             }
             versions.push((store, model));
         }

@@ -53,10 +53,6 @@ impl PostingStore {
         (file.index().length(row).is_some() && !self.deletions[segment as usize].contains(row)).then_some(file)
     }
 
-    pub(crate) fn has(&self, address: RowAddress) -> bool {
-        self.file_with(address).is_some() || self.delta.get(address).is_some()
-    }
-
     pub(crate) fn sparse_vector(&self, address: RowAddress) -> Result<Option<SparseVector>> {
         match (self.file_with(address), self.delta.get(address)) {
             (Some(file), _) => file.sparse_vector(address.row),

@@ -39,7 +39,7 @@ fn update(operation: Operation) -> Result<Update> {
         Operation::UpdateVectors(list) => {
             no_shard_key(list.shard_key_selector)?;
             let points = each(list.points, |message| point(message.id, message.vectors, Attributes::default()))?;
-            Update::UpdateVectors { points, condition: optional_filter(list.update_filter)? }
+            Update::SetVectors { points, condition: optional_filter(list.update_filter)? }
         }
         Operation::DeleteVectors(message) => Update::DeleteVectors(
             selector(message.points_selector, message.shard_key_selector)?,

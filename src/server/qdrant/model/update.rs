@@ -18,7 +18,7 @@ pub(crate) enum Update {
     Delete(Selector),
     EditPayload(Selector, PayloadEdit),
     /// Replaces the given vectors of each point, and keeps its other vectors and its payload.
-    UpdateVectors {
+    SetVectors {
         points: Vec<Point>,
         condition: Option<Filter>,
     },

@@ -109,7 +109,7 @@ impl TryFrom<Operation> for Update {
                 mode: body.update_mode.unwrap_or_default(),
             },
             Operation::UpdateVectors(body) => {
-                Self::UpdateVectors { points: required(body.points, "points")?, condition: body.update_filter }
+                Self::SetVectors { points: required(body.points, "points")?, condition: body.update_filter }
             }
             Operation::Delete(mut body) => Self::Delete(body.selector()?),
             Operation::DeleteVectors(mut body) => {

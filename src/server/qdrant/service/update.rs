@@ -20,14 +20,14 @@ use crate::server::qdrant::model::{Filter, PayloadEdit, Point, PointId, Selector
 fn check(collection: &Collection, update: &Update) -> Result<()> {
     let check_filter = |filter: Option<&Filter>| collection.clauses(filter)?.parse().map(drop);
     let selector = match update {
-        Update::UpdateVectors { points, .. } if points.is_empty() => {
+        Update::SetVectors { points, .. } if points.is_empty() => {
             return Err(out_of_range("there are no points to update"));
         }
-        Update::UpdateVectors { points, .. } if points.iter().any(|point| point.vector.0.is_empty()) => {
+        Update::SetVectors { points, .. } if points.iter().any(|point| point.vector.0.is_empty()) => {
             return Err(out_of_range("a point has no vectors to update"));
         }
         Update::Upsert { points, .. } if points.is_empty() => return Err(wrong_input("Empty update request")),
-        Update::Upsert { points, condition, .. } | Update::UpdateVectors { points, condition } => {
+        Update::Upsert { points, condition, .. } | Update::SetVectors { points, condition } => {
             return collection.check_points(points).and_then(|()| check_filter(condition.as_ref()));
         }
         Update::DeleteVectors(_, names) if names.is_empty() => {
@@ -122,7 +122,7 @@ impl Context {
                 self.write(&collection.name, Operation::DeleteMatching(predicate)).await
             }
             Update::EditPayload(selector, edit) => self.edit_payloads(collection, &selector, &edit).await,
-            Update::UpdateVectors { points, condition } => {
+            Update::SetVectors { points, condition } => {
                 let allowed = self.matching(collection, &points, condition.as_ref()).await?;
                 let selector = Selector::Ids(points.iter().map(|point| point.id).collect());
                 let mut changes = HashMap::<_, Vec<_>>::new();
