@@ -92,12 +92,17 @@ def test_search_prints_string_ids_and_searches_a_field(docs, tmp_path):
 
 
 def test_queries_come_from_an_argument_a_file_or_standard_input(docs, tmp_path):
-    trees = [{"text": "boundary layer", "field": "body"}, {"sparse": {"indices": [3], "values": [2]}, "field": "splade"}]
+    trees = [
+        {"text": "boundary layer", "field": "body"},
+        {"sparse": {"indices": [3], "values": [2]}, "field": "splade"},
+    ]
     sparse = {"hits": [{"id": "a,b", "attributes": {"n": 1}, "score": 8}], "partial": False}
     assert lines("query", docs, json.dumps(trees[1])) == [sparse]
     both = lines("query", docs, json.dumps(trees))
     assert hit_ids(both) == [["007", "7"], ["a,b"]]
-    (file := tmp_path / "trees.json").write_bytes(("\ufeff" + json.dumps(trees, indent=2)).replace("\n", "\r\n").encode())
+    (file := tmp_path / "trees.json").write_bytes(
+        ("\ufeff" + json.dumps(trees, indent=2)).replace("\n", "\r\n").encode()
+    )
     assert lines("query", docs, f"@{file}") == both
     words, text = [*INSITU, "query", docs, "-"], write(file, *trees * 150).read_text()
     piped = subprocess.run(words, input=text, capture_output=True, text=True, env=clean_environment(), check=True)
@@ -105,7 +110,9 @@ def test_queries_come_from_an_argument_a_file_or_standard_input(docs, tmp_path):
 
 
 def test_scans_and_facets(docs):
-    assert lines("scan", docs, "--filter", '{"by.name": "Ada"}') == [{"id": "7", "attributes": RECORDS[1]["attributes"]}]
+    assert lines("scan", docs, "--filter", '{"by.name": "Ada"}') == [
+        {"id": "7", "attributes": RECORDS[1]["attributes"]}
+    ]
     assert [record["id"] for record in lines("scan", docs, "--order-by", "n", "--limit", 2)] == ["a,b", "007"]
     assert lines("facets", docs, "n") == [{"value": 2, "count": 2}, {"value": 1, "count": 1}]
     assert lines("facets", docs, "n", "--filter", '{"n": 1}', "--limit", 1) == [{"value": 1, "count": 1}]

@@ -95,7 +95,9 @@ def test_bad_grpc_messages_are_only_ever_refused(serve, stock):
     messages = {
         "Indexes/Upsert": stock.UpsertRequest(index="docs", string_ids=["7", "8"], vectors=vectors, fields=fields),
         "Records/Query": stock.QueryRequest(index="docs", queries=query, vectors=[stock.DenseVector(values=[1, 2])]),
-        "Records/Scan": stock.ScanRequest(index="docs", order_by="year", start_value="2020", limit=2, with_vectors=True),
+        "Records/Scan": stock.ScanRequest(
+            index="docs", order_by="year", start_value="2020", limit=2, with_vectors=True
+        ),
         "Records/Facets": stock.FacetsRequest(index="docs", attribute="doc", filter='{"year": 2021}', limit=3),
     }
 

@@ -59,7 +59,9 @@ def test_every_call_with_a_stock_client(server, stock):
         "body": "text",
     }
 
-    found = indexes.Search(stock.SearchRequest(index="docs", queries=packed(stock, np.ones((1, 3), "f4")), field="image"))
+    found = indexes.Search(
+        stock.SearchRequest(index="docs", queries=packed(stock, np.ones((1, 3), "f4")), field="image")
+    )
     assert (found.counts, found.ids, found.string_ids, found.distances) == ([2], [], ["é\n", "007"], [-3, -1])
     trees = [
         {"nearest": 1, "k": 1, "with_vectors": True},

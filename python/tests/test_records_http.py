@@ -144,7 +144,10 @@ def test_each_kind_of_query(docs):
         "partial": False,
     }
     assert docs.ranked({"nearest": [1, 1, 1], "field": "image"}) == [("doc#1", 3), ("007", 1)]
-    assert docs.ranked({"sparse": {"indices": [3, 17], "values": [1, 2]}, "field": "splade"}) == [("7", 5), ("doc#1", 4)]
+    assert docs.ranked({"sparse": {"indices": [3, 17], "values": [1, 2]}, "field": "splade"}) == [
+        ("7", 5),
+        ("doc#1", 4),
+    ]
     text = {"text": "boundary layer", "field": "body"}
     assert [hit[0] for hit in docs.ranked(text)] == ["007", "7"]
     fused = docs.ranked({"fuse": "rrf", "from": [text, {"nearest": [1.4, 0], "k": 2}]})
