@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use utoipa::openapi::schema::SchemaType;
-use utoipa::openapi::{Ref, RefOr, Schema, Type};
+use utoipa::openapi::{RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::delivery::Delivery;
@@ -108,10 +108,10 @@ pub(super) struct Queries;
 impl PartialSchema for Queries {
     fn schema() -> RefOr<Schema> {
         let mut root = merged([QueryTree::schema(), Output::schema(), Delivery::schema()]);
+        let item = serde_json::to_value(&root).expect("plain data always encodes");
         root.schema_type = SchemaType::from_iter([Type::Object, Type::Array]);
         root.description = Some("One query tree, or a list of them".into());
         // utoipa's objects have no `items`, but write their extensions as keys of their own.
-        let item = serde_json::json!({"allOf": [Ref::from_schema_name(Self::name()), {"type": "object"}]});
         root.extensions = Some([("items", item)].into_iter().collect());
         root.into()
     }
