@@ -127,7 +127,7 @@ def s3(s3_server, monkeypatch):
     return use_s3(s3_server, monkeypatch)
 
 
-def test_a_list_of_files_in_several_formats_builds_the_model_of_a_local_build(tmp_path, local):
+def test_a_list_of_files_in_several_formats_builds_without_an_executor(tmp_path, local):
     files = [*save_arrays(tmp_path, VECTORS[:-50], 2), tmp_path / "rest.csv"]
     np.savetxt(files[-1], VECTORS[-50:], delimiter=",")
     with insitu.build(tmp_path / "index", files) as index:
