@@ -194,7 +194,9 @@ class Requests(random.Random):
 
     def prefetch(self, names):
         name = self.choice(names)
-        return m.Prefetch(query=self.vector(name), using=name, filter=self.maybe_filter(), limit=self.randint(2, 15))
+        # Local mode joins the `should` of a prefetch with that of its query, and the server applies both.
+        filter = m.Filter(must=self.maybe_filter())
+        return m.Prefetch(query=self.vector(name), using=name, filter=filter, limit=self.randint(2, 15))
 
     def query(self, having):
         """The arguments of a query. `having` has the ids of the points that have each vector."""
@@ -215,7 +217,7 @@ class Requests(random.Random):
                 nearest | {"query": examples[0]},
                 nearest | {"query": m.RecommendQuery(recommend=recommend)},
                 nearest | {"prefetch": [self.prefetch(self.names), self.prefetch(self.names)]},
-                nearest | {"prefetch": m.Prefetch(filter=self.filter(), limit=20)},
+                nearest | {"prefetch": m.Prefetch(filter=m.Filter(must=self.filter()), limit=20)},
                 nearest | {"query": mmr, "using": dense},
                 fused | {"query": m.FusionQuery(fusion=self.choice(list(m.Fusion)))},
                 fused | {"query": m.RrfQuery(rrf=m.Rrf(k=self.randint(1, 60), weights=[1, self.uniform(0.5, 3)]))},

@@ -165,7 +165,8 @@ def test_the_older_searches_answer_as_query_does(node):
     groups = result("search/groups", search | {"group_by": "side", "group_size": 1})["groups"]
     assert [(group["id"], ids(group["hits"])) for group in groups] == [("a", [1]), ("b", [2])]
     assert rest(node, "GET", f"/collections/c/points/{UUID.hex}")[1]["result"]["vector"] == [-1, 0]
-    points = connect(node, True, grpc_compression=grpc.Compression.Gzip).grpc_points
+    client = connect(node, True, grpc_compression=grpc.Compression.Gzip)
+    points = client.grpc_points
     hits = points.Search(pb.SearchPoints(collection_name="c", vector=[0, 1], limit=2)).result
     assert [hit.id.num for hit in hits] == [3, 2]
     hits = points.Recommend(pb.RecommendPoints(collection_name="c", positive=[pb.PointId(num=1)], limit=1)).result
