@@ -1,5 +1,6 @@
 """LangChain's standard tests of a vector store, through its Qdrant integration."""
 
+import inspect
 import uuid
 
 import pytest
@@ -9,6 +10,10 @@ from qdrant_client import models as m
 
 from harness import Node
 from qdrant import LISTEN, connect
+
+# LangChain leaves its async tests unmarked.
+for _, coroutine in inspect.getmembers(VectorStoreIntegrationTests, inspect.iscoroutinefunction):
+    pytest.mark.asyncio(coroutine)
 
 
 @pytest.fixture(scope="module")

@@ -79,6 +79,8 @@ impl Context {
             }
             let using = using.as_deref().unwrap_or(UNNAMED);
             let lookup = Lookup { collection, using, from: lookup_from.as_deref() };
+            // The clauses that hold for this query's hits, and not for those of its prefetches.
+            let mut own = Clauses::default();
             let mut source = match query {
                 None => Source::Listing { order: None, score: UNSCORED },
                 Some(Query::OrderBy(order)) => Source::Listing { order: Some(order), score: UNSCORED },
@@ -89,11 +91,11 @@ impl Context {
                 Some(Query::Nearest(example, mmr)) => {
                     let vector = self.examples(&lookup, vec![example], &mut clauses).await?.remove(0);
                     let mmr = mmr.map(|mmr| Mmr { candidates_limit: mmr.candidates_limit.or(Some(limit)), ..mmr });
-                    nearest(&lookup, vector, (params.exact, score_threshold, mmr), &mut clauses)?
+                    nearest(&lookup, vector, (params.exact, score_threshold, mmr), &mut own)?
                 }
                 Some(Query::Recommend(recommend)) => {
                     let vector = self.recommendation(&lookup, recommend, &mut clauses).await?;
-                    nearest(&lookup, vector, (params.exact, score_threshold, None), &mut clauses)?
+                    nearest(&lookup, vector, (params.exact, score_threshold, None), &mut own)?
                 }
             };
             let (inherited, mut children) = (above.and(clauses.0.iter().cloned()), Vec::new());
@@ -103,7 +105,7 @@ impl Context {
             }
             let are_trees = children.iter().all(|child| matches!(child.source, Source::Tree { .. }));
             match &mut source {
-                Source::Tree { tree, .. } if are_trees => {
+                Source::Tree { tree, .. } if are_trees && own.0.is_empty() => {
                     for child in children {
                         tree.from.extend(self.prefetch_tree(collection, child, &inherited).await?);
                     }
@@ -112,7 +114,8 @@ impl Context {
                     return Err(unsupported("fusing a prefetch that has no scores"));
                 }
                 _ if children.is_empty() => {}
-                // A listing is no part of a tree, so the prefetches run first, and their ids become a clause.
+                // A tree has no listings, and its filter holds for all beneath it. So the prefetches run first, and their
+                // ids become a clause.
                 _ => {
                     let mut ids = Vec::new();
                     for child in children {
@@ -123,6 +126,7 @@ impl Context {
                     clauses.0.push(collection.has_id(ids));
                 }
             }
+            clauses.0.append(&mut own.0);
             Ok(Plan { source, clauses, limit })
         })
     }
