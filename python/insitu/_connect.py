@@ -4,7 +4,7 @@ import os
 from typing import Any, Literal
 
 from insitu import _insitu
-from insitu._arguments import as_count
+from insitu._arguments import Indexed, as_count, as_json
 from insitu._fields import Fields, as_declarations
 from insitu._index import Index
 
@@ -45,9 +45,10 @@ class Server:
         *,
         id_type: Literal["int", "str"] = "int",
         fields: Fields | None = None,
+        indexed: Indexed = "all",
     ) -> Index:
         """Create an empty index, as `insitu.create` does, and connect to it. An existing one that is alike is reused."""
-        shape = (as_count("dim", dim), dtype, metric, id_type, as_declarations(fields))
+        shape = (as_count("dim", dim), dtype, metric, id_type, as_json("indexed", indexed), as_declarations(fields))
         return Index(_insitu.connect(self._index_url(name), self._connection, shape))
 
     def indexes(self) -> list[str]:

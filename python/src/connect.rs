@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 
 use crate::errors::{check_signals, without_gil};
 use crate::index::{Index, set_if_some};
-use crate::inputs::parse_spec;
+use crate::inputs::{parse_indexed, parse_spec};
 
 /// The connection options, from the dict that `insitu.Server` prepares. `timeout` is in seconds.
 #[derive(FromPyObject)]
@@ -44,16 +44,16 @@ impl Connection {
     }
 }
 
-/// The dimension, element type, metric and id type of a new index, and the JSON declaration of each field.
-type Shape = (usize, String, String, String, BTreeMap<String, String>);
+/// A new index's dimension, element type, metric and id type, and as JSON its indexed attributes and each field.
+type Shape = (usize, String, String, String, String, BTreeMap<String, String>);
 
 /// Connects to the index at `url`. Given a `shape`, it first creates the index.
 #[pyfunction]
 pub(crate) fn connect(py: Python, url: &str, connection: Connection, shape: Option<Shape>) -> PyResult<Index> {
     let options = connection.options()?;
     let client = without_gil(py, || match shape {
-        Some((dim, dtype, metric, id_type, fields)) => {
-            let mut options = options.id_type(id_type.parse()?);
+        Some((dim, dtype, metric, id_type, indexed, fields)) => {
+            let mut options = options.id_type(id_type.parse()?).indexed(parse_indexed(&indexed)?);
             for (name, declaration) in &fields {
                 options = options.field(name, parse_spec(name, declaration)?);
             }

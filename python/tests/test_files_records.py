@@ -170,10 +170,11 @@ def fill(create):
         "unused": {"type": "dense", "dim": 4},
         "body": {"type": "text", "language": "german"},
     }
-    index = create(2, "u8", "cosine", id_type="str", fields=fields)
+    index = create(2, "u8", "cosine", id_type="str", fields=fields, indexed={"except": ["long"]})
     attributes = [{"id": "own", "body": "Häuser"}, {}, {"a": {"b": [1, None, {"c": 0.1}]}, "long": [0.5] * 40}]
     values = {"vector": [None, [0.1], [2]], "my terms": [{2**32 - 1: 0.1, 3: 2}, {}, None]}
     index.upsert(["007", "7", "70"], [[1, 2], [3, 4], [5, 255]], attributes, fields=values)
+    index.upsert(["700"], [[6, 7]])
     return index
 
 
@@ -185,9 +186,11 @@ def test_an_export_builds_the_same_index(where, tmp_path, serve):
             assert index.export(tmp_path / name) is None
             with insitu.build(tmp_path / "copy", tmp_path / name, overwrite=True) as copy:
                 assert everything(copy) == everything(index), name
+                copy.export(tmp_path / "again.jsonl")
+                assert '{"except":["long"]}' in (tmp_path / "again.jsonl").read_text(encoding="utf-8")
     table = pq.read_table(tmp_path / "a.parquet")
     assert table.column_names == ["id", "vector", "my terms", "unused", "fields.vector", "attributes"]
-    assert table["my terms"].to_pylist()[1:] == [{"indices": [], "values": []}, None]
+    assert table["my terms"].to_pylist()[1:] == [{"indices": [], "values": []}, None, None]
 
 
 def test_other_formats_keep_string_ids_and_say_what_they_leave_out(tmp_path, caplog):

@@ -56,7 +56,8 @@ impl<'a> Input<'a> {
             // A row's size is known only once it is read, so half of the budget must hold a chunk of the largest rows.
             chunk_rows = chunk_rows.min((options.build_params.memory / 2 / MAX_ROW_FOOTPRINT).max(1) as usize);
         }
-        let has_fields = source.has_fields() || !pass.schema.fields.is_empty() || fields.schema.id_type == IdType::Str;
+        let has_fields =
+            source.has_fields() || !fields.schema.fields.is_empty() || fields.schema.id_type == IdType::Str;
         let (rows, mut spool) = (pass.rows, VectorSpool::new(folder));
         while (rows.is_none() || pass.has_attributes || has_fields)
             && let Some((vectors, ids)) = pass.next_with_ids(chunk_rows)?

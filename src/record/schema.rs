@@ -93,6 +93,9 @@ impl RecordSchema {
         if declared.id_type == IdType::Str {
             self.id_type = IdType::Str;
         }
+        if self.indexed == IndexedAttributes::All {
+            self.indexed = declared.indexed.clone();
+        }
         declared.fields.iter().for_each(|(name, spec)| _ = self.fields.entry(name.clone()).or_insert(*spec));
         declared.metadata.iter().for_each(|(key, value)| _ = self.metadata.entry(key.clone()).or_insert(value.clone()));
     }

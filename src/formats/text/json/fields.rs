@@ -26,9 +26,10 @@ pub(super) fn take_fields<'a>(
         row.remove(CONTAINER);
         return Ok((vec![CONTAINER.to_owned()], values));
     }
-    // A string or a number under a field's name is an attribute.
+    // A string or a number under a field's name is an attribute, and an export's own keys are never a field's.
+    let is_field = |name: &String| fields.contains_key(name) && name != "vector" && name != "attributes";
     let values: Object =
-        row.extract_if(.., |name, text| fields.contains_key(name) && text.get().starts_with(['[', '{'])).collect();
+        row.extract_if(.., |name, text| is_field(name) && text.get().starts_with(['[', '{'])).collect();
     Ok((values.keys().cloned().collect(), values))
 }
 
