@@ -39,7 +39,10 @@ impl Preamble {
         // real header replaces them.
         let mut settled = false;
         while let Some(record) = sample.front() {
-            let is_comment = record.is_comment() && !(labelled && record.len() == widest && has_numbers(record));
+            // A string id may start with `#`. Among integer ids, the reader skips such a row.
+            let starts_with_id = preamble.names.iter().flatten().next().is_some_and(|name| is_id_name(name));
+            let is_comment =
+                record.is_comment() && !((labelled || starts_with_id) && record.len() == widest && has_numbers(record));
             let names = names_in(record, is_comment);
             let fits = (width..=widest).contains(&names.len());
             let names_id = names.iter().any(|name| is_id_name(name));
