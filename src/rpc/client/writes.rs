@@ -16,9 +16,12 @@ pub(super) async fn send(link: &Link, index: String, write: Write<'_>) -> Result
     match write.operation {
         Operation::Upsert { ids, vectors, attributes, fields } => {
             let ((ids, string_ids), vectors) = (ids.into_wire(), Some(vectors.into_wire()));
+            let keep_nulls =
+                attributes.iter().flat_map(Attributes::iter).any(|(_, value)| *value == crate::Value::Null);
             let attributes = Attributes::to_wire(&attributes);
             let fields = fields.into_iter().map(|(name, column)| (name, column.into_wire())).collect();
-            let request = v1::UpsertRequest { index, ids, string_ids, vectors, attributes, fields, write_id };
+            let request =
+                v1::UpsertRequest { index, ids, string_ids, vectors, attributes, fields, write_id, keep_nulls };
             link.call(Retry::Write, request, method!(IndexesClient::upsert)).await.map(|_| 0)
         }
         Operation::SetAttributes { ids, attributes } => {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use self::admission::Admission;
-pub(super) use self::parse::{check_query_count, parse_attributes, parse_patches, parse_trees};
+pub(super) use self::parse::{check_query_count, parse_attributes, parse_patches, parse_payloads, parse_trees};
 use super::catalog::Catalog;
 use super::metrics::Metrics;
 use super::settings::Settings;

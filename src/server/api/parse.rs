@@ -32,6 +32,11 @@ pub(in crate::server) async fn parse_attributes(rows: Vec<String>, charge: &Char
     parse_rows(rows, Attributes::from_json, charge).await
 }
 
+/// As [`parse_attributes`], but keeps null members and allows any name.
+pub(in crate::server) async fn parse_payloads(rows: Vec<String>, charge: &Charge) -> Result<Vec<Attributes>> {
+    parse_rows(rows, Attributes::from_payload, charge).await
+}
+
 /// Parses one JSON merge patch for each row.
 pub(in crate::server) async fn parse_patches(rows: Vec<String>, charge: &Charge) -> Result<Vec<Patch>> {
     parse_rows(rows, Patch::from_json, charge).await

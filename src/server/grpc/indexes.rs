@@ -15,7 +15,7 @@ use crate::rpc::listener::Charge;
 use crate::rpc::v1::indexes_server::Indexes;
 use crate::rpc::{STORED_ROWS_KEY, v1};
 use crate::runtime::offload;
-use crate::server::api::{Api, parse_attributes};
+use crate::server::api::{Api, parse_attributes, parse_payloads};
 use crate::{Attributes, Dtype, Metric, Vectors};
 
 pub(super) struct IndexesService(pub(super) Arc<Api>);
@@ -46,7 +46,11 @@ impl IndexesService {
     /// Applies one upsert message, and returns its number of rows.
     async fn store(&self, request: v1::UpsertRequest, charge: &Charge) -> Result<u64> {
         let (ids, vectors) = (Ids::from_wire(request.ids, request.string_ids)?, Vectors::from_wire(request.vectors)?);
-        let (rows, attributes) = (ids.len(), parse_attributes(request.attributes, charge).await?.into());
+        let attributes = match request.keep_nulls {
+            true => parse_payloads(request.attributes, charge).await?,
+            false => parse_attributes(request.attributes, charge).await?,
+        };
+        let (rows, attributes) = (ids.len(), attributes.into());
         let fields = decode_fields(request.fields, rows, charge).await?;
         let operation = Operation::Upsert { ids, vectors, attributes, fields };
         self.0.write(&request.index, operation, request.write_id, charge).await.map(|_| rows as u64)
