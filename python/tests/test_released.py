@@ -34,6 +34,7 @@ REFUSES_JSON = [
     "test_a_bad_attribute_fails_its_whole_batch[{'a': [0.5]}]",
     "test_the_command_line_takes_columns_and_files_of_attributes",
 ]
+LEAVES_OUT_STRUCTS = ["the_other_columns_of_parquet_are_attributes"]
 REFUSES_LARGE_INTEGER = "(test_a_bad_filter_is_refused_by_its_place and signed)"
 PYTHON_TESTS = [
     "test_module.py",
@@ -93,7 +94,8 @@ def test_the_released_rust_example_runs(release, compile_rust):
 
 
 def test_the_released_rust_tests_pass(release, compile_rust):
-    skipped = [word for name in SLOW_RUST_MODULES + LISTS_FILES + LIMITS_RECALL for word in ("--skip", name)]
+    names = SLOW_RUST_MODULES + LISTS_FILES + LIMITS_RECALL + LEAVES_OUT_STRUCTS
+    skipped = [word for name in names for word in ("--skip", name)]
     printed = succeed([compile_rust("tests/engine/main.rs", "--test"), *skipped], release)
     assert "test updates::" in printed and "; 0 failed" in printed
 

@@ -47,12 +47,9 @@ fn the_other_columns_of_parquet_are_attributes() {
     );
     let index = Index::build(folder.path(), Source::file(file), &options()).unwrap();
     let rows = index.attributes(&[0, 7]).unwrap();
-    let first =
-        r#"{"codes":[1,2],"day":"2024-05-01","flag":true,"price":0.1,"tags":["a","é"],"title":" a\n","year":2020}"#;
+    let first = r#"{"codes":[1,2],"day":"2024-05-01","flag":true,"nested":{"a":1},"price":0.1,"tags":["a","é"],"title":" a\n","year":2020}"#;
     assert_eq!((rows[0].to_string(), rows[1].to_string()), (first.into(), r#"{"tags":[]}"#.into()));
     let explicit_file = Source::from(vectors(&[0.0f32, 1.0], 1)).attributes_file(file);
-    assert_refused(
-        Index::build(folder.path().join("more"), explicit_file, &options()),
-        "row 0 has a value that is no string",
-    );
+    let more = Index::build(folder.path().join("more"), explicit_file, &options()).unwrap();
+    assert_eq!(more.attributes(&[0]).unwrap()[0].get("nested"), rows[0].get("nested"));
 }
