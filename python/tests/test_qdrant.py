@@ -184,6 +184,15 @@ def test_zero_vectors_under_cosine_are_kept_and_score_zero(node):
     ]
 
 
+def test_a_uuid_index_takes_the_spellings_of_a_uuid_as_one(node):
+    client = connect(node)
+    client.create_payload_index("c", "owner", "uuid")
+    for id, spelling in enumerate([str(UUID), UUID.hex, UUID.hex.upper()], 1):
+        client.set_payload("c", {"owner": spelling}, [id])
+    assert client.count("c", m.Filter(must=m.FieldCondition(key="owner", match={"value": UUID.hex}))).count == 3
+    assert client.facet("c", "owner").hits == [m.FacetValueHit(value=str(UUID), count=3)]
+
+
 def test_concurrent_payload_changes_are_all_kept(node):
     client = connect(node, True)
     with ThreadPoolExecutor(8) as pool:

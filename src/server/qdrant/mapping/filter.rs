@@ -108,11 +108,15 @@ impl Collection {
             let text = self.indexed_words(&Key([outer, &key.0].concat()), text, mode == "phrase")?;
             Ok(at(object("$words", object(mode, text.into()))))
         };
+        let equals = |values: &[Json]| match self.has_uuid_index(&Key([outer, &key.0].concat())) {
+            true => equals_any(&with_uuid_spellings(values)),
+            false => equals_any(values),
+        };
         let expecting = |expected: bool, predicate: Json| if expected { predicate } else { not(predicate) };
         Ok(match test {
-            Test::AnyOf(values) => equals_any(values)?.map_or_else(never, element),
-            Test::Except(values) => element(match equals_any(values)? {
-                Some(equals) => json!({"$not": equals, "$null": false}),
+            Test::AnyOf(values) => equals(values)?.map_or_else(never, element),
+            Test::Except(values) => element(match equals(values)? {
+                Some(listed) => json!({"$not": listed, "$null": false}),
                 None => json!({"$null": false}),
             }),
             Test::AllWords(text) => words("all", text)?,
@@ -150,6 +154,11 @@ impl Collection {
         })
     }
 
+    /// Whether strings at `key` are compared as UUIDs.
+    pub(crate) fn has_uuid_index(&self, key: &Key) -> bool {
+        self.payload_index(key).is_some_and(|index| index["data_type"] == "uuid")
+    }
+
     /// The text to match at `key`, without the words that the key's text index leaves out for their length. The engine
     /// splits at other signs than letters and digits and ignores case, so an index that does otherwise is refused.
     fn indexed_words(&self, key: &Key, text: &str, is_phrase: bool) -> Result<String> {
@@ -176,6 +185,13 @@ impl Collection {
         let is_indexed = |word: &&str| is_phrase || lengths.contains(&(word.chars().count() as u64));
         Ok(text.split(|c: char| !c.is_alphanumeric()).filter(is_indexed).collect::<Vec<_>>().join(" "))
     }
+}
+
+/// `values`, and each UUID among them with and without hyphens, in lower and in upper case.
+fn with_uuid_spellings(values: &[Json]) -> Vec<Json> {
+    let uuids = values.iter().filter_map(|value| value.as_str()?.parse::<PointId>().ok()).map(|uuid| uuid.to_string());
+    let spellings = uuids.flat_map(|text| [text.replace('-', ""), text]).flat_map(|text| [text.to_uppercase(), text]);
+    values.iter().cloned().chain(spellings.map(Json::from)).collect()
 }
 
 /// The operators for a value that is one of `values`, unless there are none. The integer 1 does not match the float 1.0.

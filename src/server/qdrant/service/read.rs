@@ -1,5 +1,8 @@
 //! The requests that read points without scoring them: retrieve, scroll, count and facet.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
 use super::context::Context;
 use crate::attributes::Value;
 use crate::error::Result;
@@ -16,6 +19,22 @@ pub(super) fn limit_or_default(limit: Option<usize>) -> Result<usize> {
     } else {
         Ok(limit.unwrap_or(DEFAULT_LIMIT))
     }
+}
+
+/// The counts of the UUIDs among `facets`, each in its usual form and summed over its spellings.
+fn by_uuid(facets: Vec<Facet>) -> Vec<Facet> {
+    let mut counts = BTreeMap::<PointId, u64>::new();
+    for Facet { value, count } in facets {
+        if let Value::Text(text) = value
+            && let Ok(uuid) = text.parse()
+        {
+            *counts.entry(uuid).or_default() += count;
+        }
+    }
+    let mut facets =
+        Vec::from_iter(counts.into_iter().map(|(uuid, count)| Facet { value: uuid.to_string().into(), count }));
+    facets.sort_by_key(|facet| Reverse(facet.count));
+    facets
 }
 
 impl Context {
@@ -65,12 +84,16 @@ impl Context {
     pub(crate) async fn facets(&self, name: &str, request: FacetRequest) -> Result<Vec<Facet>> {
         let (wanted, collection) = (limit_or_default(request.limit)?, self.collection(name).await?);
         let filter = collection.clauses(request.filter.as_ref())?.parse()?;
-        let mut limit = wanted.min(MAX_PAGE_RECORDS);
+        let has_uuids = collection.has_uuid_index(&request.key);
+        let mut limit = if has_uuids { MAX_PAGE_RECORDS } else { wanted.min(MAX_PAGE_RECORDS) };
         loop {
             let asked = request::FacetRequest { attribute: request.key.path(), filter: filter.clone(), limit };
             let mut facets = self.api().facets(&collection.name, asked, self.deadline, &self.charge).await?;
             let has_all = facets.len() < limit;
             facets.retain(|facet| matches!(facet.value, Value::Text(_) | Value::Int(_) | Value::Bool(_)));
+            if has_uuids {
+                facets = by_uuid(facets);
+            }
             if has_all || facets.len() >= wanted {
                 facets.truncate(wanted);
                 return Ok(facets);
