@@ -14,11 +14,12 @@ from harness import clustered, eventually
 
 DIM, ROWS, MEMORY = 256, 60_000, 32 << 20
 # A low intrinsic dimension, so that a search can be approximate.
-BASIS = np.random.default_rng(0).normal(size=(16, DIM)).astype(np.float32)
+BASIS = np.random.default_rng(0).integers(-8, 9, (16, DIM)).astype(np.float32)
 
 
 def vectors(count, seed=0):
-    return clustered(count, 16, seed).astype(np.float32) @ BASIS
+    """Whole numbers, so that every process computes the same product whichever BLAS kernels it has chosen."""
+    return np.rint(64 * clustered(count, 16, seed)) @ BASIS
 
 
 def segments(folder):
