@@ -28,7 +28,8 @@
 //! | `files` | Reading and writing users' files: `Source::file` and `Index::export` |
 //! | `client` | `Client`, for an index on a server |
 //! | `server`, `cluster` | The server and the cluster's nodes, which the command runs |
-//! | `cli` | The `insitu` command, and all of the above |
+//! | `qdrant` | Qdrant's REST and gRPC API, on the server |
+//! | `cli` | The `insitu` command, and all of the above but `qdrant` |
 
 // Some internals serve only the features that are off. The full build still reports what nothing uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, unused_macros))]
