@@ -94,9 +94,13 @@ def test_attributes_that_are_not_indexed_take_less_room_and_give_the_same_result
 
 
 def test_an_attribute_index_of_format_2_answers_every_condition(tmp_path):
-    """The fixture has 300 vectors of 4 dimensions, with attributes like those of `flat_row`."""
+    """The fixture has 300 vectors of 4 dimensions, with attributes like those of `flat_row`.
+
+    The release did not write it. A later commit did, whose attribute writer was still the release's, and the format number
+    was then set to 2. `tests/fixtures/format-2` has the release's own files.
+    """
     rng = random.Random(2)
-    with insitu.open(shutil.copytree(ROOT / "tests/fixtures/format-2/flat-attributes", tmp_path / "x")) as index:
+    with insitu.open(shutil.copytree(ROOT / "tests/fixtures/flat-attributes", tmp_path / "x")) as index:
         model = dict(enumerate(index.attributes(range(300))))
         for turn in range(2):
             assert check_filters(rng, index, model, 250) > 20
