@@ -53,7 +53,8 @@ def run(*words, code=0, env=None):
 
 
 # Below the range from which the system picks ports, so that no connection takes one before its server binds it.
-PORTS = itertools.cycle(random.sample(range(20_000, 32_000), 12_000))
+FIRST_PORT = int(os.environ.get("FIRST_TEST_PORT", "20000"))
+PORTS = itertools.cycle(random.sample(range(FIRST_PORT, FIRST_PORT + 12_000), 12_000))
 
 
 def free_port():
