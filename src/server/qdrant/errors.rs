@@ -34,6 +34,6 @@ pub(super) fn no_such_point(id: impl Display) -> Error {
 
 /// `kind` is "Collection" or "Alias".
 pub(super) fn already_exists(kind: &str, name: &str) -> Error {
-    let message = format!("Wrong input: {kind} `{}` already exists", name.escape_debug());
+    let message = format!("Wrong input: {kind} `{}` already exists!", name.escape_debug());
     Error::Service { code: Code::AlreadyExists, message }
 }
