@@ -129,14 +129,16 @@ import sys, insitu
 from disk import proc_number
 from harness import clustered
 queries = clustered(60, 384, seed=1)
+def search(index):
+    for options in ({{}}, {{"recall": 1.0}}, {{"mode": "flat"}}, {{"mode": "pq", "probes": 10**6}}):
+        index.search(queries if not options else queries[:4], **options)
+# This loads the code that searches use, which counts as resident memory too.
 with insitu.open(sys.argv[1], 2, cache=0) as index:
-    index.search(queries)
-    index.search(queries[:2], recall=1.0)
+    search(index)
 open("/proc/self/clear_refs", "w").write("5")
 before = proc_number("status", "VmRSS")
 index = insitu.open(sys.argv[1], 2, cache={20 * MIB})
-for options in ({{}}, {{"recall": 1.0}}, {{"mode": "flat"}}, {{"mode": "pq", "probes": 10**6}}):
-    index.search(queries if not options else queries[:4], **options)
+search(index)
 print(1024 * (proc_number("status", "VmHWM") - before), index.info()["cache_bytes"])
 """
     environment = clean_environment({"PYTHONPATH": os.pathsep.join(sys.path)})

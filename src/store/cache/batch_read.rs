@@ -5,11 +5,14 @@
 
 use std::ops::Range;
 
-use super::budget::{AlignedPage, Cache};
+use memmap2::MmapMut;
+
+use super::budget::Cache;
 use super::direct_file::DirectFile;
-use super::pages::{Lookup, PAGE_BYTES, Priority};
+use super::frames::PAGE_BYTES;
+use super::pages::{Lookup, Priority};
 use super::request::Request;
-use crate::error::Result;
+use crate::error::{At, Result};
 
 /// Adjacent reads are joined up to this size.
 const MAX_REQUEST_BYTES: usize = 512 << 10;
@@ -33,7 +36,8 @@ struct Page<'a> {
 /// The contents of some extents.
 pub(in crate::store) struct Extents<'a> {
     cache: &'a Cache,
-    buffer: Vec<AlignedPage>,
+    /// `None` if all extents are empty.
+    buffer: Option<MmapMut>,
     /// Where each extent is in the buffer.
     places: Vec<Range<usize>>,
 }
@@ -41,20 +45,22 @@ pub(in crate::store) struct Extents<'a> {
 impl<'a> Extents<'a> {
     pub(in crate::store) fn read(cache: &'a Cache, extents: &[Extent]) -> Result<Self> {
         let (pages, places) = lay_out(extents);
-        let buffer = if pages.is_empty() { Vec::new() } else { cache.take_buffer(pages.len()) };
+        let buffer = pages.first().map(|page| cache.take_buffer(pages.len()).at(&page.file.path)).transpose()?;
         let mut read = Self { cache, buffer, places };
-        fill(cache, &pages, bytemuck::cast_slice_mut(&mut read.buffer)).map(|()| read)
+        fill(cache, &pages, read.buffer.as_deref_mut().unwrap_or_default()).map(|()| read)
     }
 
     /// The bytes of the extent at position `at`.
     pub(in crate::store) fn get(&self, at: usize) -> &[u8] {
-        &bytemuck::cast_slice(&self.buffer)[self.places[at].clone()]
+        &self.buffer.as_deref().unwrap_or_default()[self.places[at].clone()]
     }
 }
 
 impl Drop for Extents<'_> {
     fn drop(&mut self) {
-        self.cache.return_buffer(std::mem::take(&mut self.buffer));
+        if let Some(buffer) = self.buffer.take() {
+            self.cache.return_buffer(buffer);
+        }
     }
 }
 

@@ -4,21 +4,19 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use super::pages::{Lookup, PAGE_BYTES, PageKey, Pages, Priority};
+use memmap2::MmapMut;
+
+use super::frames::{PAGE_BYTES, map_small_pages};
+use super::pages::{Lookup, PageKey, Pages, Priority};
 use super::reads::Reads;
 use crate::monitor::locked;
 
 /// The budget divided by the first number, up to the second, is left for what is not counted: the scratch memory of
-/// searches, and freed pages that the allocator keeps.
+/// searches.
 const HEADROOM_DIVISOR: u64 = 10;
 const MAX_HEADROOM_BYTES: u64 = 32 << 20;
 /// A larger read buffer is freed after use.
 const MAX_KEPT_BUFFER_BYTES: usize = 4 << 20;
-
-/// A page of a read buffer, aligned as direct I/O requires.
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C, align(4096))]
-pub(super) struct AlignedPage([u8; PAGE_BYTES]);
 
 /// One budget, which any number of indexes may share.
 pub(crate) struct Cache {
@@ -26,7 +24,7 @@ pub(crate) struct Cache {
     reserved_bytes: AtomicU64,
     /// The size of all read buffers, in use or idle.
     buffer_bytes: AtomicU64,
-    idle_buffers: Mutex<Vec<Vec<AlignedPage>>>,
+    idle_buffers: Mutex<Vec<MmapMut>>,
     pages: Pages,
     next_owner: AtomicU64,
     pub(super) reads: Reads,
@@ -71,30 +69,37 @@ impl Cache {
     }
 
     /// A buffer of at least so many `pages`, with any contents. It must be passed to [`Self::return_buffer`].
-    pub(super) fn take_buffer(&self, pages: usize) -> Vec<AlignedPage> {
+    pub(super) fn take_buffer(&self, pages: usize) -> std::io::Result<MmapMut> {
         let mut idle = locked(&self.idle_buffers);
         // The smallest that is large enough, or else the largest. The list is in order of size.
-        let best = idle.partition_point(|buffer| buffer.len() < pages).min(idle.len().saturating_sub(1));
-        let buffer = if idle.is_empty() { Vec::new() } else { idle.remove(best) };
+        let best = idle.partition_point(|buffer| buffer.len() < pages * PAGE_BYTES).min(idle.len().saturating_sub(1));
+        let buffer = (!idle.is_empty()).then(|| idle.remove(best));
         drop(idle);
-        if buffer.len() >= pages {
-            return buffer;
+        match buffer {
+            Some(buffer) if buffer.len() >= pages * PAGE_BYTES => return Ok(buffer),
+            Some(too_small) => self.free_buffer(too_small),
+            None => {}
         }
-        let pages = pages.next_power_of_two().min(pages.next_multiple_of(64));
-        self.buffer_bytes.fetch_add(((pages - buffer.len()) * PAGE_BYTES) as u64, Relaxed);
-        drop(buffer);
+        let buffer = map_small_pages(pages.next_power_of_two().min(pages.next_multiple_of(64)))?;
+        self.buffer_bytes.fetch_add(buffer.len() as u64, Relaxed);
         self.pages.shrink_to(self.room());
-        bytemuck::zeroed_vec(pages)
+        Ok(buffer)
     }
 
-    pub(super) fn return_buffer(&self, buffer: Vec<AlignedPage>) {
-        if size_of_val(&buffer[..]) > MAX_KEPT_BUFFER_BYTES {
-            self.buffer_bytes.fetch_sub(size_of_val(&buffer[..]) as u64, Relaxed);
-        } else if !buffer.is_empty() {
+    pub(super) fn return_buffer(&self, buffer: MmapMut) {
+        if buffer.len() > MAX_KEPT_BUFFER_BYTES {
+            self.free_buffer(buffer);
+        } else {
             let mut idle = locked(&self.idle_buffers);
             let at = idle.partition_point(|other| other.len() < buffer.len());
             idle.insert(at, buffer);
         }
+    }
+
+    fn free_buffer(&self, buffer: MmapMut) {
+        let bytes = buffer.len() as u64;
+        drop(buffer);
+        self.buffer_bytes.fetch_sub(bytes, Relaxed);
     }
 }
 

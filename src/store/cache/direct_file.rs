@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::budget::{Cache, PageOwner};
 #[cfg(target_os = "linux")]
-use super::pages::PAGE_BYTES;
+use super::frames::PAGE_BYTES;
 
 /// The unit of reads that go through the system's page cache.
 const SECTOR_BYTES: usize = 512;

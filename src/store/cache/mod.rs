@@ -4,6 +4,7 @@
 mod batch_read;
 mod budget;
 mod direct_file;
+mod frames;
 mod pages;
 mod reads;
 mod request;
@@ -16,5 +17,6 @@ pub(super) use self::batch_read::{Extent, Extents};
 pub(crate) use self::budget::Cache;
 pub(super) use self::budget::{PageOwner, Reservation};
 pub(super) use self::direct_file::DirectFile;
-pub(super) use self::pages::{PAGE_BYTES, Priority};
+pub(super) use self::frames::PAGE_BYTES;
+pub(super) use self::pages::Priority;
 pub(crate) use self::reads::IO_VARIABLE;

@@ -5,9 +5,9 @@ use std::sync::{Mutex, MutexGuard};
 
 use lru::LruCache;
 
+use super::frames::{Frame, Frames, PAGE_BYTES};
 use crate::monitor::locked;
 
-pub(in crate::store) const PAGE_BYTES: usize = 4096;
 /// The memory that a cached page takes, with its list node and its slot in the hash table.
 const PAGE_COST_BYTES: u64 = PAGE_BYTES as u64 + 128;
 /// Each shard has its own lock and an equal share of the memory.
@@ -35,14 +35,17 @@ pub(super) enum Lookup {
     },
 }
 
-type Frame = Box<[u8; PAGE_BYTES]>;
-
 struct Shard {
     low: LruCache<PageKey, Frame>,
     high: LruCache<PageKey, Frame>,
+    frames: Frames,
 }
 
 impl Shard {
+    fn new() -> Self {
+        Self { low: LruCache::unbounded(), high: LruCache::unbounded(), frames: Frames::default() }
+    }
+
     fn len(&self) -> usize {
         self.low.len() + self.high.len()
     }
@@ -51,9 +54,18 @@ impl Shard {
         capacity > if priority == Priority::High { 0 } else { self.high.len() }
     }
 
-    /// Evicts pages until at most `len` are left, and returns the last one's memory.
-    fn shrink_to(&mut self, len: usize) -> Option<Frame> {
-        (len..self.len()).filter_map(|_| self.low.pop_lru().or_else(|| self.high.pop_lru())).last().map(|page| page.1)
+    /// Evicts one page, and returns its frame.
+    fn evict(&mut self) -> Option<Frame> {
+        self.low.pop_lru().or_else(|| self.high.pop_lru()).map(|page| page.1)
+    }
+
+    /// Evicts pages until at most `len` are left.
+    fn shrink_to(&mut self, len: usize) {
+        while self.len() > len
+            && let Some(frame) = self.evict()
+        {
+            self.frames.release(frame);
+        }
     }
 }
 
@@ -67,7 +79,7 @@ fn shard_capacity(bytes: u64) -> usize {
 
 impl Pages {
     pub(super) fn new() -> Self {
-        Self(std::array::from_fn(|_| Mutex::new(Shard { low: LruCache::unbounded(), high: LruCache::unbounded() })))
+        Self(std::array::from_fn(|_| Mutex::new(Shard::new())))
     }
 
     fn shard(&self, key: PageKey) -> MutexGuard<'_, Shard> {
@@ -86,10 +98,10 @@ impl Pages {
         room: u64,
     ) -> Lookup {
         let shard = &mut *self.shard(key);
-        let Some(page) = shard.high.get(&key).or_else(|| shard.low.get(&key)) else {
+        let Some(frame) = shard.high.get(&key).or_else(|| shard.low.get(&key)) else {
             return Lookup::Miss { has_room: shard.has_room(priority, shard_capacity(room)) };
         };
-        to[wanted.clone()].copy_from_slice(&page[wanted]);
+        to[wanted.clone()].copy_from_slice(&shard.frames.bytes(frame)[wanted]);
         Lookup::Hit
     }
 
@@ -99,9 +111,9 @@ impl Pages {
         if !shard.has_room(priority, capacity) || shard.high.contains(&key) || shard.low.contains(&key) {
             return;
         }
-        // Reusing the evicted page's memory keeps the allocator from holding freed pages for each thread.
-        let mut frame = shard.shrink_to(capacity - 1).unwrap_or_else(|| Box::new([0; PAGE_BYTES]));
-        frame[..bytes.len()].copy_from_slice(bytes);
+        shard.shrink_to(capacity);
+        let Some(frame) = (if shard.len() == capacity { shard.evict() } else { shard.frames.take() }) else { return };
+        shard.frames.bytes(&frame)[..bytes.len()].copy_from_slice(bytes);
         match priority {
             Priority::Low => shard.low.put(key, frame),
             Priority::High => shard.high.put(key, frame),
@@ -109,13 +121,16 @@ impl Pages {
     }
 
     pub(super) fn shrink_to(&self, room: u64) {
-        self.0.iter().for_each(|shard| drop(locked(shard).shrink_to(shard_capacity(room))));
+        self.0.iter().for_each(|shard| locked(shard).shrink_to(shard_capacity(room)));
     }
 
     pub(super) fn remove_all_of(&self, owner: u64) {
         for shard in &self.0 {
-            let Shard { low, high } = &mut *locked(shard);
-            [low, high].into_iter().for_each(|list| list.retain(|key, _| key.owner != owner));
+            let Shard { low, high, frames } = &mut *locked(shard);
+            for list in [low, high] {
+                let keys: Vec<_> = list.iter().map(|page| *page.0).filter(|key| key.owner == owner).collect();
+                keys.iter().filter_map(|key| list.pop(key)).for_each(|frame| frames.release(frame));
+            }
         }
     }
 
