@@ -77,6 +77,41 @@ def test_settings_are_reported_back_over_both_protocols_after_a_restart(serve, o
         assert reader.query_points("c", [0, 0], using="w").points[0].score == 5
 
 
+def test_settings_change_without_a_compaction_and_last_through_one_and_a_backup(node, serve, tmp_path):
+    client, index = connect(node), insitu.open(tmp_path / "data/c")
+    generation = index.info()["generation"]
+    client.update_collection("c", m.OptimizersConfigDiff(indexing_threshold=7))
+    client.create_payload_index("c", "side", "keyword")
+    assert index.info()["generation"] == generation
+    (tmp_path / "copies").mkdir()
+    index.backup(tmp_path / "copies/logged")
+    node.kill()
+    index.compact()
+    index.backup(tmp_path / "copies/compacted")
+    index.close()
+    client = connect(serve(*LISTEN, folder=tmp_path / "copies"))
+    for name in "logged", "compacted":
+        info = client.get_collection(name)
+        assert (info.config.optimizer_config.indexing_threshold, list(info.payload_schema)) == (7, ["side"])
+
+
+def test_order_by_merges_numbers_times_and_lists(node):
+    client = connect(node)
+    values = ["1970-01-01T00:00:00.000003Z", 2, [1, "1970-01-01T02:00:00.000005+02:00"], "text", 4.5, "2024-05-01"]
+    client.upsert("c", [m.PointStruct(id=id, vector=[1, 0], payload={"at": at}) for id, at in enumerate(values, 10)])
+
+    def first(limit, direction, start=None):
+        order = m.OrderBy(key="at", direction=direction, start_from=start)
+        return ids(client.scroll("c", order_by=order, limit=limit)[0])
+
+    assert first(9, "asc") == [12, 11, 10, 14, 12, 15]
+    assert first(2, "asc", 3) == [10, 14]
+    assert first(2, "asc", 3.5) == [14, 12]
+    assert first(2, "desc", 3) == [10, 11]
+    assert first(1, "desc", 1e30) == [15]
+    assert first(1, "asc", 1e30) == []
+
+
 @pytest.mark.parametrize("over_grpc", [False, True])
 def test_an_alias_moves_between_collections_and_goes_with_its_own(node, over_grpc):
     client = connect(node, over_grpc)

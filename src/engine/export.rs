@@ -27,7 +27,7 @@ impl Index {
         let (file, version) = (file.as_ref(), self.local.live.version()?);
         self.run_job(|monitor| {
             store::verify_segments(&version.snapshot, |_| true, monitor)?;
-            let (space, schema) = (version.space(), &version.snapshot.manifest.records);
+            let (space, schema) = (version.space(), version.record_schema());
             let has_attributes = !version.attributes.schema().is_empty();
             if *schema != RecordSchema::default() {
                 return export_pages(file, space, schema, has_attributes, |scan, done| {

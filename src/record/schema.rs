@@ -47,6 +47,21 @@ pub(crate) enum Alteration {
     },
 }
 
+impl Alteration {
+    /// Whether only a compaction can put it into effect.
+    pub(crate) fn needs_compaction(&self) -> bool {
+        !matches!(self, Self::SetMetadata { .. })
+    }
+
+    /// The approximate size in bytes.
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::SetMetadata { key, value } => 256 + key.len() + value.as_ref().map_or(0, String::len),
+            Self::AddField { .. } | Self::SetIdf { .. } => 256,
+        }
+    }
+}
+
 impl RecordSchema {
     pub(crate) fn check(&self) -> Result<()> {
         if self.fields.len() > MAX_FIELDS {

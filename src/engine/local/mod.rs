@@ -118,8 +118,10 @@ impl LocalEngine {
         drop(version);
         self.live.using(&*self.live.writer()?, |writer| {
             writer.write(&write, interrupt)?;
-            writer.compact_if(Trigger::AnyWrite, interrupt)?;
-            // This fails if another call has meanwhile added a different field of the same name.
+            if alteration.needs_compaction() {
+                writer.compact_if(Trigger::AnyWrite, interrupt)?;
+            }
+            // This fails if another call has meanwhile added a different field of the same name, or filled the metadata.
             writer.version().record_schema().altered(alteration).map(|_| 0)
         })
     }
@@ -201,7 +203,7 @@ impl Engine for LocalEngine {
             // The catalog has brought the handle up to date since the request arrived.
             Caller::Task(_) => self.live.last_seen(),
         };
-        Ok(Arc::new(version.record_schema().clone()))
+        Ok(version.shared_record_schema())
     }
 
     async fn write(self: Arc<Self>, write: Write<'_>, caller: Caller) -> Result<u64> {

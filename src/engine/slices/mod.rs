@@ -113,17 +113,16 @@ impl Slices<'_> {
 
     /// The hits of a dense `query` with their internal ids, among all records or only those with the internal ids `among`.
     pub(crate) async fn search(&self, query: &Query<'_>, among: Option<&[u64]>) -> Result<Neighbors> {
+        let slices = match self {
+            Self::Local(slice) => return slice.clone().search(query, among).await,
+            Self::Remote { slices, .. } => slices,
+        };
         query.check(self.schema().space_of(query.options.field.as_deref(), self.space())?)?;
-        match self {
-            Self::Local(slice) => slice.clone().search(query, among).await,
-            Self::Remote { slices, .. } if query.options.field.is_none() && among.is_none() => {
-                slices.search(query).await
-            }
-            Self::Remote { .. } => {
-                let answers = self.read(SearchDense::new(query, among)?).await?;
-                Ok(Neighbors { coverage: self.coverage(), ..SearchDense::merge(query, answers)? })
-            }
+        if query.options.field.is_none() && among.is_none() {
+            return slices.search(query).await;
         }
+        let answers = self.read(SearchDense::new(query, among)?).await?;
+        Ok(Neighbors { coverage: self.coverage(), ..SearchDense::merge(query, answers)? })
     }
 
     /// The `k` best rows for `terms` in a text or sparse field, with their scores, by descending score and then by id.

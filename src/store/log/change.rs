@@ -34,7 +34,7 @@ pub(crate) struct Change {
     /// In an index of string ids, what the ids in this change stand for. With `None`, they are internal ids.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) string_ids: Option<StringIds>,
-    /// Changes of the schema, which the next compaction puts into effect.
+    /// Changes of the schema. Those of fields take effect with the next compaction.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) alterations: Vec<Alteration>,
     /// If set, a row in `deletes` is deleted only if it matches this predicate.
@@ -87,7 +87,8 @@ impl Change {
         // A sparse vector is held twice: as it is, and in posting lists.
         let sparse: usize = self.sparse.values().flatten().map(|row| 2 * row.1.bytes()).sum();
         let dense: usize = self.dense.values().map(|field| field.records.len()).sum();
-        let others = self.string_ids.as_ref().map_or(0, StringIds::bytes) + 256 * self.alterations.len();
+        let others = self.string_ids.as_ref().map_or(0, StringIds::bytes)
+            + self.alterations.iter().map(Alteration::bytes).sum::<usize>();
         (8 * self.deletes.len() + self.records.len() + attributes + patches + sparse + dense + others) as u64
             + self.applied_write.as_ref().map_or(0, AppliedWrite::bytes)
     }

@@ -11,7 +11,7 @@ use super::row_mask::{Matches, RowMask};
 use super::{Version, records_of};
 use crate::attributes::{Attributes, Filter, Lookup};
 use crate::error::{Error, Result, quoted, refuse};
-use crate::record::{FieldSpec, FieldValue, RecordSchema};
+use crate::record::{FieldSpec, FieldValue};
 use crate::store::log::{Change, DenseRecords, are_valid_records};
 use crate::store::postings::{Document, PostingStore, TermQuery};
 use crate::store::segment::RowAddress;
@@ -39,17 +39,6 @@ fn missing_files(name: &str) -> Error {
 }
 
 impl Version {
-    /// The schema that is in effect.
-    pub(crate) fn record_schema(&self) -> &RecordSchema {
-        &self.snapshot.manifest.records
-    }
-
-    /// The schema that the next compaction puts into effect. Of two alterations that conflict, the first holds.
-    pub(crate) fn next_record_schema(&self) -> RecordSchema {
-        let alter = |schema: RecordSchema, alteration| schema.altered(alteration).unwrap_or(schema);
-        self.alterations.iter().fold(self.record_schema().clone(), alter)
-    }
-
     /// The postings of a text or sparse field.
     pub(crate) fn postings(&self, name: &str) -> Result<&PostingStore> {
         self.postings.get(name).ok_or_else(|| missing_files(name))

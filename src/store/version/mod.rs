@@ -22,6 +22,7 @@ mod outlier_set;
 mod record_ids;
 mod records;
 mod row_mask;
+mod schema;
 mod string_ids;
 mod vector_store;
 
@@ -44,7 +45,7 @@ use self::vector_store::VectorStore;
 use crate::attributes::{Attributes, Filter};
 use crate::error::Result;
 use crate::quantize::{ListId, Space};
-use crate::record::{Alteration, IdType};
+use crate::record::{Alteration, IdType, RecordSchema};
 use crate::store::log::{AppliedWrite, AppliedWrites, Change, StringIds};
 use crate::store::manifest::{Calibration, Model};
 use crate::store::postings::PostingStore;
@@ -82,7 +83,9 @@ pub(crate) struct Version {
     postings: Arc<BTreeMap<String, PostingStore>>,
     /// The dense fields, each with rows and addresses of its own.
     pub(crate) dense: Arc<BTreeMap<String, Arc<Version>>>,
-    /// The changes of the schema that the next compaction puts into effect.
+    /// The snapshot's schema, with the metadata that was set since.
+    schema: Arc<RecordSchema>,
+    /// The other changes of the schema, which the next compaction puts into effect.
     pub(crate) alterations: Vec<Alteration>,
     /// Live rows, whether or not they are in `match_set`.
     pub(crate) rows: u64,
@@ -117,6 +120,7 @@ impl From<Arc<Snapshot>> for Version {
             dense: Arc::new(
                 snapshot.dense.iter().map(|(name, field)| (name.clone(), Arc::new(field.clone().into()))).collect(),
             ),
+            schema: Arc::new(snapshot.manifest.records.clone()),
             alterations: Vec::new(),
             rows: snapshot.rows,
             backlog: Backlog::default(),
@@ -133,10 +137,10 @@ impl Version {
     /// searches use within its memory limit, it merges lists that span many segments. `earlier` is what it replaces.
     pub(crate) fn for_searches(snapshot: Snapshot, earlier: Option<&Self>) -> Self {
         let mut version = Self::from(snapshot);
-        version.vectors.merge_short_runs(&version.snapshot, earlier.map(|earlier| &earlier.vectors));
+        version.vectors.prepare_for_searches(&version.snapshot, earlier.map(|earlier| &earlier.vectors));
         for (name, field) in Arc::make_mut(&mut version.dense) {
             let (field, earlier) = (Arc::make_mut(field), earlier.and_then(|earlier| earlier.dense.get(name)));
-            field.vectors.merge_short_runs(&field.snapshot, earlier.map(|earlier| &earlier.vectors));
+            field.vectors.prepare_for_searches(&field.snapshot, earlier.map(|earlier| &earlier.vectors));
         }
         version
     }
@@ -253,7 +257,7 @@ impl Version {
                 self.set_attributes(*id, &old.patched(patch));
             }
         }
-        self.alterations.extend_from_slice(&change.alterations);
+        change.alterations.iter().for_each(|alteration| self.alter(alteration));
         self.backlog.attribute_writes = self.attributes.delta.len() as u64;
         self.backlog.added = self.vectors.delta.rows;
         change.earlier_writes.iter().chain(&change.applied_write).for_each(|write| self.applied_writes.push(write));
@@ -302,7 +306,7 @@ impl Version {
             records,
             attributes,
             string_ids: self.recent_string_ids()?,
-            alterations: self.alterations.clone(),
+            alterations: self.alterations_since_snapshot(),
             earlier_writes: self.applied_writes.to_vec(),
             ..Change::default()
         };
@@ -377,6 +381,7 @@ impl Version {
             string_ids: self.string_ids.clone(),
             postings: self.postings.clone(),
             dense: self.dense.clone(),
+            schema: self.schema.clone(),
             alterations: Vec::new(),
             applied_writes: self.applied_writes.clone(),
             match_set: Some(match_set),

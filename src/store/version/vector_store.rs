@@ -77,7 +77,7 @@ impl VectorStore {
 
     /// Prepares for users' searches. It decides how they read the segments, and lets scans use merged copies of short
     /// runs. The copies that `earlier` has made are made at once.
-    pub(super) fn merge_short_runs(&mut self, snapshot: &Snapshot, earlier: Option<&Self>) {
+    pub(super) fn prepare_for_searches(&mut self, snapshot: &Snapshot, earlier: Option<&Self>) {
         let resident_bytes = || {
             let runs: usize = self.segments.iter().map(|segment| segment.runs().len()).sum();
             MODEL_EXPANSION * snapshot.manifest.model.bytes as usize

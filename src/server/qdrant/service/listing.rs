@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::HashMap;
 
+use chrono::{DateTime, TimeDelta};
 use serde_json::{Number, Value as Json, json};
 
 use super::context::Context;
@@ -34,6 +35,35 @@ fn compare(a: &Number, b: &Number) -> Ordering {
 
 fn scan_for(selection: &Selection, limit: usize) -> Scan {
     Scan { limit, with_attributes: selection.has_payload(), with_vectors: selection.has_vectors(), ..Scan::default() }
+}
+
+/// The first time, or if `descending` the last, whose order value is not before `start`. `None` if it is outside the years
+/// that a date can have.
+fn time_bound(start: &Number, descending: bool) -> Option<String> {
+    let round = if descending { f64::floor } else { f64::ceil };
+    let time = DateTime::from_timestamp_micros(start.as_i64().or_else(|| Some(round(start.as_f64()?) as i64))?)?;
+    let time = time.checked_add_signed(TimeDelta::nanoseconds(if descending { 999 } else { 0 }))?;
+    Some(time.to_rfc3339()).filter(|text| parse_date(text).is_some())
+}
+
+/// Scans that together find the points with the first `limit` values from `start` on. The engine orders single numbers, and
+/// single times. A point with a list is listed once for each value, so all of those are read.
+fn ordering_scans(clauses: &Clauses, order: &OrderBy, start: Option<&Number>, limit: usize) -> Result<Vec<Scan>> {
+    let (path, descending) = (order.key.path(), order.direction == Direction::Desc);
+    let with = |operators: Json| clauses.and([json!({&path: operators})]).parse();
+    let all = |operators| with(operators).map(|filter| Scan { filter, ..Scan::default().limit(usize::MAX) });
+    if order.key.0.contains(&Step::Each) {
+        return Ok(vec![all(json!({"$exists": true}))?]);
+    }
+    let first = |kind: &str, bound: Option<Json>| {
+        let mut operators = json!({"$type": kind});
+        if let Some(bound) = bound {
+            operators[if descending { "$lte" } else { "$gte" }] = bound;
+        }
+        with(operators).map(|filter| Scan { filter, ..Scan::default().order_by(&path, descending).limit(limit) })
+    };
+    let time = start.and_then(|start| time_bound(start, descending)).map(|time| json!({"$date": time}));
+    Ok(vec![first("number", start.cloned().map(Json::from))?, first("date", time)?, all(json!({"$type": "list"}))?])
 }
 
 impl Context {
@@ -87,8 +117,7 @@ impl Context {
         found.collect()
     }
 
-    /// The first `limit` values from `start` on, each with its point. The engine can order by single numbers. Times in
-    /// several formats and lists of values take a pass over the payloads of all matches.
+    /// The first `limit` values from `start` on, each with its point.
     async fn first_values(
         &self,
         collection: &Collection,
@@ -98,32 +127,23 @@ impl Context {
         limit: usize,
     ) -> Result<Vec<(Number, PointId)>> {
         let (path, descending) = (order.key.path(), order.direction == Direction::Desc);
-        let with = |operators: Json| clauses.and([json!({&path: operators})]).parse();
-        let has_single_numbers = !order.key.0.contains(&Step::Each)
-            && self.api().count(&collection.name, with(json!({"$type": ["list", "string"]}))?).await? == 0;
-        let scan = if has_single_numbers {
-            let mut operators = json!({"$type": "number"});
-            if let Some(start) = &start {
-                operators[if descending { "$lte" } else { "$gte" }] = start.clone().into();
-            }
-            Scan { filter: with(operators)?, ..Scan::default().order_by(&path, descending).limit(limit) }
-        } else {
-            Scan { filter: with(json!({"$exists": true}))?, ..Scan::default().limit(usize::MAX) }
-        };
         let rank = |a: &Number, b: &Number| if descending { compare(b, a) } else { compare(a, b) };
-        let (mut pages, mut places) = (self.pages(collection, scan), Vec::<(Number, Id)>::new());
-        while let Some(records) = pages.next().await? {
-            let kept = places.len();
-            for Record { id, attributes, .. } in records {
-                let values = attributes.values_at(&path).filter_map(|value| order_value(&value));
-                let reached = values.filter(|value| start.as_ref().is_none_or(|start| rank(value, start).is_ge()));
-                places.extend(reached.map(|value| (value, id.clone())));
+        let mut places = Vec::<(Number, Id)>::new();
+        for scan in ordering_scans(clauses, order, start.as_ref(), limit)? {
+            let mut pages = self.pages(collection, scan);
+            while let Some(records) = pages.next().await? {
+                let kept = places.len();
+                for Record { id, attributes, .. } in records {
+                    let values = attributes.values_at(&path).filter_map(|value| order_value(&value));
+                    let reached = values.filter(|value| start.as_ref().is_none_or(|start| rank(value, start).is_ge()));
+                    places.extend(reached.map(|value| (value, id.clone())));
+                }
+                // The sort is stable, so it merges the new places into those that are in order already.
+                places.sort_by(|a, b| rank(&a.0, &b.0).then_with(|| a.1.cmp(&b.1)));
+                places.dedup_by(|a, b| a.1 == b.1 && compare(&a.0, &b.0).is_eq());
+                places.truncate(limit);
+                self.reserve_answer(places.len().saturating_sub(kept) * 2 * size_of::<(Number, Id)>())?;
             }
-            // The sort is stable, so it merges the new places into those that are in order already.
-            places.sort_by(|a, b| rank(&a.0, &b.0).then_with(|| a.1.cmp(&b.1)));
-            places.dedup_by(|a, b| a.1 == b.1 && compare(&a.0, &b.0).is_eq());
-            places.truncate(limit);
-            self.reserve_answer(places.len().saturating_sub(kept) * 2 * size_of::<(Number, Id)>())?;
         }
         places.into_iter().map(|(value, id)| Ok((value, collection.point_id(&id)?))).collect()
     }
