@@ -59,7 +59,7 @@ def search(args: argparse.Namespace) -> tuple[float, list[dict[str, Any]]]:
     batches = dict.fromkeys(min(batch, len(queries)) for batch in args.batches)
     rows = []
     start = time.perf_counter()
-    with insitu.open(args.index, threads=args.threads) as index:
+    with insitu.open(args.index, threads=args.threads, cache=args.cache and args.cache << 20) as index:
         open_ms = 1000 * (time.perf_counter() - start)
         for target in args.recalls:
             run = partial(index.search, k=args.k, recall=target)
@@ -106,6 +106,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--insitu", default="insitu", help="the command to build with")
     parser.add_argument("--keep", action="store_true", help="search the last run's index instead of replacing it")
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--cache", type=int, help="search from disk, with a cache of this many MiB")
     parser.add_argument("-k", type=int, default=10)
     parser.add_argument("--recalls", nargs="+", type=float, default=[0.9, 0.95, 0.99])
     parser.add_argument("--batches", nargs="+", type=int, default=[1, 8, 2048])
