@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::common::{
-    CellOptions, CellSource, Cells, Format, InputFile, invalid, is_id_name, is_index_name, parse_id, reject,
+    CellOptions, CellSource, Cells, Format, InputFile, invalid, is_id_name, is_index_name, parse_id, reject, warn,
 };
 use super::{columnar, text};
 use crate::attributes::{Attributes, MAX_ATTRIBUTE_BYTES, MAX_ATTRIBUTES, Value, check_attribute};
@@ -43,7 +43,7 @@ impl LenientConverter {
                     kept.push((name, value));
                 }
                 Err(reason) if self.warned.len() < 20 && self.warned.insert(name) => {
-                    tracing::warn!("{}: {location} {reason}; such values are not kept as attributes", printable(path));
+                    warn(format!("{}: {location} {reason}; such values are not kept as attributes", printable(path)));
                 }
                 Err(_) => {}
             }

@@ -25,7 +25,7 @@ mod text;
 mod writer;
 
 pub(crate) use attributes::AttributeReader;
-pub(crate) use common::{NeighborTable, ReadOptions, Role};
+pub(crate) use common::{LoggedWarnings, NeighborTable, ReadOptions, Role};
 pub(crate) use ids::IdReader;
 pub(crate) use neighbors::{check_neighbors_path, read_neighbors, write_neighbors};
 pub(crate) use reader::VectorReader;

@@ -6,7 +6,7 @@ use super::matrix::Matrix;
 use crate::error::{Error, Result, printable, quoted, with_commas};
 use crate::formats::common::{
     Batch, IdSource, NO_IDS_HINT, ReadOptions, Role, Shape, VectorSource, find_column, is_id_name, listed, pick_ids,
-    pick_only_ids, pick_vectors, reject,
+    pick_only_ids, pick_vectors, reject, warn,
 };
 use crate::record::IdType;
 
@@ -57,7 +57,7 @@ pub(crate) fn open_vectors(
     let is_unread = |other: &&str| *other != name && Some(*other) != id_name && !BENCHMARK_NAMES.contains(other);
     if options.attributes && names.iter().copied().any(|other| is_unread(&other)) {
         let unread = listed(names.iter().copied().filter(is_unread));
-        tracing::warn!("{}: the arrays {unread} are not read; give attributes with --attributes", printable(path));
+        warn(format!("{}: the arrays {unread} are not read; give attributes with --attributes", printable(path)));
     }
     let Some(id_name) = id_name else { return Ok(Box::new(vectors)) };
     let (ids, id_rows) = file.ids(id_name, options.rows, options.id_type).map_err(|error| match error {

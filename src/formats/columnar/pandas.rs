@@ -8,6 +8,7 @@ use arrow_schema::FieldRef;
 
 use super::virtual_column::VirtualColumn;
 use crate::error::{printable, quoted};
+use crate::formats::common::warn;
 
 /// pandas' own name for the column of an unnamed index.
 const UNNAMED: &str = "__index_level_0__";
@@ -46,9 +47,9 @@ pub(super) fn warn_about_unused_index(path: &Path, fields: &[FieldRef], metadata
     let path = printable(path);
     let has = |name: &str| fields.iter().any(|field| field.name() == name);
     if has(UNNAMED) {
-        tracing::warn!("{path}: the unnamed pandas index is not the ids unless you pass --id-column {UNNAMED}");
+        warn(format!("{path}: the unnamed pandas index is not the ids unless you pass --id-column {UNNAMED}"));
     } else if let Some(index) = RangeIndex::of(metadata).filter(|index| index.name != UNNAMED && !has(&index.name)) {
         let name = quoted(&index.name);
-        tracing::warn!("{path}: the pandas index {name} is lost, as it describes other rows; write it with index=True");
+        warn(format!("{path}: the pandas index {name} is lost, as it describes other rows; write it with index=True"));
     }
 }

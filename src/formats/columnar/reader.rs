@@ -11,7 +11,7 @@ use super::table_file::{BATCH_VALUES, DIM_KEY};
 use crate::error::{Result, printable, quoted};
 use crate::formats::common::{
     Batch, CellSource, Cells, Declared, InputFile, NO_IDS_HINT, ReadOptions, Role, Shape, VectorSource, invalid,
-    is_index_name, pick_ids,
+    is_index_name, pick_ids, warn,
 };
 use crate::vectors::check_dim;
 
@@ -73,7 +73,7 @@ fn attribute_columns(table: &Table, leaves: &[Leaf], taken: &[String]) -> Vec<St
             names.push(field.name().clone());
         } else if !is_taken {
             let (path, name) = (printable(&table.path), quoted(field.name()));
-            tracing::warn!("{path}: the column {name} has {UNSUPPORTED}; it is not kept as an attribute");
+            warn(format!("{path}: the column {name} has {UNSUPPORTED}; it is not kept as an attribute"));
         }
     }
     names

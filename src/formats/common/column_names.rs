@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::message::{invalid, listed, reject};
 use super::options::{ReadOptions, Role};
+use super::warnings::warn;
 use crate::error::{Result, printable, quoted};
 
 const ID_NAMES: &[&str] = &["id", "ids", "_id"];
@@ -66,9 +67,9 @@ pub(crate) fn report_coordinates(path: &Path, names: &[&str], columns: &[usize])
         _ => listed(columns.iter().map(|&at| names[at])),
     };
     let (path, count) = (printable(path), columns.len());
-    tracing::warn!(
+    warn(format!(
         "{path}: the {count} columns {taken} are taken as the vector; choose others with --column FIRST:LAST"
-    );
+    ));
 }
 
 /// Whether a name such as `doc_id` or `itemId` marks a key, which need not be unique to the row.
@@ -131,7 +132,7 @@ pub(crate) fn pick_ids(path: &Path, names: &[&str], role: Role, options: &ReadOp
     }
     let found = default_id_column(names);
     if let (None, Some(name)) = (found, names.iter().find(|name| is_key_name(name))) {
-        tracing::warn!("{}: {} is not taken as the ids unless --id-column names it", printable(path), quoted(name));
+        warn(format!("{}: {} is not taken as the ids unless --id-column names it", printable(path), quoted(name)));
     }
     Ok(found)
 }

@@ -4,6 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use super::id::parse_id;
+use super::warnings::warn;
 use crate::error::{printable, quoted};
 use crate::record::{Id, IdType, Ids, check_string_id};
 
@@ -32,7 +33,7 @@ impl IdColumn {
         let hint = if self.is_inferred && !text.is_empty() { STRINGS_HINT } else { "" };
         let id = parse_id(text).map_err(|reason| reason + hint)?;
         if self.is_inferred && is_zero_padded(text) && !std::mem::replace(&mut self.has_warned_about_zeros, true) {
-            tracing::warn!("{}: the id {} is read as the number {id}{hint}", printable(&self.path), quoted(text));
+            warn(format!("{}: the id {} is read as the number {id}{hint}", printable(&self.path), quoted(text)));
         }
         Ok(Id::Int(id))
     }
@@ -59,7 +60,7 @@ pub(crate) fn any_is_no_integer(path: &Path, strings: impl Iterator<Item = Strin
     let Some((row, id)) = strings.enumerate().find(|(_, id)| parse_id(id).is_err()) else { return false };
     if row > 0 {
         let (path, id) = (printable(path), quoted(&id));
-        tracing::warn!("{path}: the ids are read as strings, since {id} in row {row} is no whole number");
+        warn(format!("{path}: the ids are read as strings, since {id} in row {row} is no whole number"));
     }
     true
 }

@@ -15,6 +15,7 @@ mod neighbor_table;
 mod number;
 mod options;
 mod source;
+mod warnings;
 
 pub(crate) use self::atomic_file::*;
 pub(crate) use self::binary_file::*;
@@ -30,3 +31,4 @@ pub(crate) use self::neighbor_table::*;
 pub(crate) use self::number::*;
 pub(crate) use self::options::*;
 pub(crate) use self::source::*;
+pub(crate) use self::warnings::*;

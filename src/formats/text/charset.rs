@@ -6,6 +6,7 @@ use std::path::Path;
 use encoding_rs::WINDOWS_1252;
 
 use crate::error::printable;
+use crate::formats::common::warn;
 
 /// Describes, in messages, a value with bytes that could not be decoded.
 pub(super) const NOT_UTF8: &str = "text that is not UTF-8 (save the file as UTF-8)";
@@ -43,9 +44,9 @@ impl Charset {
         }
         if let (Self::Ascii, Some(path)) = (std::mem::replace(self, Self::Windows1252), path) {
             let path = printable(path);
-            tracing::warn!(
+            warn(format!(
                 "{path}: the text is not UTF-8, and is read as Windows-1252; if it is not that, save it as UTF-8"
-            );
+            ));
         }
         WINDOWS_1252.decode_without_bom_handling(&bytes).0.into_owned()
     }

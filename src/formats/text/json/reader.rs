@@ -12,7 +12,7 @@ use super::rows::{JsonRow, JsonRows};
 use crate::error::{Result, printable};
 use crate::formats::common::{
     Batch, Cells, DECLARED_KEY, Declared, IdColumn, NO_IDS_HINT, ReadOptions, Role, Shape, VectorSource, is_id_name,
-    is_vector_name, listed, pick_ids, reject,
+    is_vector_name, listed, pick_ids, reject, warn,
 };
 use crate::formats::text::input::Input;
 use crate::record::{FieldSpec, IdType};
@@ -122,7 +122,7 @@ impl JsonVectors {
 fn custom_id(path: &Path, first: &Object, id_type: Option<IdType>) -> Option<String> {
     if id_type != Some(IdType::Str) && field(first, "custom_id").and_then(id).is_err() {
         let path = printable(path);
-        tracing::warn!("{path}: \"custom_id\" is no whole number, so it is kept as an attribute and rows are numbered");
+        warn(format!("{path}: \"custom_id\" is no whole number, so it is kept as an attribute and rows are numbered"));
         return None;
     }
     Some("custom_id".to_owned())

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::postgres;
 use crate::attributes::{Value, parse_value};
 use crate::error::{printable, quoted};
-use crate::formats::common::{Cells, Location, is_id_name, is_one_of};
+use crate::formats::common::{Cells, Location, is_id_name, is_one_of, warn};
 use crate::formats::text::cell::SPREADSHEET_ERRORS;
 use crate::formats::text::charset::NOT_UTF8;
 
@@ -136,9 +136,9 @@ impl AttributeColumns {
         for column in self.columns.iter().filter(is_suspect) {
             if let Some((line, cell)) = column.non_number.as_ref().filter(|(_, cell)| !is_date(cell)) {
                 let (path, name, cell) = (printable(&self.path), quoted(&column.name), quoted(cell));
-                tracing::warn!(
+                warn(format!(
                     "{path}: the column {name} is kept as text, since {cell} on line {line} is no plain number"
-                );
+                ));
             }
         }
     }
@@ -155,7 +155,7 @@ impl AttributeColumns {
                 text if is_error(text) => {
                     if !std::mem::replace(&mut column.warned, true) {
                         let (path, name, text) = (printable(&self.path), quoted(&column.name), quoted(text));
-                        tracing::warn!("{path}: {location} has {text} under {name}; such cells are read as no value");
+                        warn(format!("{path}: {location} has {text} under {name}; such cells are read as no value"));
                     }
                     return None;
                 }

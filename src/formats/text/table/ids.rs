@@ -10,7 +10,7 @@ use super::records::SAMPLE_LINES;
 use crate::error::{Result, printable, quoted};
 use crate::formats::common::{
     Compression, IdColumn, IdSource, Location, extension, invalid, is_id_name, is_id_or_key_name, parse_id,
-    pick_only_ids, reject,
+    pick_only_ids, reject, warn,
 };
 use crate::formats::text::charset::NOT_UTF8;
 use crate::formats::text::input::Input;
@@ -154,7 +154,7 @@ fn unquoted(line: &str) -> String {
 fn is_header(path: &Path, line: &str, is_quiet: bool) -> bool {
     let is_name = is_id_or_key_name(line) && !line.contains(|c: char| c.is_ascii_digit());
     if is_name && !is_id_name(line) && !is_quiet {
-        tracing::warn!("{}: the first line, {}, is taken as a header and not as an id", printable(path), quoted(line));
+        warn(format!("{}: the first line, {}, is taken as a header and not as an id", printable(path), quoted(line)));
     }
     is_name
 }
