@@ -32,16 +32,28 @@ pub(super) struct Point {
     verify_us: f64,
 }
 
-/// The column titles for a table of displayed [`Point`]s.
-pub(super) const HEADER: &str =
-    " batch  target  recall   queries/s    P50 ms    P90 ms    P99 ms  route us filter us verify us";
+/// The two lines of titles for a table of displayed [`Point`]s. The table fits a terminal of 80 columns.
+pub(super) const HEADER: &str = concat!(
+    "                                 latency of a call, ms    time for a query, us\n",
+    " batch target recall queries/s     P50     P90     P99   route  filter  verify",
+);
 
 impl std::fmt::Display for Point {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:6}{:8}{:8.4}{:>12}", self.batch, self.target, self.recall, with_commas(self.qps as u64))?;
-        [self.p50_ms, self.p90_ms, self.p99_ms].iter().try_for_each(|time| write!(f, "{time:10.3}"))?;
-        [self.route_us, self.filter_us, self.verify_us].iter().try_for_each(|time| write!(f, "{time:10.1}"))
+        write!(f, "{:6} {:6} {:6.4} {:>9}", self.batch, self.target, self.recall, with_commas(self.qps as u64))?;
+        let latencies = [self.p50_ms, self.p90_ms, self.p99_ms].map(|time| fit(time, 3));
+        let stages = [self.route_us, self.filter_us, self.verify_us].map(|time| fit(time, 1));
+        latencies.iter().chain(&stages).try_for_each(|cell| write!(f, " {cell:>CELL_WIDTH$}"))
     }
+}
+
+/// The width of a column of times, without the space before it.
+const CELL_WIDTH: usize = 7;
+
+/// Formats `time` with up to `max_decimals` decimals, dropping those that would not fit a column.
+fn fit(time: f64, max_decimals: usize) -> String {
+    let mut texts = (1..=max_decimals).rev().map(|decimals| format!("{time:.decimals$}"));
+    texts.find(|text| text.len() <= CELL_WIDTH).unwrap_or_else(|| format!("{time:.0}"))
 }
 
 /// An index, queries for it and their exact neighbors.

@@ -18,6 +18,12 @@ const COLORS: [RGBColor; 6] = [
     RGBColor(0, 0, 0),
 ];
 
+/// Sizes in pixels. The legend has a strip of its own to the right of the chart, where it cannot cover a point.
+const CHART_WIDTH: u32 = 760;
+const LEGEND_WIDTH: u32 = 150;
+const LEGEND_LINE_HEIGHT: usize = 24;
+const HEIGHT: u32 = 480;
+
 /// Writes the plot to `path`. Points of the same batch size must be adjacent in `points`.
 pub(super) fn draw(path: &Path, title: &str, k: usize, points: &[Point]) -> Result<()> {
     let mut svg = String::new();
@@ -27,11 +33,12 @@ pub(super) fn draw(path: &Path, title: &str, k: usize, points: &[Point]) -> Resu
 }
 
 fn render(svg: &mut String, title: &str, k: usize, points: &[Point]) -> Result<(), Box<dyn std::error::Error>> {
-    let area = SVGBackend::with_string(svg, (760, 480)).into_drawing_area();
+    let area = SVGBackend::with_string(svg, (CHART_WIDTH + LEGEND_WIDTH, HEIGHT)).into_drawing_area();
     area.fill(&WHITE)?;
+    let (chart_area, legend) = area.split_horizontally(CHART_WIDTH);
     let lowest = points.iter().map(|point| point.recall).fold(0.98, f64::min);
     let fastest = points.iter().map(|point| point.qps).fold(1.0, f64::max);
-    let mut chart = (ChartBuilder::on(&area).caption(title, ("sans-serif", 22)).margin(20))
+    let mut chart = (ChartBuilder::on(&chart_area).caption(title, ("sans-serif", 22)).margin(20))
         .x_label_area_size(48)
         .y_label_area_size(92)
         .build_cartesian_2d(lowest - 0.01..1.0, 0.0..fastest * 1.1)?;
@@ -40,18 +47,16 @@ fn render(svg: &mut String, title: &str, k: usize, points: &[Point]) -> Result<(
         .label_style(("sans-serif", 16))
         .max_light_lines(0)
         .draw()?;
-    for (curve, color) in points.chunk_by(|a, b| a.batch == b.batch).zip(COLORS.into_iter().cycle()) {
+    for (number, curve) in points.chunk_by(|a, b| a.batch == b.batch).enumerate() {
+        let color = COLORS[number % COLORS.len()];
         let mut coordinates: Vec<_> = curve.iter().map(|point| (point.recall, point.qps)).collect();
         coordinates.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let line = chart.draw_series(LineSeries::new(coordinates, color.filled().stroke_width(2)).point_size(3))?;
-        line.label(format!("batch {}", curve[0].batch))
-            .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], color.stroke_width(2)));
+        chart.draw_series(LineSeries::new(coordinates, color.filled().stroke_width(2)).point_size(3))?;
+
+        // The first entry is level with the top of the axes, below the caption.
+        let y = (64 + number * LEGEND_LINE_HEIGHT) as i32;
+        legend.draw(&PathElement::new([(0, y), (20, y)], color.stroke_width(2)))?;
+        legend.draw(&Text::new(format!("batch {}", curve[0].batch), (28, y - 7), ("sans-serif", 16)))?;
     }
-    chart
-        .configure_series_labels()
-        .position(SeriesLabelPosition::UpperRight)
-        .label_font(("sans-serif", 16))
-        .background_style(WHITE)
-        .draw()?;
     Ok(area.present()?)
 }
