@@ -1,4 +1,5 @@
 # From the repository's root: docker build -f cluster/Dockerfile -t insitu .
+# A test checks that this file copies what the build needs. The image itself has never been built.
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY Cargo.toml Cargo.lock build.rs ./
@@ -15,5 +16,6 @@ RUN apt-get update \
     && install -d -o 10001 -g 10001 /cache /store /data
 COPY --from=build /built/bin/insitu /usr/local/bin/insitu
 USER 10001:10001
-EXPOSE 7700 7701
+# A server or a coordinator, a shard, and Qdrant's REST and gRPC API.
+EXPOSE 7700 7701 6333 6334
 ENTRYPOINT ["insitu"]

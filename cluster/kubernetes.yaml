@@ -4,6 +4,10 @@
 #   kubectl create secret generic insitu --from-literal INSITU_API_KEY=... --from-literal INSITU_CLUSTER_KEY=... \
 #       --from-literal AWS_ACCESS_KEY_ID=... --from-literal AWS_SECRET_ACCESS_KEY=...
 #   kubectl apply -f cluster/kubernetes.yaml
+#
+# Prometheus can scrape /metrics on the port named `grpc`. Coordinators need INSITU_API_KEY as the bearer token, or an
+# INSITU_READ_KEY that you add to the secret, and shards need INSITU_CLUSTER_KEY. See monitoring/ for rules and a dashboard.
+# This file is checked against the Kubernetes schemas and the command's flags. It has never been run.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -22,7 +26,10 @@ metadata:
   name: insitu
 spec:
   selector: {app: insitu, role: coordinator}
-  ports: [{name: grpc, port: 7700}]
+  # Qdrant's changes of payloads and settings are ordered only within one coordinator, so a client stays with one.
+  sessionAffinity: ClientIP
+  # The first port serves gRPC, HTTP and the web console.
+  ports: [{name: grpc, port: 7700}, {name: qdrant-rest, port: 6333}, {name: qdrant-grpc, port: 6334}]
 ---
 # Gives each shard a name. One that drains must still be found.
 apiVersion: v1
@@ -43,6 +50,15 @@ spec:
   maxUnavailable: 1
   selector:
     matchLabels: {app: insitu, role: shard}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: insitu-coordinator
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: insitu, role: coordinator}
 ---
 apiVersion: apps/v1
 kind: StatefulSet
@@ -108,13 +124,16 @@ spec:
         - name: coordinator
           image: insitu:latest
           imagePullPolicy: IfNotPresent
-          args: [cluster, coordinator, --listen, "0.0.0.0:7700", --no-compactor]
+          args: [cluster, coordinator, --listen, "0.0.0.0:7700", --no-compactor, --qdrant-listen, "0.0.0.0:6333,0.0.0.0:6334"]
           envFrom:
             - configMapRef: {name: insitu}
             - secretRef: {name: insitu}
           # Endpoints take a moment to learn that a pod is going.
           lifecycle: {preStop: {exec: {command: [sleep, "5"]}}}
-          ports: [{name: grpc, containerPort: 7700}]
+          ports:
+            - {name: grpc, containerPort: 7700}
+            - {name: qdrant-rest, containerPort: 6333}
+            - {name: qdrant-grpc, containerPort: 6334}
           readinessProbe: {httpGet: {path: /readyz, port: grpc}}
           livenessProbe: {httpGet: {path: /healthz, port: grpc}, timeoutSeconds: 5}
           resources: {requests: {cpu: "2", memory: 2Gi}}

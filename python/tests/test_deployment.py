@@ -1,6 +1,7 @@
-"""The files in `cluster/`. The script is run. No container engine is needed, so the rest are only checked."""
+"""The files in `cluster/`, and what the packages hold. The script is run. The files for containers are only checked."""
 
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -10,8 +11,9 @@ import yaml
 from check_jsonschema.builtin_schemas import get_builtin_schema
 from jsonschema import validate
 
+import insitu
 from etcd import ETCD
-from harness import INSITU, ROOT, clean_environment, run
+from harness import INSITU, ROOT, clean_environment, clustered, eventually, run
 
 FOLDER = ROOT / "cluster"
 
@@ -60,3 +62,62 @@ def test_the_dockerfile_copies_what_a_build_needs():
     )
     version = re.search(r"FROM rust:([0-9.]+)", text)[1]
     assert f'rust-version = "{version}"' in (ROOT / "Cargo.toml").read_text()
+    allowed = tuple(line[1:] for line in (FOLDER / "Dockerfile.dockerignore").read_text().split() if line[0] == "!")
+    assert all(file.startswith(allowed) for file in embedded_files())
+
+
+def embedded_files():
+    """The files that the Rust source compiles in, relative to the repository."""
+    files = {
+        os.path.relpath(source.parent / name, ROOT)
+        for source in ROOT.glob("src/**/*.rs")
+        for name in re.findall(r'include_(?:str|bytes)!\("([^"]+)"', source.read_text("utf-8"))
+    }
+    assert "kernels/route.ptx" in files
+    return files
+
+
+def test_the_crate_holds_what_a_build_needs():
+    """The source distribution takes its Rust files from the same list. scripts/package builds and runs both."""
+    words = ["cargo", "package", "--list", "--offline", "--allow-dirty", "--package", "insitu"]
+    listed = set(subprocess.check_output(words, cwd=ROOT, text=True).splitlines())
+    sources = {str(file.relative_to(ROOT)) for file in [*ROOT.glob("src/**/*.rs"), *ROOT.glob("proto/**/*.proto")]}
+    assert sources | embedded_files() | {"Cargo.lock", "LICENSE", "README.md", "build.rs"} <= listed
+    assert not [file for file in listed if file.startswith(("bench/", "python/", ".venv/", "target/"))]
+
+
+def test_the_alerts_and_the_dashboard_use_a_real_servers_metrics_and_labels(serve):
+    server = serve("--audit-share", 1)
+    index, vectors = insitu.Server(server.url).create("docs", 16), clustered(100)
+    index.upsert(range(100), vectors)
+    index.query({"nearest": vectors[0]})
+    assert [server.call("GET", path)[0] for path in ("/healthz", "/readyz", "/metrics")] == [200] * 3
+    # The audit's metrics appear once it has measured a query.
+    eventually(lambda: index.search(vectors[:1], 10) and server.metric('insitu_observed_target{index="docs"}'))
+    served = server.call("GET", "/metrics")[1]
+    # Prometheus itself adds the metric `up`, and the labels `job` and `instance`.
+    labels = {"up": {"job", "instance"}}
+    for name, pairs in re.findall(r"^(\w+)(\{.*\})? ", served, re.MULTILINE):
+        labels.setdefault(name, {"job", "instance"}).update(re.findall(r'(\w+)="', pairs))
+    # An error's code is among the metrics only once it has occurred, so those are taken from the source.
+    values = {"code": {"ok", *re.findall(r'^ +[A-Z]\w+ = "(\w+)",', (ROOT / "src/error.rs").read_text(), re.MULTILINE)}}
+    values["call"] = set(re.findall(r'call="(\w+)"', served))
+
+    (group,) = yaml.safe_load((FOLDER / "monitoring/alerts.yml").read_text())["groups"]
+    dashboard = json.loads((FOLDER / "monitoring/dashboard.json").read_text())
+    uses = [(rule["expr"], rule["annotations"]["summary"]) for rule in group["rules"]]
+    uses += [(target["expr"], target["legendFormat"]) for panel in dashboard["panels"] for target in panel["targets"]]
+    uses += [(variable["query"], "") for variable in dashboard["templating"]["list"] if variable["type"] == "query"]
+    assert len(uses) > 25
+    for expression, caption in uses:
+        names = re.findall(r"\b(insitu_\w+|up\b)", expression)
+        assert names and set(names) <= set(labels), expression
+        matchers = re.findall(r'(\w+)(?:=~|!~|!=|=)"([^"]*)"', expression)
+        used = {label for label, _ in matchers} | set(re.findall(r"(?:\$labels\.|\{\{)(\w+)", caption))
+        used |= set(re.findall(r"\w+", " ".join(re.findall(r"by \((.*?)\)", expression))))
+        assert used <= set().union(*(labels[name] for name in names)), expression
+        assert all(set(value.split("|")) <= values[label] for label, value in matchers if label in values), expression
+
+    documented = set(re.findall(r"`(insitu_[a-z_]+)`", (ROOT / "docs/operations.md").read_text("utf-8")))
+    families = set(re.findall(r"^# TYPE (\w+)", served, re.MULTILINE))
+    assert {name.removesuffix("_total") for name in documented} == families
