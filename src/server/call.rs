@@ -30,6 +30,7 @@ calls! {
     Health = ("health", Public),
     Ready = ("ready", Public),
     OpenApi = ("openapi", Public),
+    Console = ("console", Public),
     Reflection = ("reflection", Public),
     Metrics = ("metrics", Read),
     List = ("list", Read),
@@ -41,6 +42,8 @@ calls! {
     Scan = ("scan", Read),
     Facets = ("facets", Read),
     Schema = ("schema", Read),
+    #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
+    ClusterStatus = ("cluster_status", Read),
     Create = ("create", Write),
     Drop = ("drop", Write),
     Upsert = ("upsert", Write),

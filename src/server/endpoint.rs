@@ -15,6 +15,7 @@ use super::api::Api;
 use super::catalog::{Catalog, FolderCatalog};
 use super::metrics::Metrics;
 use super::middleware::Middleware;
+use super::origin::NamedHosts;
 use super::settings::Settings;
 use super::{grpc, http};
 use crate::OpenOptions;
@@ -89,7 +90,8 @@ fn run(
         let stop = stop_signal()?;
         let catalog = open(workers.clone(), listener.address).await?;
         let api = Arc::new(Api::new(catalog, workers.supervisor.clone(), metrics, settings));
-        let middleware = Arc::new(Middleware::new(api.clone(), keys, listener.client_timeout));
+        let middleware =
+            Arc::new(Middleware::new(api.clone(), keys, NamedHosts::of(settings), listener.client_timeout));
         let (grpc, http) = (Arc::new(grpc::Services::new(&api, middleware.clone())?), http::router(&api, &middleware));
         let handler = move |request: ::http::Request<Body>| match grpc::is_grpc(request.headers()) {
             true => Either::Left(grpc.clone().answer(request)),

@@ -1,5 +1,5 @@
-//! What every gRPC and HTTP request passes through: a request id, the check of its key, a charge on the memory budget,
-//! metrics and a log line.
+//! What every gRPC and HTTP request passes through: a request id, the check of its key or origin, a charge on the
+//! memory budget, metrics and a log line.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,6 +11,7 @@ use tracing::Instrument;
 
 use super::api::Api;
 use super::call::Call;
+use super::origin::{self, NamedHosts};
 use crate::error::{Code, Error, Result};
 use crate::request::Deadline;
 use crate::rpc::listener::{meter_request, meter_response};
@@ -30,6 +31,7 @@ pub(super) struct Protocol {
 pub(super) struct Middleware {
     api: Arc<Api>,
     keys: Keys,
+    named_hosts: NamedHosts,
     client_timeout: Duration,
     /// A request id is this random prefix and a count.
     id_prefix: String,
@@ -37,8 +39,15 @@ pub(super) struct Middleware {
 }
 
 impl Middleware {
-    pub(super) fn new(api: Arc<Api>, keys: Keys, client_timeout: Duration) -> Self {
-        Self { api, keys, client_timeout, id_prefix: unique_id()[..8].to_owned(), requests: AtomicU64::new(0) }
+    pub(super) fn new(api: Arc<Api>, keys: Keys, named_hosts: NamedHosts, client_timeout: Duration) -> Self {
+        Self {
+            api,
+            keys,
+            named_hosts,
+            client_timeout,
+            id_prefix: unique_id()[..8].to_owned(),
+            requests: AtomicU64::new(0),
+        }
     }
 
     /// Has `handler` answer a request for `call`, if its key allows that and there is memory for it. The handler finds
@@ -53,7 +62,7 @@ impl Middleware {
         let id = self.request_id(request.headers());
         let span = tracing::error_span!("request", request_id = id);
         let admit_and_answer = async {
-            self.keys.check(request.headers(), call.access())?;
+            self.authorize(&request, call.access())?;
             let charge = self.api.budget.admit(call.access() == Access::Public || call == Call::Metrics)?;
             let factor = if matches!(call, Call::BulkUpsert | Call::Reflection) { STREAM_TIMEOUT_FACTOR } else { 1 };
             let (request, activity) = meter_request(request, &charge, self.client_timeout * factor);
@@ -68,6 +77,15 @@ impl Middleware {
             response
         };
         answer.instrument(span).await
+    }
+
+    /// Checks a request's key or, on a server without keys, that no foreign web page has sent it.
+    fn authorize(&self, request: &Request<Body>, needed: Access) -> Result<()> {
+        if self.keys.is_empty() && needed != Access::Public {
+            origin::check(request, self.named_hosts)
+        } else {
+            self.keys.check(request.headers(), needed)
+        }
     }
 
     /// The caller's own request id if it is safe to log, and otherwise a new one.

@@ -7,11 +7,13 @@
 mod api;
 mod call;
 mod catalog;
+mod console;
 mod endpoint;
 mod grpc;
 mod http;
 mod metrics;
 mod middleware;
+mod origin;
 #[cfg(feature = "qdrant")]
 pub(crate) mod qdrant;
 mod settings;

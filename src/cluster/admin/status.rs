@@ -1,4 +1,5 @@
-//! The report of `insitu cluster status`, read from etcd alone. The field names are the keys of its `--json` output.
+//! The report of `insitu cluster status` and of `GET /v1/cluster`, read from etcd alone. The field names are the keys of
+//! its JSON.
 //!
 //! An index is served from a generation (a snapshot) that is divided into slices, each with replicas on some shard
 //! nodes.
@@ -7,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::cluster::metadata::etcd::{Alarm, Etcd};
 use crate::cluster::metadata::records::{Layout, Node, Role, State};
@@ -15,7 +17,8 @@ use crate::cluster::options::EtcdOptions;
 use crate::error::Result;
 
 /// From best to worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ToSchema)]
+#[schema(as = ClusterHealth)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Health {
     Healthy,
@@ -26,27 +29,30 @@ pub(crate) enum Health {
     Unavailable,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(crate) struct Status {
     pub(crate) health: Health,
     /// The name of the node that is elected as the compactor.
     pub(crate) compactor: Option<String>,
     /// etcd's alarms. It refuses writes while one is raised.
+    #[schema(value_type = Vec<String>)]
     pub(crate) alarms: Vec<Alarm>,
     pub(crate) nodes: Vec<NodeStatus>,
     pub(crate) indexes: Vec<IndexStatus>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(crate) struct NodeStatus {
     pub(crate) name: String,
+    /// `shard`, `coordinator` or `compactor`.
+    #[schema(value_type = String)]
     pub(crate) role: Role,
     pub(crate) draining: bool,
     /// The error that the node currently reports.
     pub(crate) trouble: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(crate) struct IndexStatus {
     pub(crate) name: String,
     pub(crate) health: Health,
@@ -61,13 +67,13 @@ pub(crate) struct IndexStatus {
     pub(crate) slices: Vec<SliceStatus>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub(crate) struct SliceStatus {
     /// The half-open range of the slice's segments.
     pub(crate) segments: [u32; 2],
     /// The slice's rows in the generation, without later writes.
     pub(crate) rows: u64,
-    /// For each assigned node, how many writes its last report is behind the log, or `None` if it cannot serve the
+    /// For each assigned node, how many writes its last report is behind the log, or null if it cannot serve the
     /// slice.
     pub(crate) lag: BTreeMap<String, Option<u64>>,
 }
@@ -75,7 +81,11 @@ pub(crate) struct SliceStatus {
 impl Status {
     pub(crate) async fn read(options: &EtcdOptions) -> Result<Self> {
         let etcd = Arc::new(Etcd::connect(options)?);
-        let view = View::new(etcd.clone());
+        Self::of(&etcd, &View::new(etcd.clone())).await
+    }
+
+    /// Brings `view` up to date, and reports what it shows.
+    pub(crate) async fn of(etcd: &Etcd, view: &View) -> Result<Self> {
         view.refresh().await?;
         let alarms = etcd.alarms().await.inspect_err(|error| tracing::warn!("etcd's alarms are unknown: {error}"));
         let alarms = alarms.unwrap_or_default();

@@ -110,6 +110,10 @@ impl Catalog for ClusterCatalog {
         cluster::remove(&self.cluster, name).await
     }
 
+    fn cluster(&self) -> Option<&Cluster> {
+        Some(&self.cluster)
+    }
+
     fn is_loaded(&self) -> bool {
         self.cluster.view.is_loaded()
     }

@@ -25,6 +25,11 @@ pub(crate) trait Catalog: Send + Sync {
     /// taken.
     async fn create(&self, name: &str, space: Space, schema: RecordSchema) -> Result<bool>;
     async fn remove(&self, name: &str) -> Result<()>;
+    /// The cluster that holds the indexes, if this server is a coordinator.
+    #[cfg(feature = "cluster")]
+    fn cluster(&self) -> Option<&crate::cluster::Cluster> {
+        None
+    }
     /// False until the catalog knows its indexes.
     fn is_loaded(&self) -> bool;
     /// Releases locks and leases, before the process ends.

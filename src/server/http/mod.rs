@@ -1,6 +1,8 @@
 //! The HTTP front end: an axum router, and the OpenAPI document that is generated from its routes and types.
 
 mod bodies;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod delivery;
 mod extract;
 mod fields;
@@ -28,6 +30,7 @@ pub(super) use self::extract::{parse_json, read_body};
 use self::responses::{Failure, PROTOCOL};
 use super::api::Api;
 use super::call::Call;
+use super::console;
 use super::middleware::Middleware;
 use crate::error::{Code, Error};
 
@@ -65,6 +68,8 @@ pub(super) fn router(api: &Arc<Api>, middleware: &Arc<Middleware>) -> Router {
         (Call::AddField, routes!(records::add_field)),
         (Call::SetMetadata, routes!(records::set_metadata)),
     ];
+    #[cfg(feature = "cluster")]
+    let table = table.into_iter().chain(api.catalog.cluster().map(|_| (Call::ClusterStatus, routes!(cluster::status))));
     let mut router = OpenApiRouter::with_openapi(openapi::base());
     for (call, (schemas, mut paths, handler)) in table {
         openapi::complete_operations(&mut paths, call);
@@ -74,8 +79,15 @@ pub(super) fn router(api: &Arc<Api>, middleware: &Arc<Middleware>) -> Router {
     let text = routes::Document(Bytes::from(serde_json::to_vec(&document).expect("plain data always encodes")));
 
     let refusal = |code, message| Failure(Error::Service { code, message });
-    let not_found =
-        move || async move { refusal(Code::NotFound, "there is no such route; /openapi.json lists them".into()) };
+    let not_found = move || refusal(Code::NotFound, "there is no such route; /openapi.json lists them".into());
+    let fallback_middleware = middleware.clone();
+    let console_or_not_found = move |request: Request| async move {
+        let (call, response) = match console::respond(&request) {
+            Some(response) => (Call::Console, response),
+            None => (Call::UnknownRoute, not_found().into_response()),
+        };
+        fallback_middleware.run(&PROTOCOL, call, request, |_| std::future::ready(with_length(response))).await
+    };
     let document = Arc::new(document);
     let wrong_method = move |path: MatchedPath| {
         let methods = openapi::allowed_methods(&document, path.as_str());
@@ -86,7 +98,7 @@ pub(super) fn router(api: &Arc<Api>, middleware: &Arc<Middleware>) -> Router {
     };
     router
         .method_not_allowed_fallback(axum::handler::Handler::layer(wrong_method, guard(Call::UnknownRoute)))
-        .fallback(axum::handler::Handler::layer(not_found, guard(Call::UnknownRoute)))
+        .fallback(console_or_not_found)
         .layer(Extension(text))
         .with_state(api.clone())
 }
