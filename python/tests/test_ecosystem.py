@@ -1,9 +1,8 @@
-"""The README, the examples, and the adapters for other suites, as a newcomer would run them."""
+"""The manual's links, the examples, and the adapters for other suites. test_manual.py runs the manual's code."""
 
 import json
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 import types
@@ -12,6 +11,7 @@ import faiss
 import h5py
 import numpy as np
 import pytest
+import yaml
 
 import insitu
 from harness import ROOT, clean_environment, clustered, run
@@ -38,32 +38,11 @@ def adapter(monkeypatch, file, module, base):
     return runpy.run_path(str(ROOT / "bench/adapters" / file))["Insitu"]
 
 
-def test_the_readme_runs(tmp_path, monkeypatch, serve):
-    readme, commands = (ROOT / "README.md").read_text(), []
-    monkeypatch.chdir(tmp_path)
-    np.save("embeddings.npy", BASE)
-    np.save("queries.npy", QUERIES)
-    for line in "".join(re.findall(r"```sh\n(.*?)```", readme, re.DOTALL)).splitlines():
-        words = shlex.split(line.replace("cargo run --release --", "insitu"), comments=True)
-        if words[:2] == ["insitu", "serve"]:
-            assert len(insitu.connect(serve(*words[3:], folder=words[2]).url + "/" + words[2])) == len(BASE)
-        elif words[0] == "insitu":
-            commands.append(run(*words[1:]))
-        else:
-            # These build what this test runs on.
-            assert words in (["scripts/test"], ["cargo", "install", "--locked", "--path", "."])
-    assert "ecall" in commands[0] and len(json.loads(commands[-1].splitlines()[0])["ids"]) == 10
-    (tmp_path / "python").mkdir()
-    monkeypatch.chdir(tmp_path / "python")
-    names = {"vectors": BASE, "queries": QUERIES}
-    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], names)  # noqa: S102
-    assert (names["ids"][:, 0] == 7).all()
-
-
 def test_every_link_of_the_manual_leads_somewhere():
     for page in [ROOT / "README.md", ROOT / "bench/README.md", *(ROOT / "docs").glob("*.md")]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-            headings = re.findall(r"^#+ (.*)", (page.parent / (path or page.name)).read_text("utf-8"), re.MULTILINE)
+            target = (page.parent / (path or page.name)).read_text("utf-8", errors="replace")
+            headings = re.findall(r"^#+ (.*)", target, re.MULTILINE)
             assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
 
 
@@ -143,4 +122,40 @@ def test_the_streaming_adapter(tmp_path, monkeypatch):
         engine.index.compact()
         engine.query(queries, 10)
         assert recall(engine.get_results(), np.flatnonzero(live)[nearest(data[live], queries)]) > 0.92
+    engine.done()
+
+
+def test_the_configuration_for_ann_benchmarks_drives_its_adapter(monkeypatch):
+    (config,) = yaml.safe_load((ROOT / "bench/adapters/ann_benchmarks_config.yml").read_text())["float"]["any"]
+    make = adapter(monkeypatch, "ann_benchmarks_module.py", "ann_benchmarks.algorithms.base.module", "BaseANN")
+    assert (config["constructor"], config["base_args"]) == (make.__name__, ["@metric"])
+    # The suite derives both names from the adapter's folder.
+    assert (config["module"], config["docker_tag"]) == ("ann_benchmarks.algorithms.insitu", "ann-benchmarks-insitu")
+    (group,) = config["run_groups"].values()
+    engine, (targets,) = make("euclidean", group["args"]), group["query_args"]
+    engine.fit(BASE)
+    truth = nearest(BASE, QUERIES)
+    for target in targets:
+        engine.set_query_arguments(target)
+        engine.batch_query(QUERIES, 10)
+        assert recall(engine.get_batch_results(), truth) >= target - 0.03
+    engine.done()
+
+
+def test_the_configuration_for_the_streaming_track_drives_its_adapter(monkeypatch):
+    config = yaml.safe_load((ROOT / "bench/adapters/big_ann_streaming_config.yaml").read_text())["any"]["insitu"]
+    make = adapter(monkeypatch, "big_ann_streaming.py", "neurips23.streaming.base", "BaseStreamingANN")
+    assert (config["constructor"], config["base-args"]) == (make.__name__, ["@metric"])
+    assert (config["module"], config["docker-tag"]) == (
+        "neurips23.streaming.insitu.insitu",
+        "neurips23-streaming-insitu",
+    )
+    (group,) = config["run-groups"].values()
+    engine = make("euclidean", *json.loads(group["args"]))
+    engine.setup("float32", 200, BASE.shape[1])
+    engine.insert(BASE[:200], np.arange(200, dtype=np.uint32))
+    for arguments in json.loads(group["query-args"]):
+        engine.set_query_arguments(arguments)
+        engine.query(QUERIES, 10)
+        assert recall(engine.get_results(), nearest(BASE[:200], QUERIES)) >= arguments["recall"]
     engine.done()
