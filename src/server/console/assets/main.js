@@ -87,5 +87,8 @@ function connect() {
 }
 
 forgetKey.addEventListener("click", () => askForKey(false));
-addEventListener("hashchange", showRoute);
+addEventListener("hashchange", () => {
+  scrollTo(0, 0);
+  showRoute();
+});
 connect();

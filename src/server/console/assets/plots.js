@@ -2,7 +2,7 @@
 
 import { lineChart, roundStep } from "./chart.js";
 import { card, h, muted } from "./dom.js";
-import { duration, rounded } from "./format.js";
+import { duration } from "./format.js";
 import { latencyQuantile, rate } from "./metrics.js";
 import { onReading, readings } from "./monitor.js";
 
@@ -88,7 +88,7 @@ function recall(index) {
       { name: "Delivered", style: "first", values: means("observed_recall") },
       { name: "Target", style: "target", values: means("observed_target") },
     ],
-    format: (value) => rounded(value),
+    format: (value) => value.toFixed(3),
     ticks: ticksUpToOne,
     emptyText: "No query has been audited yet",
   };

@@ -58,7 +58,7 @@ function attributeColumn(records, name) {
 function openRecord(index, id) {
   const body = h("div");
   const close = h("button", { type: "button", onclick: () => dialog.close() }, "Close");
-  const header = h("header", {}, h("h2", {}, id), close);
+  const header = h("header", {}, h("h2", {}, muted("Record "), id), close);
   /** @type {HTMLDialogElement} */
   const dialog = h("dialog", { class: "card", "aria-label": "Record", closedby: "any" }, header, body);
   dialog.addEventListener("close", () => dialog.remove());

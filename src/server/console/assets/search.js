@@ -58,7 +58,7 @@ function controls(mode, info, parameters) {
     textFields.length > 0 && labeled("Text field", select("textField", textFields, parameters.get("textField"))),
     h("div", { class: "line-break" }),
     labeled("Filter", filterInput(info, parameters), "wide"),
-    labeled("Hits", input("k", "10", { type: "number", min: 1, max: 1000 }), "narrow"),
+    labeled("Most hits", input("k", "10", { type: "number", min: 1, max: 1000 }), "narrow"),
     isDense &&
       labeled("Recall target", input("recall", "0.95", { type: "number", min: 0.01, max: 1, step: "any" }), "narrow"),
   ];
