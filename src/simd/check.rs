@@ -28,6 +28,7 @@ pub(crate) fn check(kernels: &Kernels, dim: usize) -> Outcome {
             check_rows(kernels, random, dim, dtype, Dtype::F32)?;
         }
         check_dense(kernels, random, dim)?;
+        check_column(kernels, random, dim)?;
         check_shortlist(kernels, random, dim)?;
         check_panel(kernels, random, dim)?;
         // Both caps exceed the 256 code bytes that a scan sums in one step.
@@ -55,6 +56,14 @@ fn product(a: &[f32], b: &[f32]) -> f64 {
 
 fn distance(a: &[f32], b: &[f32]) -> f64 {
     a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2)).sum()
+}
+
+fn check_column(kernels: &Kernels, random: &mut Random, dim: usize) -> Outcome {
+    let before = random_floats(random, padded(dim));
+    let (mut sums, column): (_, Vec<u8>) = (before.clone(), before.iter().map(|_| random.random()).collect());
+    kernels.add_column(&mut sums, &column, 0.5);
+    let expected = before.iter().zip(column).map(|(&sum, byte)| f64::from(sum) + f64::from(byte) / 2.0);
+    sums.iter().zip(expected).try_for_each(|(&sum, expected)| close("add_column", sum, expected, 1e-4))
 }
 
 /// Random rows, as stored bytes (followed by [`ROW_PADDING_BYTES`] nonzero bytes) and as floats. For byte types the

@@ -15,6 +15,7 @@ mod check;
 mod code_error;
 mod code_scan;
 mod codes;
+mod column;
 mod dense;
 mod element;
 mod exact;

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 
 use super::code_scan;
 use super::codes::{self, CodeRun, CodeShape, Table};
+use super::column;
 use super::dense::{self, Matrix};
 use super::exact::{self, Query};
 use super::panel::{self, Panel, PanelSearch};
@@ -80,6 +81,8 @@ kernels! {
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);
     // A lower bound on the distance of each PQ code in `runs`, after `skip` blocks. Each is also offered to `best`.
     fn code_scan::scan_codes(runs: &[CodeRun], skip: usize, table: &Table, bounds: &mut [f32], best: Option<(&mut Shortlist, u32)>);
+    // Adds a multiple of each byte of `column` to its sum.
+    fn column::add_column(sums: &mut [f32], column: &[u8], scale: f32);
     // Scores a panel (a group of centroids, as 4-bit offsets from their mean, whose score is `base`).
     fn panel::scan_panel(search: &mut PanelSearch, panel: &Panel, base: f32, next: &[u8]) -> f32;
     // The same for those of `searches` that `picks` name.

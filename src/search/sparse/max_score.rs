@@ -60,7 +60,7 @@ fn search_part(part: &Part, lists: &PartLists, accumulator: &mut Accumulator, be
         windows.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
         for (_, first_row, range) in windows.drain(..) {
             let scorer = Scorer { norms: scorer.norms.get(first_row..).unwrap_or_default(), ..*scorer };
-            for (slot, score) in accumulator.score_window(&terms[range], scorer, best.threshold()) {
+            for (slot, score) in accumulator.score_window(&mut terms[range], scorer, best.threshold()) {
                 if score >= best.threshold()
                     && let Some(address) = part.live_address((first_row + slot) as u32)
                 {

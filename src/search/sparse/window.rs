@@ -3,9 +3,11 @@
 //! The last terms of the query whose bounds add up to less than the threshold are *non-essential*: a row that has only
 //! those cannot reach it. All postings of the essential terms are added up in an array. The other terms are then looked
 //! up only for the *candidates*, the rows that can still reach the threshold.
+//!
+//! A term's column gives only upper bounds. If one was used, the rows that are left are scored again from their postings.
 
 use super::scorer::Scorer;
-use crate::simd::prefetch_line;
+use crate::simd::kernels;
 use crate::store::{WINDOW_ROWS, Window};
 
 /// The sum of a row that has had no posting. Adding a score to it gives exactly that score, and no sum has these bits.
@@ -19,9 +21,9 @@ const POSTINGS_PER_SEARCH: usize = 24;
 /// About how many postings can be added up in the time that it takes to look up one candidate.
 const POSTINGS_PER_CANDIDATE: usize = 12;
 /// About how many postings can be added up in the time that it takes to add up a column.
-const POSTINGS_PER_COLUMN: usize = WINDOW_ROWS / 6;
-/// How far ahead a column is prefetched.
-const COLUMN_PREFETCH_ROWS: usize = 256;
+const POSTINGS_PER_COLUMN: usize = WINDOW_ROWS / 16;
+/// The most rows whose postings are prefetched before they are scored again.
+const MAX_PREFETCHED_ROWS: usize = 8;
 /// The number of candidates is estimated from one in this many groups of [`LANES`] sums.
 const SAMPLE_STRIDE: usize = 32;
 
@@ -31,6 +33,15 @@ pub(super) struct TermWindow<'a> {
     pub(super) weight: f32,
     /// The most that this term and all later ones can add to a score.
     pub(super) remaining_bound: f32,
+}
+
+/// The least sum over the `terms` before `next` that can still reach `threshold`, less a margin for rounding.
+fn cutoff(terms: &[TermWindow], next: usize, threshold: f32) -> f32 {
+    let rounding = 2.0 * (terms.len() + 2) as f32 * f32::EPSILON;
+    match terms.get(next) {
+        Some(term) => threshold - term.remaining_bound - rounding * (threshold.abs() + term.remaining_bound),
+        None => threshold,
+    }
 }
 
 pub(super) struct Accumulator {
@@ -58,33 +69,54 @@ impl Accumulator {
     /// The slot and score of every row that has any of `terms` and reaches `threshold`, in no particular order.
     pub(super) fn score_window(
         &mut self,
-        terms: &[TermWindow],
+        terms: &mut [TermWindow],
         scorer: Scorer,
         threshold: f32,
     ) -> impl Iterator<Item = (usize, f32)> {
-        // The least sum over the terms before `next` that can still reach the threshold, less a margin for rounding.
-        let rounding = 2.0 * (terms.len() + 2) as f32 * f32::EPSILON;
-        let cutoff = |next: usize| match terms.get(next) {
-            Some(term) => threshold - term.remaining_bound - rounding * (threshold.abs() + term.remaining_bound),
-            None => threshold,
-        };
+        // A column adds zeros to rows that lack the term, which then pass for matches unless the threshold is positive.
+        // Under a negative weight it bounds nothing.
+        terms
+            .iter_mut()
+            .filter(|term| threshold <= 0.0 || term.weight < 0.0)
+            .for_each(|term| term.postings.column = &[]);
+        self.add_terms(terms, scorer, threshold);
+        if self.candidates > 0 && terms.iter().any(|term| !term.postings.column.is_empty()) {
+            self.score_again(terms, scorer, threshold);
+        }
+        self.slots[..self.candidates].iter().zip(&self.scores).map(|(&slot, &score)| (slot.into(), score))
+    }
+
+    /// Makes candidates of the rows whose sums over all `terms` reach `threshold`.
+    fn add_terms(&mut self, terms: &[TermWindow], scorer: Scorer, threshold: f32) {
+        let cutoff = |next: usize| cutoff(terms, next, threshold);
         let (mut next, mut added) = (0, 0);
         while let Some(term) = terms.get(next) {
-            // A column adds zeros to rows that lack the term, which then pass for matches unless the threshold is positive.
-            let use_column = !term.postings.column.is_empty() && threshold > 0.0;
             if cutoff(next) > 0.0 && !self.is_worth_adding(term, added, cutoff(next)) {
                 break;
             }
             next += 1;
             terms.get(next).inspect(|term| term.postings.prefetch());
-            added += if use_column { self.add_column(term) } else { self.add_postings(term, scorer) };
+            added +=
+                if term.postings.column.is_empty() { self.add_postings(term, scorer) } else { self.add_column(term) };
         }
         self.find_candidates(&terms[..next], added, cutoff(next));
         while let Some(term) = terms.get(next).filter(|_| self.candidates > 0) {
             next += 1;
             self.narrow(term, scorer, cutoff(next));
         }
-        self.slots[..self.candidates].iter().zip(&self.scores).map(|(&slot, &score)| (slot.into(), score))
+    }
+
+    /// Replaces the candidates' upper bounds with their scores, and keeps those that reach `threshold`.
+    fn score_again(&mut self, terms: &mut [TermWindow], scorer: Scorer, threshold: f32) {
+        for term in terms.iter_mut() {
+            term.postings.column = &[];
+            let first = &self.slots[..self.candidates.min(MAX_PREFETCHED_ROWS)];
+            first.iter().for_each(|&slot| term.postings.prefetch_near(slot.into()));
+        }
+        self.scores[..self.candidates].fill(0.0);
+        for (at, term) in terms.iter().enumerate() {
+            self.narrow(term, scorer, cutoff(terms, at + 1, threshold));
+        }
     }
 
     /// Whether adding up all of a non-essential term is cheaper than looking up the rows whose sums reach `cutoff`.
@@ -100,17 +132,8 @@ impl Accumulator {
 
     /// Returns the number of sums that it touched.
     fn add_column(&mut self, term: &TermWindow) -> usize {
-        let (column, weight) = (term.postings.column, term.weight);
-        let add = |sums: &mut [f32], values: &[[u8; 4]]| {
-            sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum += weight * f32::from_le_bytes(value));
-        };
-        let (lines, rest) = column[..column.len().min(WINDOW_ROWS)].as_chunks::<LANES>();
-        for (sums, values) in self.sums.as_chunks_mut::<LANES>().0.iter_mut().zip(lines) {
-            prefetch_line(values.as_ptr().wrapping_add(COLUMN_PREFETCH_ROWS));
-            // With a copy, the compiler knows that the values do not overlap the sums.
-            add(sums, &{ *values });
-        }
-        add(&mut self.sums[lines.len() * LANES..], rest);
+        let column = term.postings.column;
+        kernels().add_column(&mut self.sums[..column.len()], column, term.postings.column_scale(term.weight));
         WINDOW_ROWS
     }
 
@@ -168,14 +191,16 @@ impl Accumulator {
         if use_table {
             postings.slots().enumerate().for_each(|(position, slot)| self.positions[slot] = position as u16);
         }
+        let column_scale = postings.column_scale(term.weight);
         for candidate in 0..self.candidates {
             let slot = usize::from(self.slots[candidate]) % WINDOW_ROWS;
-            let value = match postings.column {
-                [] if use_table => postings.value_at(self.positions[slot].into(), slot),
-                [] => postings.value_at(postings.search(slot), slot),
-                column => column.get(slot).map(|&value| f32::from_le_bytes(value)),
+            let score_at = |position| Some(scorer.score(term.weight, postings.value_at(position, slot)?, slot));
+            let gain = match postings.column {
+                [] if use_table => score_at(self.positions[slot].into()),
+                [] => score_at(postings.search(slot)),
+                column => column.get(slot).map(|&steps| column_scale * f32::from(steps)),
             };
-            let score = self.scores[candidate] + value.map_or(0.0, |value| scorer.score(term.weight, value, slot));
+            let score = self.scores[candidate] + gain.unwrap_or(0.0);
             (self.slots[kept], self.scores[kept]) = (slot as u16, score);
             kept += usize::from(score >= cutoff);
         }

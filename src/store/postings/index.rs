@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::bm25::{Bm25, mean_length, norm_of};
 use super::list::{Posting, PostingList, WINDOW_ROWS, encode_list};
 
-/// With more rows for each posting than this, adding up a list's column is no quicker than adding up its postings.
-const MAX_ROWS_PER_COLUMN_POSTING: usize = 4;
+/// With more rows for each posting than this, a list's column would be larger than its postings, and little quicker.
+const MAX_ROWS_PER_COLUMN_POSTING: usize = 8;
 
 /// A term's entry in the dictionary, which is in order of term.
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -4,14 +4,15 @@
 //! an aligned *window* at a time. A block holds all postings of one or more windows, and its rows have the same high
 //! bits. Readers check every position, so damaged bytes give wrong postings but no panic.
 //!
-//! A list that has a large share of a sparse field's rows also has a *column*: the value of every row, with 0 for those
-//! that have no posting. Adding up a column is vectorized, and looking up a row in it takes no search.
+//! A list that has a large share of a sparse field's rows also has a *column*: a byte for every row, which is its value in
+//! [steps](column_step), rounded up, or 0 if it has no posting. A column gives upper bounds on scores quickly, since adding it
+//! up is vectorized, and looking up a row in it takes no search.
 
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::simd::prefetch;
+use crate::simd::{padded, prefetch, prefetch_line};
 
 pub(crate) const WINDOW_ROWS: usize = 4096;
 /// A block goes on into the next window until it has this many postings, which keeps the table of a short list small.
@@ -20,6 +21,8 @@ const MIN_BLOCK_POSTINGS: usize = 16;
 const LOW_BITS: u32 = 16;
 /// The hardware prefetcher takes over after about this much of an array.
 const PREFETCHED_BYTES: usize = 1024;
+/// A search in a window first tries this many postings on either side of where evenly spread rows would put its row.
+const NEAR_POSTINGS: usize = 48;
 /// A list's header is its number of blocks times `FLAGS_END`, plus these flags.
 const HAS_FLOATS: u32 = 1;
 const HAS_COLUMN: u32 = 2;
@@ -48,10 +51,16 @@ impl Block {
     }
 }
 
+/// The value that one unit of a column stands for, in a block with this highest value.
+fn column_step(max_value: f32) -> f32 {
+    (max_value.max(0.0) / f32::from(u8::MAX)).next_up()
+}
+
 /// Appends the list of `postings`, which are in order of row.
 pub(super) fn encode_list(postings: &[Posting], with_column: bool, impact: impl Fn(Posting) -> f32, out: &mut Vec<u8>) {
     let fits_bytes = postings.iter().all(|posting| f32::from(posting.value as u8) == { posting.value });
     let (header_at, mut blocks, mut start) = (out.len(), 0u32, 0);
+    let mut column = vec![0; postings.last().filter(|_| with_column).map_or(0, |last| padded(last.row as usize + 1))];
     out.extend([0; 4]);
     for end in 1..=postings.len() {
         let last_row = postings[end - 1].row;
@@ -59,18 +68,17 @@ pub(super) fn encode_list(postings: &[Posting], with_column: bool, impact: impl 
         if is_last_of(if end - start < MIN_BLOCK_POSTINGS { 1 << LOW_BITS } else { WINDOW_ROWS }) {
             let max_impact = postings[start..end].iter().map(|&posting| impact(posting)).fold(f32::MIN, f32::max);
             out.extend(bytemuck::bytes_of(&Block { last_row, end: end as u32, max_impact }));
+            for posting in postings[start..end].iter().filter(|_| with_column) {
+                column[posting.row as usize] =
+                    (f64::from(posting.value) / f64::from(column_step(max_impact))).ceil() as u8;
+            }
             (blocks, start) = (blocks + 1, end);
         }
     }
     let header = FLAGS_END * blocks + HAS_FLOATS * u32::from(!fits_bytes) + HAS_COLUMN * u32::from(with_column);
     out[header_at..][..4].copy_from_slice(&header.to_le_bytes());
     out.extend(postings.iter().flat_map(|posting| (posting.row as u16).to_le_bytes()));
-    if let Some(last) = postings.last().filter(|_| with_column) {
-        let start = out.len();
-        out.resize(start + 4 * (last.row as usize + 1), 0);
-        let column = out[start..].as_chunks_mut().0;
-        postings.iter().for_each(|posting| column[posting.row as usize] = posting.value.to_le_bytes());
-    }
+    out.extend(column);
     if fits_bytes {
         out.extend(postings.iter().map(|posting| posting.value as u8));
     } else {
@@ -109,8 +117,8 @@ pub(crate) struct PostingList<'a> {
     blocks: &'a [Block],
     low_rows: &'a [[u8; 2]],
     values: Values<'a>,
-    /// Up to the last row with a posting. It is empty if the list has none.
-    column: &'a [[u8; 4]],
+    /// Up to the last row with a posting, padded to a multiple of 16. It is empty if the list has none.
+    column: &'a [u8],
     /// The lowest value, or 0 if none is negative.
     pub(crate) min_value: f32,
 }
@@ -124,15 +132,15 @@ impl<'a> PostingList<'a> {
         let blocks: &[Block] = bytemuck::cast_slice(blocks);
         let len = blocks.last()?.end as usize;
         let (low_rows, rest) = rest.split_at_checked(2 * len)?;
-        let column_rows = if header & HAS_COLUMN == 0 { 0 } else { blocks.last()?.last_row as usize + 1 };
-        let (column, rest) = rest.split_at_checked(4 * column_rows)?;
+        let column_rows = if header & HAS_COLUMN == 0 { 0 } else { padded(blocks.last()?.last_row as usize + 1) };
+        let (column, rest) = rest.split_at_checked(column_rows)?;
         let (values, min_value) = if header & HAS_FLOATS == 0 {
             (Values::Bytes(rest.get(..len)?), 0.0)
         } else {
             let (min_value, values) = rest.as_chunks().0.split_first()?;
             (Values::Floats(values.get(..len)?), f32::from_le_bytes(*min_value))
         };
-        Some(Self { blocks, low_rows: low_rows.as_chunks().0, values, column: column.as_chunks().0, min_value })
+        Some(Self { blocks, low_rows: low_rows.as_chunks().0, values, column, min_value })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -184,7 +192,7 @@ impl<'a> Cursor<'a> {
         }
         self.position += low_rows.len();
         let values = self.list.values.slice(start..self.position)?;
-        let column = self.list.column.get(first_row..).unwrap_or_default();
+        let column = self.list.column.get(first_row..end_row.min(self.list.column.len())).unwrap_or_default();
         (!low_rows.is_empty()).then_some(Window { low_rows, values, column, max_impact: block.max_impact })
     }
 }
@@ -194,8 +202,8 @@ impl<'a> Cursor<'a> {
 pub(crate) struct Window<'a> {
     low_rows: &'a [[u8; 2]],
     values: Values<'a>,
-    /// The list's column from the window's first row on, as little-endian floats. It is empty if the list has none.
-    pub(crate) column: &'a [[u8; 4]],
+    /// The window's part of the list's column. It is empty if the list has none.
+    pub(crate) column: &'a [u8],
     /// No posting has a higher impact.
     pub(crate) max_impact: f32,
 }
@@ -210,19 +218,42 @@ impl Window<'_> {
         self.low_rows.len()
     }
 
-    /// Starts to load the first postings into the cache.
-    #[inline]
-    pub(crate) fn prefetch(&self) {
-        let values = match self.values {
+    /// The factor by which a byte of the column bounds `weight` times its row's value, however either is rounded.
+    /// `weight` must not be negative.
+    pub(crate) fn column_scale(&self, weight: f32) -> f32 {
+        weight * column_step(self.max_impact) * (1.0 + 4.0 * f32::EPSILON) + f32::MIN_POSITIVE
+    }
+
+    fn value_bytes(&self) -> &[u8] {
+        match self.values {
             Values::Bytes(values) => values,
             Values::Floats(values) => values.as_flattened(),
-        };
+        }
+    }
+
+    /// Starts to load the start of the column into the cache, or if there is none the first postings.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
         let arrays = if self.column.is_empty() {
-            [self.low_rows.as_flattened(), values]
+            [self.low_rows.as_flattened(), self.value_bytes()]
         } else {
-            [self.column.as_flattened(), &[]]
+            [self.column, &[]]
         };
         arrays.iter().for_each(|bytes| prefetch(&bytes[..bytes.len().min(PREFETCHED_BYTES)]));
+    }
+
+    /// Starts to load the postings where that of `slot` is likely to be.
+    #[inline]
+    pub(crate) fn prefetch_near(&self, slot: usize) {
+        prefetch(self.low_rows[self.near(slot)].as_flattened());
+        prefetch_line(self.value_bytes().as_ptr().wrapping_add(slot * self.value_bytes().len() / WINDOW_ROWS));
+    }
+
+    /// The positions around the one that `slot` would have if the rows were evenly spread.
+    #[inline(always)]
+    fn near(&self, slot: usize) -> Range<usize> {
+        let middle = slot % WINDOW_ROWS * self.len() / WINDOW_ROWS;
+        middle.saturating_sub(NEAR_POSTINGS)..self.len().min(middle + NEAR_POSTINGS)
     }
 
     #[inline(always)]
@@ -244,7 +275,11 @@ impl Window<'_> {
     /// The position of the posting at `slot`, or any position if there is none.
     #[inline(always)]
     pub(crate) fn search(&self, slot: usize) -> usize {
-        self.low_rows.partition_point(|low| slot_of(low) < slot)
+        let (near, is_before) = (self.near(slot), |low: &[u8; 2]| slot_of(low) < slot);
+        let is_near = self.low_rows[..near.start].last().is_none_or(is_before)
+            && !self.low_rows.get(near.end).is_some_and(is_before);
+        let range = if is_near { near } else { 0..self.len() };
+        range.start + self.low_rows[range].partition_point(is_before)
     }
 
     /// The value of the posting at `position`, if its slot is `slot`.
