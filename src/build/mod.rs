@@ -23,14 +23,18 @@ mod input;
 mod options;
 mod pass;
 mod pipeline;
+mod record_buckets;
 mod sample;
 mod sizing;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 mod vector_spool;
 
 pub(crate) use self::calibrate::MIN_CALIBRATION_QUERIES;
+#[cfg(feature = "cluster")]
+pub(crate) use self::compact::sharded;
 pub(crate) use self::compact::{
     Compaction, compact, is_bulk_load, must_stall_writes, needs_calibration, needs_compaction, needs_flush, repartition,
 };

@@ -46,7 +46,7 @@ pub(crate) struct ClusterOptions {
 #[derive(Args)]
 #[command(about = None, long_about = None, next_help_heading = "Between nodes")]
 pub(crate) struct PeerOptions {
-    /// Keys that shards take, with commas between. A coordinator sends the first
+    /// Keys that shards take, with commas between. A coordinator or a compactor sends the first
     #[arg(long, env = "INSITU_CLUSTER_KEY", hide_env_values = true, value_name = "KEY", value_delimiter = ',')]
     pub(crate) cluster_key: Vec<Key>,
     /// Use mutual TLS, and trust this PEM authority for it

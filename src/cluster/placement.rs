@@ -42,17 +42,24 @@ pub(super) fn make_slices(sizes: &[u64], count: usize) -> Vec<Slice> {
     slices
 }
 
+/// The fewest equal segments of at most `planned_rows` that this many shard nodes and replicas can share evenly.
+pub(super) fn segment_count(rows: u64, planned_rows: usize, (nodes, replicas): (usize, usize)) -> usize {
+    let slices = slice_count(nodes, replicas, rows);
+    slices * (rows as usize).div_ceil(slices * planned_rows).max(1)
+}
+
 /// The number of equal segments to rewrite a snapshot into for this many shard nodes and replicas, if the slices would
-/// be unbalanced or there are over twice as many segments as needed. An index that is too small to be calibrated is
-/// never repartitioned.
+/// be unbalanced or the base level has over twice as many segments as needed. An index that is too small to be
+/// calibrated is never repartitioned.
 pub(super) fn repartition_target(metadata: &SnapshotMetadata, (nodes, replicas): (usize, usize)) -> Option<usize> {
     let sizes = metadata.sizes();
     let rows: u64 = sizes.iter().sum();
     let count = slice_count(nodes, replicas, rows);
-    let ideal = count * (rows as usize).div_ceil(count * metadata.planned_rows).max(1);
+    let ideal = segment_count(rows, metadata.planned_rows, (nodes, replicas));
+    let base_segments = sizes.len().saturating_sub(metadata.manifest.upper_segments.len());
     let largest = make_slices(&sizes, count).iter().map(|slice| slice.rows).max().unwrap_or(0);
     let is_needed =
-        largest as f64 * count as f64 > MAX_IMBALANCE * rows as f64 || sizes.len() > (2 * ideal).max(FEW_SEGMENTS);
+        largest as f64 * count as f64 > MAX_IMBALANCE * rows as f64 || base_segments > (2 * ideal).max(FEW_SEGMENTS);
     (is_needed && nodes > 0 && metadata.manifest.calibration.queries > 0).then_some(ideal)
 }
 

@@ -52,4 +52,4 @@ pub(crate) use segment::{
     OutlierRule, PostingSorter, RecordShape, RowAddress, Run, write_attribute_index, write_segment, write_string_ids,
 };
 pub(crate) use snapshot::{Snapshot, SnapshotMetadata, write_tombstones};
-pub(crate) use version::{GatheredRows, MatchCounts, MatchSet, RowRef, Tombstones, Version, records_of};
+pub(crate) use version::{Backlog, GatheredRows, MatchCounts, MatchSet, RowRef, Tombstones, Version, records_of};

@@ -6,12 +6,14 @@
 
 mod fit;
 mod ground_truth;
+mod parts;
 mod scans;
 
 use std::sync::Arc;
 
 use self::ground_truth::{CodeRanks, GroundTruth};
-pub(super) use self::scans::{CodeScan, NEAREST_ROWS, Neighbor, Scans, ScoredEntry, Setup};
+pub(super) use self::parts::{BestOfParts, ByQuery, pack_lists, unpack_lists};
+pub(super) use self::scans::{CodeScan, Neighbor, Scans, ScoredEntry, Setup};
 use super::destination::Destination;
 use crate::error::Result;
 use crate::ragged::Ragged;

@@ -16,7 +16,7 @@ use crate::store::{CALIBRATED_KS, RowAddress, SearchSetting, Version};
 use crate::vectors::Vectors;
 
 /// The rows that are found for each query: one more than the largest k, since a query that is a row finds itself.
-pub(in crate::build) const NEAREST_ROWS: usize = CALIBRATED_KS[2] + 1;
+pub(super) const NEAREST_ROWS: usize = CALIBRATED_KS[2] + 1;
 
 /// How to calibrate.
 #[derive(Clone, Copy)]

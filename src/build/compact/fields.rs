@@ -3,10 +3,11 @@
 //! A dense field has centroids and a calibration of its own. It is split, calibrated and retrained by the same rules as
 //! the main vectors, but by its own counts.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use rand::SeedableRng;
 
+use super::model_change::ModelChange;
 use super::{policy, recalibrate, split};
 use crate::build::attributes::{Origin, Origins};
 use crate::build::cost::search_cost;
@@ -22,11 +23,13 @@ use crate::record::{FieldSpec, IdType, SparseVector};
 use crate::store::{DenseFiles, FileName, Manifest, Snapshot, Version, verify_segments};
 
 /// What a compaction may do to the models of dense fields.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Models {
+#[derive(Clone, Copy)]
+pub(super) enum Models<'a> {
     /// They stay as they are. A retraining that is due is left to a later compaction.
     Keep,
     Update,
+    /// A cluster's compactor has chosen these changes, by field, and sees to the calibrations itself.
+    Given(&'a BTreeMap<String, ModelChange>),
 }
 
 /// Returns `next`, which has the vectors and attributes of `version`, with its string ids and fields too.
@@ -44,7 +47,10 @@ pub(super) fn copy_fields(version: &Version, next: Snapshot, models: Models, to:
     for (number, (name, spec)) in manifest.records.fields.iter().enumerate() {
         let Some(space) = spec.space() else { continue };
         let files = match version.dense.get(name).zip(old.field_files.dense.get(name)) {
-            Some((field, files)) => compact_dense((field, &files.owners), number, &next, models, to)?,
+            Some((field, files)) => match models {
+                Models::Given(changes) => change_dense((field, &files.owners), number, &next, changes.get(name), to)?,
+                _ => compact_dense((field, &files.owners), number, &next, matches!(models, Models::Update), to)?,
+            },
             None => place_dense((&empty_field(space, old, to)?, &[]), number, &next, to)?,
         };
         manifest.field_files.dense.insert(name.clone(), files);
@@ -94,12 +100,29 @@ fn empty_field(space: Space, main: &Manifest, to: Destination) -> Result<Version
     write_snapshot(&input, &field_options(main.training.build_params), scratch(to, &[])).map(Version::from)
 }
 
-/// The files of dense field number `number` for `next`. `owners` are those of the segments of `field`.
+/// The files of dense field number `number` for `next`, after `change`. `owners` are those of the segments of `field`.
+fn change_dense(
+    (field, owners): (&Version, &[String]),
+    number: usize,
+    next: &Snapshot,
+    change: Option<&ModelChange>,
+    to: Destination,
+) -> Result<DenseFiles<Manifest>> {
+    match change {
+        None => place_dense((field, owners), number, next, to),
+        Some(ModelChange::Split(split)) => place_dense((&split.apply(field, to)?, owners), number, next, to),
+        Some(ModelChange::Retrained(model)) => {
+            place_dense((&model.apply(field, scratch(to, &[]))?.0.into(), &[]), number, next, to)
+        }
+    }
+}
+
+/// The same, after the changes of its model that are due. Without `may_update`, the model and the calibration stay.
 fn compact_dense(
     (field, owners): (&Version, &[String]),
     number: usize,
     next: &Snapshot,
-    models: Models,
+    may_update: bool,
     to: Destination,
 ) -> Result<DenseFiles<Manifest>> {
     let old = &field.snapshot.manifest;
@@ -107,7 +130,7 @@ fn compact_dense(
     let recent = recalibrate::recent_ids(field, random);
     let (to_split, outliers) = (policy::lists_to_split(field), policy::outliers_to_split(field));
     let (needs_retraining, scratch) = (policy::needs_retraining(field, &to_split), scratch(to, &recent));
-    if needs_retraining && models == Models::Update {
+    if needs_retraining && may_update {
         verify_segments(&field.snapshot, |_| true, to.monitor)?;
         let options = BuildOptions::from_params(old.training.build_params);
         let trained = Version::from(write_snapshot(&Input::from_version(field, &recent), &options, scratch)?);
@@ -115,7 +138,7 @@ fn compact_dense(
         files.manifest.training.recent = recent;
         return Ok(files);
     }
-    let is_splitting = models == Models::Update && !(to_split.is_empty() && outliers.is_empty());
+    let is_splitting = may_update && !(to_split.is_empty() && outliers.is_empty());
     let split = is_splitting.then(|| split::split(field, &to_split, outliers, random, scratch)).transpose()?;
     let DenseFiles { mut manifest, owners } = place_dense((split.as_ref().unwrap_or(field), owners), number, next, to)?;
     let training = &mut manifest.training;
@@ -124,7 +147,7 @@ fn compact_dense(
     training.uncalibrated += field.backlog.added + field.backlog.dead;
     training.recent = recent.clone();
     let mut placed = Snapshot::open(to.directory, manifest, &[&field.snapshot])?;
-    if models == Models::Update && (is_splitting || policy::needs_calibration(&placed)) {
+    if may_update && (is_splitting || policy::needs_calibration(&placed)) {
         recalibrate::recalibrate(&mut placed, field, random, scratch)?;
     }
     placed.manifest.retraining = (needs_retraining || policy::has_drifted(&placed)).then_some(to.generation);

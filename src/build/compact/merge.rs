@@ -4,17 +4,18 @@
 //! Rows are copied as *records* (id, lists, PQ codes and vector), so they keep their codes, except in the merge after an
 //! upgrade. Only the records of one new segment are in memory at a time.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::levels::{self, CHEAP_SEGMENTS, Source, Target, cut_by_blocks, cut_evenly, max_rows};
 use crate::build::cost::search_cost;
 use crate::build::destination::Destination;
 use crate::build::encoder::Encoder;
+use crate::build::tombstones::store_tombstones;
 use crate::error::Result;
 use crate::quantize::ListId;
 use crate::ragged::Ragged;
-use crate::store::{FileName, FileRef, RowAddress, Snapshot, Version, records_of, write_segment, write_tombstones};
+use crate::store::{FileName, FileRef, RowAddress, Snapshot, Version, records_of, write_segment};
 
 /// Bytes of records that are encoded again at a time, which bounds the temporary memory. Heuristic.
 const RECODE_BYTES: usize = 4 << 20;
@@ -42,7 +43,10 @@ pub(super) fn merge(version: &Version, original: &Version, to: Destination) -> R
     outputs.sort_by_key(|output| (output.owner, output.is_upper));
 
     let mut manifest = snapshot.manifest.at_generation(to.generation);
-    manifest.tombstones = store_tombstones(version, &outputs, to)?;
+    let kept: BTreeSet<u32> = outputs.iter().filter_map(|output| output.kept).collect();
+    verify_deleted_from(version, &kept, to.generation)?;
+    let name = FileName::Tombstones.of(to.generation);
+    manifest.tombstones = store_tombstones(version, kept.into_iter(), to.directory, &name)?;
     let upper = outputs.iter().filter(|output| output.is_upper);
     manifest.upper_segments = upper.map(|output| output.file.name.clone()).collect();
     manifest.segments = outputs.into_iter().map(|output| output.file).collect();
@@ -188,29 +192,17 @@ impl<'a> SegmentWriter<'a> {
     }
 }
 
-/// Writes the dead rows of the segments that are kept, unless they have none or the old file has them all.
-fn store_tombstones(version: &Version, outputs: &[Output], to: Destination) -> Result<Option<FileRef>> {
+/// Looks for damage in the `kept` segments that have new tombstones, as far as that is cheap. Their dead rows were found
+/// through the segments' ids, and the log that names those ids is about to go. Each generation starts at another segment.
+fn verify_deleted_from(version: &Version, kept: &BTreeSet<u32>, generation: u64) -> Result<()> {
     let snapshot = &*version.snapshot;
-    let stored = |number| (number, snapshot.dead.of_segment(number).cloned().unwrap_or_default());
-    let mut dead: BTreeMap<u32, _> = outputs.iter().filter_map(|output| output.kept).map(stored).collect();
-    let mut changed = Vec::new();
-    for address in version.ids.deleted_rows() {
-        let Some(bitmap) = dead.get_mut(&address.segment) else { continue };
-        bitmap.insert(address.row);
-        changed.extend((changed.last() != Some(&address.segment)).then_some(address.segment));
-    }
-    // The rows were found through their segments' ids, and the log that names those ids is about to go. So look for damage
-    // in those segments, as far as that is cheap. Each compaction starts at another one.
+    let changed: BTreeSet<u32> = version.ids.deleted_rows().map(|address| address.segment).collect();
+    let changed: Vec<u32> = changed.intersection(kept).copied().collect();
     let mut unchecked = CHEAP_SEGMENTS * snapshot.planned_rows() as u64;
-    for &number in changed.iter().cycle().skip(to.generation as usize % changed.len().max(1)).take(changed.len()) {
+    for &number in changed.iter().cycle().skip(generation as usize % changed.len().max(1)).take(changed.len()) {
         let segment = &snapshot.segments[number as usize];
         let Some(left) = unchecked.checked_sub(segment.rows().into()) else { break };
         unchecked = segment.verify().map(|()| left)?;
     }
-    dead.retain(|_, bitmap| !bitmap.is_empty());
-    if dead.is_empty() || changed.is_empty() {
-        return Ok(snapshot.manifest.tombstones.clone().filter(|_| !dead.is_empty()));
-    }
-    let by_name = dead.into_iter().map(|(number, bitmap)| (&*snapshot.manifest.segments[number as usize].name, bitmap));
-    write_tombstones(to.directory, &FileName::Tombstones.of(to.generation), by_name.collect()).map(Some)
+    Ok(())
 }

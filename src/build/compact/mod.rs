@@ -2,14 +2,18 @@
 //!
 //! It flushes new rows to segments, merges some segments (see `levels`), and stores the tombstones of deleted rows.
 //! Depending on how much the data has changed (see `policy`), it also splits large lists, calibrates again, or retrains
-//! from scratch. The new files are written beside the old ones, and the caller commits them.
+//! from scratch. The new files are written beside the old ones, and the caller commits them. In a cluster,
+//! `sharded` divides the same work among the shard nodes.
 
 mod fields;
 mod levels;
 mod merge;
+mod model_change;
 mod policy;
 mod recalibrate;
 mod repartition;
+#[cfg(feature = "cluster")]
+pub(crate) mod sharded;
 #[cfg(test)]
 mod simulation;
 mod split;
@@ -159,17 +163,22 @@ impl<'a> Compaction<'a> {
 
     /// Gives `next`, which has the version's vectors, everything else that the version has.
     fn finish(&self, mut next: Snapshot, models: Models) -> Result<Snapshot> {
-        let Self { version, directory, monitor, .. } = *self;
-        let old = &version.snapshot.manifest;
-        next.manifest.queries = old.queries.clone();
+        next.manifest.queries = self.version.snapshot.manifest.queries.clone();
         if let Some(queries) = self.tuning {
-            next.manifest.queries = Some(write_queries(directory, &FileName::Queries.of(self.generation), queries)?);
+            let name = FileName::Queries.of(self.generation);
+            next.manifest.queries = Some(write_queries(self.directory, &name, queries)?);
         }
-        // The lineage identifies the index across compactions, and a retrained manifest starts without it.
-        (next.manifest.lineage, next.manifest.training.recent) = (old.lineage, self.recent.clone());
-        next.manifest.records = old.records.clone();
-        let next = copy_attributes(version, next, directory, monitor)?;
-        validate(version, &next, monitor)?;
-        copy_fields(version, next, models, self.destination())
+        next.manifest.training.recent = self.recent.clone();
+        carry_over(self.version, next, models, self.destination())
     }
+}
+
+/// Validates `next`, which has the vectors of `version`, and gives it their attributes, string ids and fields.
+fn carry_over(version: &Version, mut next: Snapshot, models: Models, to: Destination) -> Result<Snapshot> {
+    let old = &version.snapshot.manifest;
+    // The lineage identifies the index across compactions, and a retrained manifest starts without it.
+    (next.manifest.lineage, next.manifest.records) = (old.lineage, old.records.clone());
+    let next = copy_attributes(version, next, to.directory, to.monitor)?;
+    validate(version, &next, to.monitor)?;
+    copy_fields(version, next, models, to)
 }

@@ -1,7 +1,7 @@
 //! `insitu cluster`: publishes indexes to a cluster, and runs its nodes.
 //!
 //! A shard node holds some of each index's IVF lists and scans them. A coordinator serves clients and fans their
-//! queries out to the shards. One elected compactor merges recent writes into new index files. Metadata is kept in
+//! queries out to the shards. One elected compactor has them merge recent writes into new index files. Metadata is kept in
 //! etcd, and files in an object store.
 
 mod recover;
@@ -143,7 +143,7 @@ struct Coordinator {
     /// Leave compaction to other nodes
     #[arg(long)]
     no_compactor: bool,
-    /// Where this node keeps full copies of indexes while it is the compactor [default: a temporary folder]
+    /// Where this node keeps temporary files while it is the compactor [default: a temporary folder]
     #[arg(long, env = "INSITU_CACHE", value_name = "DIR")]
     cache: Option<PathBuf>,
     #[command(flatten)]
@@ -169,11 +169,13 @@ impl Coordinator {
 /// Run only as a candidate for compactor; coordinators are candidates too, unless given --no-compactor
 #[derive(Args)]
 struct Compactor {
-    /// A folder for full copies of the indexes, which no other node uses
+    /// A folder for temporary files, which no other node uses
     #[arg(long, env = "INSITU_CACHE", value_name = "DIR")]
     cache: PathBuf,
     #[command(flatten)]
     cluster_options: ClusterOptions,
+    #[command(flatten)]
+    peers: PeerOptions,
     #[command(flatten)]
     logging: LogArgs,
 }
@@ -185,7 +187,7 @@ impl Compactor {
         run_node(1, async {
             let (cluster, stop) = (Cluster::join(&self.cluster_options, workers)?, stop_signal()?);
             let session = Session::start(&cluster, format!("compactor-{}", &unique_id()[..8]), Role::Compactor)?;
-            cluster::start_compactor(&cluster, &session, &self.cache)?;
+            cluster::start_compactor(&cluster, &session, &self.peers, &self.cache)?;
             stop.await;
             cluster.stop_tasks();
             session.end().await;

@@ -42,9 +42,7 @@ pub(super) async fn add(cluster: &Cluster, name: &str, contents: Contents<'_>, r
     let deadline = unix_time() + UPLOAD_TIMEOUT_SECS;
     etcd.transaction().put(&gc_key, &deadline, None).put(&uploading, &(), None).commit().await?;
     let (latest, metadata) = match contents {
-        Contents::Local(snapshot) => {
-            (cluster.upload(&uid, snapshot, &[], Position::default()).await?, snapshot.metadata())
-        }
+        Contents::Local(snapshot) => (cluster.upload(&uid, snapshot, Position::default()).await?, snapshot.metadata()),
         #[cfg(feature = "cli")]
         Contents::Stored(bucket, metadata) => {
             bucket.copy_to(metadata.manifest.files().cloned().collect(), &cluster.objects, &uid).await?;

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use super::indexes::{Contents, add, is_taken};
 use crate::build;
 use crate::build::distributed::{Location, stored_metadata};
-use crate::cluster::compactor::compaction::next_snapshot;
 use crate::cluster::node::Cluster;
 use crate::cluster::objects::Bucket;
+use crate::cluster::placement::repartition_target;
 use crate::error::{At, Code, Result, fail, folder_of, refuse};
 use crate::monitor::Monitor;
 use crate::rpc::check_name;
 use crate::runtime::blocking;
-use crate::store::{BuildParams, Follower, Snapshot, verify_segments};
+use crate::store::{BuildParams, Follower, Snapshot, Version, verify_segments};
 
 const MAX_REPLICAS: usize = 16;
 
@@ -93,6 +93,23 @@ async fn add_folder(
     let snapshot = cluster.compute(prepare).await?;
     monitor.report("uploading", 0, None)?;
     add(cluster, name, Contents::Local(&snapshot), replicas).await
+}
+
+/// Merges the writes of `version` into a new snapshot in `folder`, and repartitions its segments if they do not suit
+/// this many shard nodes and replicas. Returns `None` if neither is needed.
+fn next_snapshot(
+    version: &Version,
+    (nodes, replicas): (usize, usize),
+    folder: &Path,
+    monitor: &Arc<Monitor>,
+) -> Result<Option<Snapshot>> {
+    let merged =
+        version.has_anything_to_compact().then(|| build::compact(version, None, folder, monitor)).transpose()?;
+    let snapshot = merged.as_ref().unwrap_or(&version.snapshot);
+    match repartition_target(&snapshot.metadata(), (nodes, replicas)) {
+        Some(parts) => build::repartition(snapshot, parts, folder, monitor).map(Some),
+        None => Ok(merged),
+    }
 }
 
 /// Copies the objects of the index at `url`, with the segments that it has. The shards verify them as they load them.

@@ -19,7 +19,9 @@ use super::gc::{IndexGc, collect_dropped};
 use crate::cluster::metadata::records::{Generation, LEADER, Layout, Leader, State};
 use crate::cluster::node::Cluster;
 use crate::cluster::node::cache::Cache;
+use crate::cluster::node::peers::Peers;
 use crate::cluster::node::session::Session;
+use crate::cluster::options::PeerOptions;
 use crate::cluster::placement::{place, repartition_target};
 use crate::cluster::recover::warn_of_lost_indexes;
 use crate::error::Result;
@@ -33,14 +35,21 @@ const STABLE_MEMBERS_PERIOD: Duration = Duration::from_secs(3);
 /// How long a staged layout waits for all its replicas. After that, one replica of each slice is enough.
 const REPLICA_LOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Makes this node a candidate for compactor. While it is elected, it keeps whole copies of the indexes in `folder`.
-pub(crate) fn start_compactor(cluster: &Arc<Cluster>, session: &Arc<Session>, folder: &Path) -> Result<()> {
-    let (candidate, session, cache) = (cluster.clone(), session.clone(), Arc::new(Cache::open(folder)?));
-    cluster.spawn("compactor", move || campaign(candidate.clone(), session.clone(), cache.clone()))
+/// Makes this node a candidate for compactor. `folder` is for the models and tombstones that a compaction works on.
+pub(crate) fn start_compactor(
+    cluster: &Arc<Cluster>,
+    session: &Arc<Session>,
+    peers: &PeerOptions,
+    folder: &Path,
+) -> Result<()> {
+    let (candidate, session) = (cluster.clone(), session.clone());
+    // These connections are not a coordinator's, whose searches would avoid a shard that has a step in flight.
+    let (cache, peers) = (Arc::new(Cache::open(folder)?), Arc::new(Peers::new(peers)?));
+    cluster.spawn("compactor", move || campaign(candidate.clone(), session.clone(), cache.clone(), peers.clone()))
 }
 
 /// Tries to take the leader key whenever it is free, and does the leader's work for as long as it has the key.
-async fn campaign(cluster: Arc<Cluster>, session: Arc<Session>, cache: Arc<Cache>) {
+async fn campaign(cluster: Arc<Cluster>, session: Arc<Session>, cache: Arc<Cache>, peers: Arc<Peers>) {
     // A transaction that got no answer may still have won, so the term id changes only after a term has been served.
     let mut me = Leader { node: session.name.clone(), term: unique_id() };
     let mut backoff = failure_backoff();
@@ -48,7 +57,9 @@ async fn campaign(cluster: Arc<Cluster>, session: Arc<Session>, cache: Arc<Cache
         match (cluster.view.leader(), session.lease()) {
             (Some(leader), _) if leader == me => {
                 tracing::info!("elected as the compactor");
-                Arc::new(Term { cluster: cluster.clone(), cache: cache.clone(), leader }).serve().await;
+                Arc::new(Term { cluster: cluster.clone(), cache: cache.clone(), peers: peers.clone(), leader })
+                    .serve()
+                    .await;
                 tracing::info!("no longer the compactor");
                 me.term = unique_id();
             }
@@ -72,10 +83,11 @@ async fn campaign(cluster: Arc<Cluster>, session: Arc<Session>, cache: Arc<Cache
 }
 
 /// One period in which this node is the leader.
-struct Term {
-    cluster: Arc<Cluster>,
-    cache: Arc<Cache>,
-    leader: Leader,
+pub(super) struct Term {
+    pub(super) cluster: Arc<Cluster>,
+    pub(super) cache: Arc<Cache>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) leader: Leader,
 }
 
 fn failure_backoff() -> Backoff {
@@ -199,15 +211,18 @@ impl Term {
     }
 
     async fn compaction_loop(&self, name: &str, incarnation: &str) {
-        let (mut metadata, mut replica, mut members) = (None, None, (Vec::new(), Instant::now()));
+        let (mut metadata, mut members) = (None, (Vec::new(), Instant::now()));
         // The inputs of the last successful pass. There is nothing to do until they change.
         let (mut last_inputs, mut backoff) = (None, failure_backoff());
         loop {
             if self.cluster.view.active_shards() != members.0 {
                 members = (self.cluster.view.active_shards(), Instant::now());
             }
-            // Wait until the last generation is current, so that compaction cannot outpace the shards.
-            let is_settled = |state: &Arc<State>| state.next.is_none() && state.current.generation == state.latest;
+            // The shards compact the slices that they serve, so wait until the last generation is placed on those that are up.
+            let is_settled = |state: &Arc<State>| {
+                state.next.is_none()
+                    && (&state.current.generation, &state.current.members) == (&state.latest, &members.0)
+            };
             if let Some(state) = self.state(name, incarnation).filter(is_settled) {
                 let nodes = Some(members.0.len()).filter(|_| members.1.elapsed() > STABLE_MEMBERS_PERIOD);
                 let inputs = Some((state.latest.number, state.head.sequence, state.compact_to, nodes));
@@ -216,8 +231,7 @@ impl Term {
                     let repartition =
                         nodes.is_some_and(|nodes| repartition_target(metadata, (nodes, state.replicas)).is_some());
                     if repartition || may_be_due(&state) {
-                        compact(&self.cluster, &self.cache, &self.leader, (name, &state), repartition, &mut replica)
-                            .await?;
+                        compact(self, (name, &state), &metadata.manifest, repartition).await?;
                     }
                     Ok(())
                 };
@@ -227,7 +241,6 @@ impl Term {
                     back_off_on_failure(outcome, "compacting", &mut backoff).await;
                 }
             }
-            replica.iter().for_each(|replica| replica.prune_history());
             tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
@@ -247,8 +260,7 @@ impl Term {
                     outcome = outcome.and(gc.run(&self.cluster, name, state).await);
                 }
                 outcome = outcome.and(collect_dropped(&self.cluster).await);
-                let keep = indexes.values().map(|state| state.uid.clone()).collect();
-                outcome = outcome.and(crate::runtime::blocking(move || cache.evict(&keep)).await);
+                outcome = outcome.and(crate::runtime::blocking(move || cache.evict(&HashSet::new())).await);
                 back_off_on_failure(outcome, "sweeping", &mut backoff).await;
             }
             tokio::time::sleep(8 * POLL_INTERVAL).await;

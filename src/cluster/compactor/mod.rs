@@ -1,7 +1,8 @@
-//! The elected compactor: it places slices on shard nodes, compacts each index, and collects garbage.
+//! The elected compactor: it places slices on shard nodes, directs each index's compactions, and collects garbage.
 
-pub(super) mod compaction;
+mod compaction;
 mod gc;
 mod leader;
+mod shards;
 
 pub(crate) use leader::start_compactor;

@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::peers::Peers;
 use super::routing_table::RoutingTable;
 use crate::actors::Observations;
 use crate::cluster::metadata::records::{Generation, Slice, State};
 use crate::cluster::metadata::write_ids::WriteIdLeases;
 use crate::cluster::node::Cluster;
 use crate::cluster::node::journal::Journal;
+use crate::cluster::node::peers::Peers;
 use crate::error::{Code, Error, Result, fail};
 use crate::monitor::locked;
 use crate::quantize::Space;

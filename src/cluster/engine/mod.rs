@@ -6,7 +6,6 @@ mod index;
 pub(super) mod list_slices;
 mod log;
 mod lookup;
-mod peers;
 mod records;
 mod routing_table;
 pub(super) mod scatter;
@@ -21,7 +20,6 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 pub(crate) use self::index::ClusterEngine;
-pub(crate) use self::peers::Peers;
 use self::slices::PinnedSlices;
 use crate::actors::Searchable;
 use crate::attributes::Filter;

@@ -129,7 +129,7 @@ impl LogBatch {
     }
 }
 
-pub(super) async fn decode<T: DeserializeOwned + Send + 'static>(bytes: Bytes, name: &str) -> Result<T> {
+pub(crate) async fn decode<T: DeserializeOwned + Send + 'static>(bytes: Bytes, name: &str) -> Result<T> {
     let name = name.to_owned();
     offload(bytes.len(), move || decode_object(&bytes, &name)).await
 }

@@ -7,6 +7,8 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use tempfile::TempDir;
+
 use super::cluster::Cluster;
 use crate::cluster::objects::is_uid;
 use crate::error::{At, Result, printable, refuse};
@@ -27,7 +29,20 @@ pub(crate) struct Cache {
 }
 
 /// Protects files from eviction until it is dropped.
+#[derive(Clone)]
 pub(crate) struct FileGuard(Vec<Slot>);
+
+/// A temporary folder in the cache. It is protected from eviction, and removed when this is dropped.
+pub(crate) struct Scratch {
+    folder: TempDir,
+    _guard: Slot,
+}
+
+impl Scratch {
+    pub(crate) fn path(&self) -> &Path {
+        self.folder.path()
+    }
+}
 
 impl Cache {
     pub(crate) fn open(root: &Path) -> Result<Self> {
@@ -47,6 +62,24 @@ impl Cache {
 
     pub(crate) fn folder(&self, uid: &str) -> PathBuf {
         self.root.join(uid)
+    }
+
+    /// The uids of the indexes that have files here.
+    pub(crate) fn uids(&self) -> Result<HashSet<String>> {
+        let names = std::fs::read_dir(&self.root).and_then(|entries| entries.collect::<Result<Vec<_>, _>>());
+        let names = names.at(&self.root)?.into_iter().filter_map(|entry| entry.file_name().into_string().ok());
+        Ok(names.filter(|name| is_uid(name)).collect())
+    }
+
+    /// Makes an empty folder inside the index's own.
+    pub(crate) fn scratch(&self, uid: &str) -> Result<Scratch> {
+        if !is_uid(uid) {
+            refuse!("the index names a file outside its folder");
+        }
+        let (parent, mut slots) = (self.folder(uid), locked(&self.slots));
+        let folder = std::fs::create_dir_all(&parent).and_then(|()| tempfile::tempdir_in(&parent)).at(&parent)?;
+        let _guard = slots.entry(parent.join(folder.path().file_name().unwrap_or_default())).or_default().clone();
+        Ok(Scratch { folder, _guard })
     }
 
     /// Makes sure that `files` are in the index's folder and match their checksums, downloading them as needed.
@@ -78,17 +111,11 @@ impl Cache {
 
     /// Removes all unguarded files, except those of the indexes whose uids are in `keep`.
     pub(crate) fn evict(&self, keep: &HashSet<String>) -> Result<()> {
-        for folder in std::fs::read_dir(&self.root).at(&self.root)? {
-            let folder = folder.at(&self.root)?.path();
-            let uid = folder.file_name().and_then(|name| name.to_str()).filter(|name| is_uid(name));
-            uid.filter(|uid| !keep.contains(*uid)).map(|uid| self.evict_from(uid)).transpose()?;
-        }
-        Ok(())
+        self.uids()?.difference(keep).try_for_each(|uid| self.evict_from(uid))
     }
 
-    /// Removes everything unguarded from one index's folder, scratch folders included. So no compaction may be running
-    /// in it.
-    pub(crate) fn evict_from(&self, uid: &str) -> Result<()> {
+    /// Removes everything unguarded from one index's folder.
+    fn evict_from(&self, uid: &str) -> Result<()> {
         let (folder, mut slots) = (self.folder(uid), locked(&self.slots));
         slots.retain(|_, slot| Arc::strong_count(slot) > 1);
         if !slots.keys().any(|path| path.starts_with(&folder)) {

@@ -1,9 +1,8 @@
-//! A replica: some or all segments of one generation (a snapshot in the object store), with the later writes of the
+//! A replica: one slice of one generation (a snapshot in the object store), with the later writes of the
 //! index's log applied in memory.
 //!
 //! A segment is a file of rows, grouped by IVF list. A slice is a range of segments, and the unit of sharding. A shard
-//! node has a replica of each slice assigned to it, and the compactor has one of the whole index. A new row goes to the
-//! slice that owns its primary (nearest) list.
+//! node has a replica of each slice assigned to it. A new row goes to the slice that owns its primary (nearest) list.
 //!
 //! Writes are numbered from 1 (their sequence number), and each makes a new version. Recent versions are retained, as
 //! in MVCC, because a query must read every slice at the same sequence number.
@@ -56,7 +55,6 @@ impl Retained {
 
 pub(crate) struct Replica {
     uid: String,
-    pub(crate) generation: Generation,
     /// For each list, whether this replica stores the new rows that have it as their primary list.
     owns_list: Vec<bool>,
     /// Oldest first, and never empty.
@@ -65,50 +63,48 @@ pub(crate) struct Replica {
     catch_up_lock: tokio::sync::Mutex<()>,
     encoder: OnceCell<Arc<Encoder>>,
     field_encoders: FieldEncoders,
-    _files: FileGuard,
+    pub(crate) files: FileGuard,
 }
 
 impl Replica {
-    /// Downloads and opens `segments` of a generation, or all of them for `None`. No later write is applied yet.
+    /// Downloads and opens `segments` of a generation. No later write is applied yet. `first_version` is
+    /// [`Version::for_searches`], unless the replica is only to be compacted.
     pub(crate) async fn load(
         cluster: &Cluster,
         cache: &Cache,
         uid: &str,
         generation: &Generation,
-        segments: Option<Range<u32>>,
+        segments: Range<u32>,
+        first_version: fn(Snapshot) -> Version,
     ) -> Result<Self> {
         let metadata = cluster.snapshot_metadata(uid, generation).await?;
         let mut manifest = metadata.manifest.clone();
-        if let Some(range) = &segments {
-            let own = manifest.segments.get(range.start as usize..range.end as usize);
-            manifest.segments =
-                own.ok_or_else(|| Error::Internal("a slice lies outside its generation".into()))?.to_vec();
-            // Only the compactor needs the tuning queries, so a shard does not download them.
-            manifest.queries = None;
-            manifest.forget_other_segments();
-        }
-        let (_files, folder) =
+        let own = manifest.segments.get(segments.start as usize..segments.end as usize);
+        manifest.segments = own.ok_or_else(|| Error::Internal("a slice lies outside its generation".into()))?.to_vec();
+        // Only the compactor needs the tuning queries, so a shard does not download them.
+        manifest.queries = None;
+        manifest.forget_other_segments();
+        let (files, folder) =
             (cache.fetch(cluster, uid, manifest.files().cloned().collect()).await?, cache.folder(uid));
         let load = move || {
             // `&[]`: there is no earlier snapshot whose open files could be shared.
             let snapshot = Snapshot::load(&folder, manifest, &[])?;
             let segment_by_list = Snapshot::from_metadata(&folder, &metadata, Some(&snapshot))?.segment_by_list();
             // An index without rows has no segments. Its one slice is an empty range, and owns every list.
-            let is_own = |owner| segments.as_ref().is_none_or(|own| own.is_empty() || own.contains(owner));
-            Ok((Arc::new(Version::for_searches(snapshot, None)), segment_by_list.iter().map(is_own).collect()))
+            let is_own = |owner| segments.is_empty() || segments.contains(owner);
+            Ok((Arc::new(first_version(snapshot)), segment_by_list.iter().map(is_own).collect()))
         };
         let (version, owns_list) = cluster.compute(load).await?;
         // The generation's files already include the writes up to `merged.sequence`.
         let history = Mutex::new([Retained::new(generation.merged.sequence, version)].into());
         Ok(Self {
             uid: uid.to_owned(),
-            generation: generation.clone(),
             owns_list,
             history,
             catch_up_lock: Default::default(),
             encoder: OnceCell::new(),
             field_encoders: FieldEncoders::default(),
-            _files,
+            files,
         })
     }
 

@@ -7,19 +7,13 @@ use crate::cluster::objects::{Prefix, decode_object, encode_object};
 use crate::error::Result;
 use crate::rpc::unique_id;
 use crate::runtime::blocking;
-use crate::store::{FileRef, Snapshot, SnapshotMetadata};
+use crate::store::{Snapshot, SnapshotMetadata};
 
 impl Cluster {
-    /// Uploads the metadata of `snapshot`, and its files except the `existing` ones. `merged` is the position in the
-    /// log up to which it includes the writes. No node uses the generation until the caller commits it to etcd.
-    pub(crate) async fn upload(
-        &self,
-        uid: &str,
-        snapshot: &Snapshot,
-        existing: &[FileRef],
-        merged: Position,
-    ) -> Result<Generation> {
-        for (file, bytes) in snapshot.contents().filter(|(file, _)| !existing.contains(file)) {
+    /// Uploads the metadata and the files of `snapshot`. `merged` is the position in the log up to which it includes the
+    /// writes. No node uses the generation until the caller commits it to etcd.
+    pub(crate) async fn upload(&self, uid: &str, snapshot: &Snapshot, merged: Position) -> Result<Generation> {
+        for (file, bytes) in snapshot.contents() {
             self.objects.upload(uid, file, bytes).await?;
         }
         self.upload_metadata(uid, &snapshot.metadata(), merged).await

@@ -13,7 +13,7 @@ use object_store::prefix::PrefixStore;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::transfer::{MAX_CONCURRENT_PARTS, PART_BYTES, remove_all, store_error, write_parts};
 use crate::error::{At, Error, Result, refuse};
@@ -148,6 +148,17 @@ impl Objects {
     pub(crate) async fn upload(&self, uid: &str, file: &FileRef, bytes: &[u8]) -> Result<()> {
         let parts = stream::iter(bytes.chunks(PART_BYTES)).then(copy_part).boxed();
         self.upload_parts(uid, file, parts).await
+    }
+
+    /// Stores an index file that is on disk at `path`, with only a few parts in memory.
+    pub(crate) async fn upload_from(&self, uid: &str, file: &FileRef, path: &std::path::Path) -> Result<()> {
+        let opened = tokio::fs::File::open(path).await.at(path)?;
+        let parts = stream::try_unfold((opened, file.bytes as usize), move |(mut opened, left)| async move {
+            let mut part = vec![0; left.min(PART_BYTES)];
+            opened.read_exact(&mut part).await.at(path)?;
+            Ok((left > 0).then(|| (part.into(), (opened, left.saturating_sub(PART_BYTES)))))
+        });
+        self.upload_parts(uid, file, parts.boxed()).await
     }
 
     /// Stores an index file from its `parts`, of which all but the last have [`PART_BYTES`].

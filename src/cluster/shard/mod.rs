@@ -1,8 +1,10 @@
-//! A shard node. It holds replicas of some slices (ranges of an index's segments), and scans them for coordinators.
+//! A shard node. It holds replicas of some slices (ranges of an index's segments), scans them for coordinators,
+//! and compacts them for the compactor.
 
 pub(super) mod scan;
 mod service;
 mod slices;
+mod steps;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -41,7 +43,7 @@ pub(crate) async fn run_shard(
         refuse!("--advertise is {name:?}; it must be HOST:PORT");
     }
     let session = Session::start(&cluster, name, Role::Shard)?;
-    let shard = Arc::new(Shard { cluster, slices: Mutex::default(), session, cache });
+    let shard = Arc::new(Shard { cluster, slices: Mutex::default(), step_inputs: Default::default(), session, cache });
     let manager = shard.clone();
     shard.cluster.spawn("slice_manager", move || manager.clone().reconcile())?;
     tracing::info!("listening on {}://{}", listener.scheme(), listener.address);

@@ -1,6 +1,6 @@
-//! The endpoint of a shard node: the gRPC service that coordinators call, and HTTP routes for health and metrics.
+//! The endpoint of a shard node: the gRPC service that other nodes call, and HTTP routes for health and metrics.
 //!
-//! Each gRPC request has a pin, which names a slice (a range of an index's segments) and the number of writes that the
+//! A coordinator's request has a pin, which names a slice (a range of an index's segments) and the number of writes that the
 //! answer must reflect. The coordinator puts this node's address before an error message, so "it" in one is this node.
 
 use std::sync::Arc;
@@ -120,6 +120,14 @@ impl shard_server::Shard for ShardService {
             )
         });
         read.await.map(|answer| Response::new(shard::ReadResponse { answer })).map_err(Error::into_status)
+    }
+
+    async fn compact(
+        &self,
+        request: Request<shard::CompactRequest>,
+    ) -> Result<Response<shard::CompactResponse>, Status> {
+        let answer = self.0.run_step(request.into_inner().request).await;
+        answer.map(|answer| Response::new(shard::CompactResponse { answer })).map_err(Error::into_status)
     }
 
     async fn lookup(&self, request: Request<shard::LookupRequest>) -> Result<Response<shard::LookupResponse>, Status> {

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::steps::StepInputs;
 use crate::cluster::metadata::records::{Generation, Slice, State};
 use crate::cluster::node::Cluster;
 use crate::cluster::node::cache::Cache;
@@ -17,11 +18,12 @@ use crate::cluster::node::session::Session;
 use crate::error::Result;
 use crate::monitor::locked;
 use crate::runtime::{Backoff, Supervised, blocking};
+use crate::store::Version;
 
 /// How long a slice is still served after it is no longer assigned here, for coordinators that have an older layout.
 const UNASSIGNED_GRACE_PERIOD: Duration = Duration::from_secs(5);
-/// How long after startup the cached files of existing indexes are kept, since a restarted node may get its old slices
-/// back.
+/// How long after startup the files that were found in the cache are kept, since a restarted node may get its old
+/// slices back.
 const STARTUP_GRACE_PERIOD: Duration = Duration::from_secs(15);
 /// The longest wait between two passes of a loop here. A change in etcd ends the wait sooner.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -49,6 +51,7 @@ pub(super) struct Shard {
     pub(super) cluster: Arc<Cluster>,
     /// By [slice name](State::slice_name).
     pub(super) slices: Mutex<HashMap<String, LocalSlice>>,
+    pub(super) step_inputs: StepInputs,
     pub(super) session: Arc<Session>,
     pub(super) cache: Cache,
 }
@@ -73,7 +76,7 @@ impl Shard {
     /// files.
     pub(super) async fn reconcile(self: Arc<Self>) {
         let (mut tasks, start) = (HashMap::<String, (Supervised, Instant)>::new(), Instant::now());
-        let mut last_eviction = start;
+        let (mut last_eviction, found_at_start) = (start, self.cache.uids().unwrap_or_default());
         loop {
             for (name, assignment) in self.assigned() {
                 if let Some((_, last_assigned)) = tasks.get_mut(&name) {
@@ -105,11 +108,12 @@ impl Shard {
                 // Unmapping their files can take a while.
                 tokio::task::spawn_blocking(|| drop(unused));
             }
+            self.step_inputs.release_unused(&self.cluster.view);
             self.report();
             if last_eviction.elapsed() > 4 * POLL_INTERVAL && self.cluster.view.is_connected() {
-                let indexes =
-                    self.cluster.view.indexes().into_values().filter(|_| start.elapsed() < STARTUP_GRACE_PERIOD);
-                let (keep, shard): (HashSet<_>, _) = (indexes.map(|state| state.uid.clone()).collect(), self.clone());
+                let uids = self.cluster.view.indexes().into_values().map(|state| state.uid.clone());
+                let is_kept = |uid: &String| start.elapsed() < STARTUP_GRACE_PERIOD && found_at_start.contains(uid);
+                let (keep, shard): (HashSet<_>, _) = (uids.filter(is_kept).collect(), self.clone());
                 if let Err(error) = blocking(move || shard.cache.evict(&keep)).await {
                     tracing::warn!("old files stay in the cache: {error}");
                 }
@@ -138,12 +142,14 @@ impl Shard {
         // The uid is the index's unique id. Its incarnation also changes with each recovery of etcd.
         let (cluster, uid, incarnation) = (&self.cluster, &state.uid, state.incarnation());
         let (mut replica, mut backoff) = (None, Backoff::new(POLL_INTERVAL, 16 * POLL_INTERVAL));
+        let for_searches = |snapshot| Version::for_searches(snapshot, None);
         loop {
             let step = async {
                 let replica = match &replica {
                     Some(replica) => replica,
                     None => &*replica.insert(Arc::new(
-                        Replica::load(cluster, &self.cache, uid, &generation, Some(slice.segments.clone())).await?,
+                        Replica::load(cluster, &self.cache, uid, &generation, slice.segments.clone(), for_searches)
+                            .await?,
                     )),
                 };
                 let in_use = |state: &Arc<State>| {

@@ -38,15 +38,15 @@ impl ClusterCatalog {
     /// Joins the cluster as the coordinator at `address`. With a `cache` folder, it is also a candidate for compactor.
     pub(crate) fn join(
         cluster_options: &ClusterOptions,
-        peers: &PeerOptions,
+        peer_options: &PeerOptions,
         replicas: usize,
         cache: Option<&Path>,
         workers: Arc<Workers>,
         address: SocketAddr,
     ) -> Result<Arc<Self>> {
-        let (cluster, peers) = (Cluster::join(cluster_options, workers)?, Arc::new(Peers::new(peers)?));
+        let (cluster, peers) = (Cluster::join(cluster_options, workers)?, Arc::new(Peers::new(peer_options)?));
         let session = Session::start(&cluster, format!("{address}-{}", &unique_id()[..8]), Role::Coordinator)?;
-        cache.map(|cache| cluster::start_compactor(&cluster, &session, cache)).transpose()?;
+        cache.map(|cache| cluster::start_compactor(&cluster, &session, peer_options, cache)).transpose()?;
         let catalog = Arc::new(Self { cluster, peers, session, replicas, open: Mutex::default() });
         let preloaded = catalog.clone();
         catalog.cluster.spawn("preloader", move || preloaded.clone().keep_preloading())?;

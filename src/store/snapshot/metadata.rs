@@ -1,6 +1,8 @@
 //! Snapshot metadata: the manifest, and the size of each IVF list in each segment. With the model file, it lets a
 //! cluster node plan and route queries without holding any segment.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::store::manifest::Manifest;
@@ -31,15 +33,32 @@ impl SnapshotMetadata {
         Self { manifest, planned_rows, runs: runs.collect(), dead_by_list }
     }
 
-    /// The metadata of `manifest`, whose segments are those of `parts` in order. They must have no dead rows.
+    /// The metadata of `manifest`, whose segments are those of `parts` in order.
     pub(crate) fn concat(manifest: Manifest, parts: Vec<Self>) -> Self {
         let planned_rows = parts.first().map_or(1, |part| part.planned_rows);
+        let mut dead = BTreeMap::<u32, u32>::new();
+        parts
+            .iter()
+            .flat_map(|part| &part.dead_by_list)
+            .for_each(|&(list, rows)| *dead.entry(list).or_default() += rows);
         let runs = parts.into_iter().flat_map(|part| part.runs).collect();
-        Self { manifest, planned_rows, runs, dead_by_list: Vec::new() }
+        Self { manifest, planned_rows, runs, dead_by_list: dead.into_iter().collect() }
     }
 
     pub(in crate::store) fn runs(&self) -> Vec<Vec<StoredRun>> {
         self.runs.iter().map(|bytes| bytemuck::pod_collect_to_vec(bytes)).collect()
+    }
+
+    /// By primary list, the number of live rows. Lists that have no rows at all are left out.
+    pub(crate) fn live_rows_by_list(&self) -> BTreeMap<u32, u64> {
+        let mut rows = BTreeMap::<u32, u64>::new();
+        for run in self.runs().iter().flatten().filter(|run| run.primary_rows > 0) {
+            *rows.entry(run.list).or_default() += u64::from(run.primary_rows);
+        }
+        for &(list, dead) in &self.dead_by_list {
+            rows.entry(list).and_modify(|rows| *rows = rows.saturating_sub(dead.into()));
+        }
+        rows
     }
 
     /// The row count of each segment, with its dead rows.

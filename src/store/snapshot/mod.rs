@@ -293,13 +293,16 @@ impl Snapshot {
         self.manifest.segments.iter().map(|file| self.manifest.upper_segments.contains(&file.name)).collect()
     }
 
-    /// By list, the segment that its new rows are merged into in the end: the last of the base level with primary rows of
-    /// that list. A list without any goes with the list before it. With no base level, it is 0.
+    /// By list, the segment that its new rows are merged into in the end: the one of the base level with the most primary
+    /// rows of that list. A list without any goes with the list before it. With no base level, it is 0.
     pub(crate) fn segment_by_list(&self) -> Vec<u32> {
         let is_upper = self.upper_levels();
+        // Release 0.1.0 takes the last segment that has any. Its nodes may serve formats 1 and 2 beside this one, and all
+        // nodes of a cluster must agree.
+        let weight = |run: &&Run| if self.manifest.format() >= 3 { run.primary_rows } else { 0 };
         let owner = |last: &mut u32, runs: &[Run]| {
             let is_base = |run: &&Run| run.primary_rows > 0 && is_upper.get(run.segment as usize) == Some(&false);
-            *last = runs.iter().rfind(is_base).map_or(*last, |run| run.segment);
+            *last = runs.iter().filter(is_base).max_by_key(weight).map_or(*last, |run| run.segment);
             Some(*last)
         };
         let first = is_upper.iter().position(|&is_upper| !is_upper).unwrap_or(0) as u32;

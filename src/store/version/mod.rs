@@ -54,7 +54,7 @@ use crate::store::snapshot::Snapshot;
 use crate::vectors::Metric;
 
 /// Counts of the writes since the snapshot, which decide when to compact.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Backlog {
     /// Rows added to the delta, including those deleted since.
     pub(crate) added: u64,

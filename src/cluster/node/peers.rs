@@ -1,4 +1,4 @@
-//! A coordinator's connections to shard nodes, with load balancing, failover and hedged requests.
+//! Connections to shard nodes, with load balancing, failover and hedged requests.
 //!
 //! A call goes to the replica with the fewest calls in flight. If that fails or is slow, the call also goes to the
 //! next, and the first answer wins.
@@ -88,7 +88,7 @@ impl Peers {
 
     /// Sends `message` to one of `nodes` after another, and returns the first successful answer. `work` is the planned
     /// cost in rough nanoseconds. Without it, the call fails over but is never hedged.
-    pub(super) async fn call_any<M: Clone, A, F>(
+    pub(crate) async fn call_any<M: Clone, A, F>(
         &self,
         mut nodes: Vec<String>,
         message: M,
