@@ -65,7 +65,7 @@ impl StepInputs {
     }
 }
 
-/// Drops `value` on a blocking thread, since unmapping and removing files can take a while.
+/// Drops `value` on a blocking thread, since unmapping files can take a while.
 fn release(value: impl Send + 'static) {
     tokio::task::spawn_blocking(|| drop(value));
 }
@@ -112,7 +112,8 @@ impl Shard {
         for (file, name) in &outcome.uploads {
             objects.upload_from(&uid, file, &scratch.path().join(name)).await?;
         }
-        release(scratch);
+        // The next step must not start while these files still take up the disk.
+        let _ = tokio::task::spawn_blocking(|| drop(scratch)).await;
         Ok(outcome.answer)
     }
 
