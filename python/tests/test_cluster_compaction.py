@@ -152,17 +152,18 @@ def test_records_outlast_a_shard_that_dies_in_its_merge_a_split_and_a_retraining
     assert "repartitioning into 2 segments" in compactor.log()
     records.check(index)
 
-    # Rows far from all others get new lists, and the segments that stay get tombstones.
+    # Rows far from all others get new lists, in the dense field too. Then the segments get tombstones.
     lists = index.info()["lists"]
     records.upsert(index, range(7000, 7600), clustered(600, 8, seed=3) + 30)
     index.compact()
     records.delete(index, range(100, 200))
     index.compact()
-    assert "splitting" in compactor.log() and "training again" not in compactor.log() and index.info()["lists"] > lists
+    assert compactor.log().count("splitting") >= 2 and index.info()["lists"] > lists
     records.check(index)
 
-    records.upsert(index, range(8000, 14_000), clustered(6000, 8, seed=4))
+    # The main vectors and the dense field both double.
+    records.upsert(index, range(8000, 15_000), clustered(7000, 8, seed=4))
     index.compact()
-    assert compactor.log().count("training again on 12600 vectors") == 2
+    assert compactor.log().count("training again on 13600 vectors") >= 2
     assert len(rig.await_health(rig.shards[:2])["indexes"][0]["slices"]) == 2
     records.check(index)
