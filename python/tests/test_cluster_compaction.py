@@ -167,3 +167,28 @@ def test_records_outlast_a_shard_that_dies_in_its_merge_a_split_and_a_retraining
     assert compactor.log().count("training again on 13600 vectors") >= 2
     assert len(rig.await_health(rig.shards[:2])["indexes"][0]["slices"]) == 2
     records.check(index)
+
+
+def test_two_slices_keep_their_tuning_gain_fields_and_can_be_emptied(tmp_path, cluster):
+    rig, rows = cluster(2, 1), clustered(4200, 4)
+    attributes = [{"body": f"n{row}"} for row in range(4200)]
+    with insitu.build(tmp_path / "index", rows[:4100], attributes=attributes[:4100], lists=40) as local:
+        local.tune(clustered(120, 4, seed=1))
+    rig.publish(tmp_path / "index", "docs", replicas=1)
+    assert len(rig.await_health(rig.shards)["indexes"][0]["slices"]) == 2
+    index = rig.connect("docs", timeout=600)
+    index.add_field("body", FIELDS["body"])
+    index.add_field("image", FIELDS["image"])
+    # Over 2% of the rows are new, so the index is calibrated again, and the new field gets its first model.
+    index.upsert(np.arange(4100, 4200), rows[4100:], attributes[4100:], fields={"image": rows[4100:, :2]})
+    index.compact()
+    assert (index.info()["tuned"], index.info()["calibration_queries"]) == (True, 120)
+    trees = [{"text": "n7", "field": "body"}, {"nearest": rows[4150, :2], "field": "image", "k": 1}]
+    assert [[hit["id"] for hit in hits] for hits in index.query(trees)] == [[7], [4150]]
+
+    assert index.delete(np.arange(4200)) == 4200
+    index.compact()
+    assert (len(index), index.info()["segments"]) == (0, 0)
+    index.upsert([1], rows[0], fields={"image": rows[:1, :2]})
+    index.compact()
+    assert index.search(rows[1], 2)[0].tolist() == [[1, -1]]

@@ -292,3 +292,5 @@ def test_a_cluster_of_the_released_version_is_recoverable_after_one_run(cluster,
     # The fixture has ids 0 to 399 as [id, 1], less those from 390. Ids 0 to 5 were then written again as [id, 2].
     assert len(index) == 390 and index.get([5, 6, 389]).tolist() == [[5, 2], [6, 1], [389, 1]]
     assert index.count({"again": True}) == 6
+    index.compact()
+    assert (len(index), index.count({"again": True}), index.info()["format"]) == (390, 6, 3)
