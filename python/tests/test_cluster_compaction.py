@@ -3,13 +3,14 @@
 import contextlib
 import json
 import os
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 import insitu
-from harness import clustered, eventually
+from harness import INSITU, clean_environment, clustered, eventually
 
 FIELDS = {"image": {"type": "dense", "dim": 2}, "terms": {"type": "sparse"}, "body": {"type": "text"}}
 
@@ -192,3 +193,25 @@ def test_two_slices_keep_their_tuning_gain_fields_and_can_be_emptied(tmp_path, c
     index.upsert([1], rows[0], fields={"image": rows[:1, :2]})
     index.compact()
     assert index.search(rows[1], 2)[0].tolist() == [[1, -1]]
+
+
+def test_a_compactor_without_the_key_of_the_shards_does_their_work(tmp_path, cluster):
+    rig, rows, key = cluster(), clustered(9000, 16), ["--cluster-key", "hush"]
+    rig.add_shard(*key)
+    rig.add_shard(*key)
+    rig.add_coordinator(*key, "--no-compactor")
+    words = ["--etcd", rig.etcd.url, "--store", rig.store, "--cache", tmp_path / "compactor"]
+    with (tmp_path / "compactor.log").open("w") as log:
+        compactor = subprocess.Popen([*INSITU, "cluster", "compactor", *words], env=clean_environment(), stderr=log)
+    try:
+        insitu.build(tmp_path / "index", rows[:4000]).close()
+        rig.publish(tmp_path / "index", "points", replicas=1)
+        index = rig.connect("points", timeout=120)
+        index.upsert(np.arange(4000, len(rows)), rows[4000:])
+        index.compact()
+        assert (len(index), index.info()["delta"]) == (len(rows), 0)
+        assert recall(index, rows[::50]) > 0.93
+    finally:
+        compactor.kill()
+        compactor.wait()
+    assert 'compacting all of "points" on this node' in (tmp_path / "compactor.log").read_text()

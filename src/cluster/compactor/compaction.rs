@@ -36,7 +36,8 @@ pub(super) async fn compact(
     force: bool,
 ) -> Result<()> {
     let (Term { cluster, cache, peers, leader }, cancel) = (term, StopOnDrop::default());
-    let shards = Arc::new(ShardCalls::new(cluster.clone(), peers.clone(), (name, state), cancel.0.clone()));
+    let shards =
+        Arc::new(ShardCalls::new(cluster.clone(), (peers.clone(), cache.clone()), (name, state), cancel.0.clone()));
     let (calls, old) = (shards.clone(), manifest.clone());
     let compaction = blocking(move || Compaction::prepare(&*calls, &old)).await?;
     let (head, merged) = (state.head, state.latest.merged);
@@ -44,10 +45,15 @@ pub(super) async fn compact(
     if !(force || is_log_large || state.compact_to > merged.sequence || compaction.is_due()) {
         return Ok(());
     }
+    let is_local = shards.is_local();
+    if is_local {
+        tracing::warn!("compacting all of {name:?} on this node, since the shards need --cluster-key or --peer-ca");
+    }
     let (scratch, monitor) = (cache.scratch(&state.uid)?, cancel.0.clone());
     let bytes = manifest.files().map(|file| file.bytes).sum::<u64>() + head.bytes - merged.bytes;
     let job = move || compaction.run(&*shards, scratch.path(), &monitor);
-    let metadata = cluster.workers.pools.run_compaction(bytes, job).await?;
+    // Steps that run here wait for their turn among this node's compactions, so their driver must not hold one.
+    let metadata = if is_local { blocking(job).await } else { cluster.workers.pools.run_compaction(bytes, job).await }?;
 
     let generation = cluster.upload_metadata(&state.uid, &metadata, head).await?;
     // Commits only if no other generation has become the latest meanwhile.

@@ -1,7 +1,7 @@
 //! Connects the driver of one compaction to the cluster: sends its steps to shard nodes, and moves its files.
 //!
 //! A step on a slice goes to a node that the slice is assigned to, and to the next if that one fails or stops answering.
-//! If none is left, the compaction fails.
+//! If none is left, the compaction fails. A compactor that lacks the shards' credentials runs the steps itself.
 
 use std::ops::Range;
 use std::path::Path;
@@ -13,8 +13,10 @@ use tokio::runtime::Handle;
 use crate::build::sharded::{Input, Shards, Task};
 use crate::cluster::metadata::records::State;
 use crate::cluster::node::Cluster;
+use crate::cluster::node::cache::Cache;
 use crate::cluster::node::peers::Peers;
 use crate::cluster::node::step_request::{StepInput, StepRequest};
+use crate::cluster::node::steps::{StepInputs, StepRunner};
 use crate::cluster::objects::encode_object;
 use crate::cluster::placement::{place, repartition_target, segment_count};
 use crate::error::{Error, Result};
@@ -27,6 +29,9 @@ use crate::store::{FileRef, SnapshotMetadata};
 pub(super) struct ShardCalls {
     cluster: Arc<Cluster>,
     peers: Arc<Peers>,
+    cache: Arc<Cache>,
+    /// `None` if the shards run the steps.
+    local_inputs: Option<StepInputs>,
     attempt: String,
     /// The index's name.
     index: String,
@@ -39,12 +44,19 @@ pub(super) struct ShardCalls {
 impl ShardCalls {
     pub(super) fn new(
         cluster: Arc<Cluster>,
-        peers: Arc<Peers>,
+        (peers, cache): (Arc<Peers>, Arc<Cache>),
         (index, state): (&str, &State),
         monitor: Arc<Monitor>,
     ) -> Self {
         let (index, state) = (index.to_owned(), state.clone());
-        Self { cluster, peers, attempt: unique_id(), index, state, monitor, runtime: Handle::current() }
+        let is_refused = !peers.has_credentials() && cluster.view.nodes().values().any(|node| node.needs_credentials);
+        let (local_inputs, attempt) = (is_refused.then(StepInputs::default), unique_id());
+        Self { cluster, peers, cache, local_inputs, attempt, index, state, monitor, runtime: Handle::current() }
+    }
+
+    /// Whether this node runs the steps itself, and so needs room for the whole index.
+    pub(super) fn is_local(&self) -> bool {
+        self.local_inputs.is_some()
     }
 
     /// Runs `work` to its end, or drops it once the compaction is cancelled.
@@ -85,6 +97,10 @@ impl ShardCalls {
         let (attempt, index, uid, generation) =
             (self.attempt.clone(), self.index.clone(), state.uid.clone(), state.latest.clone());
         let request = StepRequest { attempt, index, uid, generation, input, is_reused, models, is_quick, message };
+        if let Some(inputs) = &self.local_inputs {
+            let runner = StepRunner { cluster: &self.cluster, cache: &self.cache, inputs, served: &|_| None };
+            return runner.run(encode_object(&request).into()).await;
+        }
         let request = CompactRequest { request: encode_object(&request).into() };
         let send = |mut stub: ShardClient<_>, request| async move { stub.compact(request).await };
         let failed = |error: Error| Error::Service {

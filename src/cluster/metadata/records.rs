@@ -181,6 +181,9 @@ pub(crate) struct Node {
     /// Whether it has found that etcd lost changes, and so waits for `cluster recover`.
     #[serde(default)]
     pub(crate) awaits_recovery: bool,
+    /// Whether it is a shard that takes calls only with a key or a certificate.
+    #[serde(default)]
+    pub(crate) needs_credentials: bool,
 }
 
 /// The elected compactor. It is unrelated to etcd's own Raft leader.

@@ -10,5 +10,6 @@ pub(super) mod replica;
 pub(super) mod session;
 mod snapshots;
 pub(super) mod step_request;
+pub(super) mod steps;
 
 pub(crate) use cluster::Cluster;

@@ -67,6 +67,10 @@ impl Peers {
         })
     }
 
+    pub(crate) fn has_credentials(&self) -> bool {
+        self.key.is_some() || self.tls.is_some()
+    }
+
     /// The connection to `node`. Making a new one also closes those that were idle for 10 minutes.
     fn peer(&self, node: &str) -> Result<Arc<Peer>> {
         let mut peers = locked(&self.peers);

@@ -34,6 +34,7 @@ impl Session {
             slices: Default::default(),
             last_error: None,
             awaits_recovery: false,
+            needs_credentials: false,
         });
         let session =
             Arc::new(Self { name, cluster: cluster.clone(), record, lease: Mutex::default(), task: Mutex::default() });

@@ -4,7 +4,6 @@
 pub(super) mod scan;
 mod service;
 mod slices;
-mod steps;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -43,6 +42,10 @@ pub(crate) async fn run_shard(
         refuse!("--advertise is {name:?}; it must be HOST:PORT");
     }
     let session = Session::start(&cluster, name, Role::Shard)?;
+    session.report(|node| {
+        node.needs_credentials = !keys.is_empty() || peers.peer_ca.is_some();
+        node.needs_credentials
+    });
     let shard = Arc::new(Shard { cluster, slices: Mutex::default(), step_inputs: Default::default(), session, cache });
     let manager = shard.clone();
     shard.cluster.spawn("slice_manager", move || manager.clone().reconcile())?;

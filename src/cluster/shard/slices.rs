@@ -9,12 +9,12 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::steps::StepInputs;
 use crate::cluster::metadata::records::{Generation, Slice, State};
 use crate::cluster::node::Cluster;
 use crate::cluster::node::cache::Cache;
 use crate::cluster::node::replica::Replica;
 use crate::cluster::node::session::Session;
+use crate::cluster::node::steps::{StepInputs, StepRunner};
 use crate::error::Result;
 use crate::monitor::locked;
 use crate::runtime::{Backoff, Supervised, blocking};
@@ -57,6 +57,12 @@ pub(super) struct Shard {
 }
 
 impl Shard {
+    /// Runs an encoded step of a compaction, and returns its answer.
+    pub(super) async fn run_step(&self, request: Vec<u8>) -> Result<Vec<u8>> {
+        let served = &|name: &str| locked(&self.slices).get(name).and_then(|local| local.replica.clone());
+        StepRunner { cluster: &self.cluster, cache: &self.cache, inputs: &self.step_inputs, served }.run(request).await
+    }
+
     /// The slices that any index's current or next layout assigns to this node, by slice name.
     fn assigned(&self) -> HashMap<String, Assignment> {
         let mut assigned = HashMap::new();

@@ -1,16 +1,16 @@
-//! Runs the steps of compactions on a shard node: loads a step's input, runs it in a scratch folder, and uploads the files
+//! Runs the steps of compactions, normally on a shard node: loads a step's input, runs it in a scratch folder, and uploads the files
 //! that it wrote. The slices that the node serves do not change until the compactor publishes a new layout.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::slices::Shard;
+use super::Cluster;
+use super::batch::decode;
+use super::cache::{Cache, FileGuard};
+use super::replica::Replica;
+use super::step_request::{StepInput, StepRequest};
 use crate::build::sharded;
 use crate::cluster::metadata::view::View;
-use crate::cluster::node::batch::decode;
-use crate::cluster::node::cache::FileGuard;
-use crate::cluster::node::replica::Replica;
-use crate::cluster::node::step_request::{StepInput, StepRequest};
 use crate::error::{Result, refuse};
 use crate::monitor::{StopOnDrop, locked};
 use crate::runtime::blocking;
@@ -34,7 +34,7 @@ struct Attempt {
 
 /// By index name, the inputs that are kept for later steps. This only saves loading them again.
 #[derive(Default)]
-pub(super) struct StepInputs(Mutex<HashMap<String, Attempt>>);
+pub(crate) struct StepInputs(Mutex<HashMap<String, Attempt>>);
 
 impl StepInputs {
     fn find(&self, request: &StepRequest) -> Option<Loaded> {
@@ -55,7 +55,7 @@ impl StepInputs {
     }
 
     /// Drops the inputs for each index that is gone, or is served from a later generation by now.
-    pub(super) fn release_unused(&self, view: &View) {
+    pub(crate) fn release_unused(&self, view: &View) {
         let is_over = |index: &String, attempt: &mut Attempt| {
             !view.index(index).is_ok_and(|(state, _)| {
                 state.uid == attempt.uid && state.current.generation.number <= attempt.generation
@@ -78,17 +78,26 @@ fn input_key(input: &StepInput) -> String {
     }
 }
 
-impl Shard {
+/// What a node runs steps with.
+pub(crate) struct StepRunner<'a> {
+    pub(crate) cluster: &'a Cluster,
+    pub(crate) cache: &'a Cache,
+    pub(crate) inputs: &'a StepInputs,
+    /// The node's replica of the slice of this name, if it serves one.
+    pub(crate) served: &'a (dyn Fn(&str) -> Option<Arc<Replica>> + Sync),
+}
+
+impl StepRunner<'_> {
     /// Runs an encoded [`StepRequest`], and returns its answer. Dropping the future stops the step.
-    pub(super) async fn run_step(&self, request: Vec<u8>) -> Result<Vec<u8>> {
+    pub(crate) async fn run(&self, request: Vec<u8>) -> Result<Vec<u8>> {
         let request: StepRequest = decode(request.into(), "the compactor's request").await?;
         let (objects, scratch) = (&self.cluster.objects, Arc::new(self.cache.scratch(&request.uid)?));
-        let input = match self.step_inputs.find(&request) {
+        let input = match self.inputs.find(&request) {
             Some(input) => input,
             None => self.load_input(&request).await?,
         };
         if request.is_reused {
-            self.step_inputs.keep(&request, input.clone());
+            self.inputs.keep(&request, input.clone());
         }
         let StepRequest { uid, models, is_quick, message, .. } = request;
         for model in &models {
@@ -118,22 +127,21 @@ impl Shard {
     }
 
     async fn load_input(&self, request: &StepRequest) -> Result<Loaded> {
-        let (cluster, uid) = (&*self.cluster, &request.uid);
+        let (cluster, uid) = (self.cluster, &request.uid);
         match &request.input {
             StepInput::Slice { name, segments, sequence, recent } => {
                 let version_of = async |replica: Arc<Replica>| -> Result<Loaded> {
                     replica.catch_up(cluster, *sequence, recent).await?;
                     Ok(Loaded { version: replica.at(*sequence, false)?, _files: replica.files.clone() })
                 };
-                let served = locked(&self.slices).get(name).and_then(|local| local.replica.clone());
-                if let Some(replica) = served
+                if let Some(replica) = (self.served)(name)
                     && let Ok(loaded) = version_of(replica).await
                 {
                     return Ok(loaded);
                 }
                 // The slice is not served here, or no longer has that version. So the log is applied to a new replica.
                 let replica =
-                    Replica::load(cluster, &self.cache, uid, &request.generation, segments.clone(), Version::from);
+                    Replica::load(cluster, self.cache, uid, &request.generation, segments.clone(), Version::from);
                 version_of(Arc::new(replica.await?)).await
             }
             StepInput::Files(manifest) => {
