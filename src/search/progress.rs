@@ -220,9 +220,8 @@ impl Progress {
             }
             Some(rules) => {
                 let outliers = answer.hits.iter().filter(|hit| hit.list_score == f32::NEG_INFINITY).count();
-                let error_scale = answer.report.error_scale;
                 let shares = (outliers as f32 / plan.k as f32, version.live_share() as f32);
-                match rules.next_probes(&self.evidence(version, plan, &rules), shares, error_scale) {
+                match rules.next_probes(&self.evidence(version, plan, &rules), shares, &self.answer.report) {
                     Some(wanted) => {
                         return self.wanted = rules.lengthen(self.probed, wanted, self.answer.report.work.rounds);
                     }

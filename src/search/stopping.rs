@@ -6,6 +6,7 @@
 
 use super::miss_model::Evidence;
 use super::plan::{Plan, Stopping};
+use super::round::Report;
 use crate::quantize::{GroupRule, GroupSearch};
 use crate::store::{MatchCounts, Version};
 
@@ -19,10 +20,12 @@ const MIN_LIMIT_SHARE: f32 = 4.0;
 /// their centroids to be listed, may be in any list.
 const OUTLIER_CAUTION: f32 = 5.0;
 /// A query and its hits may share directions that the training rows lack. The centroids then say less about where its
-/// neighbors are than the model assumes, even if those are not far enough out to be outliers. Two things show it together.
-/// The codes' errors are over the first value times what their bounds predict, which crowding alone never causes. And the
-/// best hit is nearer than the second value times the first centroid, as it is not for a query that is merely unlike the rows.
-const UNTRAINED_DIRECTIONS: [f32; 2] = [1.45, 0.9];
+/// neighbors are than the model assumes, even if those are not far enough out to be outliers. Three things show it together.
+/// The codes' errors are over the first value times what their bounds predict, which crowding alone never causes. The best
+/// hit is nearer than the second value times the first centroid, as it is not for a query that is merely unlike the rows. And
+/// the codes barely tell the rows apart, so that over the third value times k + 8 rows were verified. Ordinary queries on
+/// transformer embeddings often meet the first two conditions.
+const UNTRAINED_DIRECTIONS: [f32; 3] = [1.45, 0.9, 16.0];
 /// Such a query is taken to miss more than the model says, by that excess of errors to the first value's power, up to the
 /// second value.
 const UNTRAINED_CAUTION: [f32; 2] = [4.0, 6.0];
@@ -86,18 +89,18 @@ impl Stopping {
 
     /// How many lists a query with this `evidence` should have probed after its next round. `None` if it may stop.
     /// `outlier_share` is the share of its hits that are outliers, and `live_share` that of the rows that are not deleted.
-    /// `error_scale` is the size of its codes' errors over what their bounds predict.
+    /// `report` covers all its rounds so far.
     pub(super) fn next_probes(
         &self,
         evidence: &Evidence,
         (outlier_share, live_share): (f32, f32),
-        error_scale: f32,
+        report: &Report,
     ) -> Option<usize> {
         // The model is least sure once most lists have been probed, and by then the rest cost little in comparison.
         let left = 1.0 - evidence.probes / evidence.lists;
         let share = (left * left).max(MIN_LIMIT_SHARE * self.allowance).min(1.0);
         let limit = (MAX_MISSED[0] * self.allowance + MAX_MISSED[1]).min(self.allowance) * share;
-        let unusual_rows = (1.0 + OUTLIER_CAUTION * outlier_share).max(untrained_caution(evidence, error_scale));
+        let unusual_rows = (1.0 + OUTLIER_CAUTION * outlier_share).max(untrained_caution(evidence, report));
         let caution = unusual_rows * (USUAL_LIVE_SHARE / live_share).max(1.0);
         let excess = evidence.missed() * caution / limit;
         if excess <= 1.0 {
@@ -128,10 +131,12 @@ impl Stopping {
 
 /// The factor for a query in [`UNTRAINED_DIRECTIONS`], and 1 for any other. Inner products are not distances, so they
 /// cannot be compared in this way.
-fn untrained_caution(evidence: &Evidence, error_scale: f32) -> f32 {
-    let ([usual_errors, near_share], [power, most]) = (UNTRAINED_DIRECTIONS, UNTRAINED_CAUTION);
+fn untrained_caution(evidence: &Evidence, report: &Report) -> f32 {
+    let ([usual_errors, near_share, usual_rows], [power, most]) = (UNTRAINED_DIRECTIONS, UNTRAINED_CAUTION);
     let has_near_hit = evidence.is_inner_product == 0.0 && evidence.best_distance < near_share * evidence.first_score;
-    if error_scale > usual_errors && has_near_hit { (error_scale / usual_errors).powf(power).min(most) } else { 1.0 }
+    let has_verified_many = report.work.rows_verified as f32 > usual_rows * (evidence.k + 8.0);
+    let excess = report.error_scale / usual_errors;
+    if excess > 1.0 && has_near_hit && has_verified_many { excess.powf(power).min(most) } else { 1.0 }
 }
 
 /// How many standard deviations below its estimate a code's lower bound is, for a query for `k` neighbors. With a small
