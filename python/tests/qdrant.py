@@ -200,16 +200,13 @@ class Requests(random.Random):
 
     def query(self, having):
         """The arguments of a query. `having` has the ids of the points that have each vector."""
-        name, dense = self.choice(self.names), self.choice([name for name in self.names if name in DIMS])
+        name = self.choice(self.names)
         examples = [*self.some(having[name], 2), self.vector(name)]
         nearest = {"query": self.vector(name), "using": name, "limit": self.randint(1, 12)}
-        # Local mode fuses Euclidean distances as if larger ones were better. Fused scores tie, so all are compared.
-        fused = {
-            "prefetch": [self.prefetch([name for name in self.names if name != "euclid"]) for _ in "ab"],
-            "limit": 30,
-        }
+        # Fused scores tie, so all are compared.
+        fused = {"prefetch": [self.prefetch(self.names) for _ in "ab"], "limit": 30}
         recommend = m.RecommendInput(positive=examples, negative=[self.vector(name) for _ in range(self.randrange(2))])
-        mmr = m.NearestQuery(nearest=self.vector(dense), mmr=m.Mmr(diversity=self.random(), candidates_limit=15))
+        mmr = m.NearestQuery(nearest=self.vector(name), mmr=m.Mmr(diversity=self.random(), candidates_limit=15))
         kind = self.choice(
             [
                 nearest | {"offset": self.randrange(4)},
@@ -218,7 +215,7 @@ class Requests(random.Random):
                 nearest | {"query": m.RecommendQuery(recommend=recommend)},
                 nearest | {"prefetch": [self.prefetch(self.names), self.prefetch(self.names)]},
                 nearest | {"prefetch": m.Prefetch(filter=m.Filter(must=self.filter()), limit=20)},
-                nearest | {"query": mmr, "using": dense},
+                nearest | {"query": mmr},
                 fused | {"query": m.FusionQuery(fusion=self.choice(list(m.Fusion)))},
                 fused | {"query": m.RrfQuery(rrf=m.Rrf(k=self.randint(1, 60), weights=[1, self.uniform(0.5, 3)]))},
                 {"limit": 7, "offset": self.randrange(4)},

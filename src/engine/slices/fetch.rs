@@ -36,7 +36,7 @@ pub(crate) enum VectorParts {
     None,
     /// The main vector, and the dense and sparse fields.
     All,
-    /// One dense field, or with `None` the main vector. It is returned as the record's `vector`.
+    /// One field, or with `None` the main vector. If it is dense, it is returned as the record's `vector`.
     One(Option<String>),
 }
 
@@ -62,11 +62,10 @@ impl Fetch {
         match &self.parts.vectors {
             VectorParts::None => {}
             VectorParts::One(None) => record.vector = Some(version.decoded_vector(address)),
-            VectorParts::One(Some(name)) => {
-                if let Some(FieldValue::Dense(vector)) = version.field_value(name, address)? {
-                    record.vector = Some(vector);
-                }
-            }
+            VectorParts::One(Some(name)) => match version.field_value(name, address)? {
+                Some(FieldValue::Dense(vector)) => record.vector = Some(vector),
+                sparse => record.fields.extend(sparse.map(|value| (name.clone(), value))),
+            },
             VectorParts::All => {
                 record.vector = Some(version.decoded_vector(address));
                 for name in version.record_schema().fields.keys() {

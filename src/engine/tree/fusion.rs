@@ -14,10 +14,11 @@ pub(super) fn fuse(fusion: &Fusion, rankings: &[Vec<Candidate>]) -> Vec<Candidat
         let mut seen = HashSet::new();
         let distinct: Vec<_> = ranking.iter().filter(|hit| seen.insert(hit.row.id)).collect();
         let (mean, deviation) = mean_and_deviation(&distinct);
+        let sign = if fusion.negated.contains(&at) { -1.0 } else { 1.0 };
         for (hit, rank) in distinct.into_iter().zip(1u32..) {
             let share = match fusion.method {
                 FusionMethod::Rrf => 1.0 / (fusion.rrf_k + f64::from(rank) / weight),
-                FusionMethod::Dbsf if deviation > 0.0 => weight * (0.5 + (hit.score - mean) / (6.0 * deviation)),
+                FusionMethod::Dbsf if deviation > 0.0 => weight * (0.5 + sign * (hit.score - mean) / (6.0 * deviation)),
                 FusionMethod::Dbsf => weight * 0.5,
             };
             fused.entry(hit.row.id).or_insert_with(|| Candidate::new(hit.row, 0.0)).score += share;

@@ -56,8 +56,8 @@ fn candidates<'a>(
             return grouping::group(&leaf, grouping, ranked).await;
         }
         ranked.truncate(node.depth());
-        if let (Some(diversity), Scorer::Nearest(nearest)) = (node.diversity, &node.scorer) {
-            ranked = diversity::diversify(slices, nearest, diversity.weight, ranked, node.offset + node.k).await?;
+        if let Some(diversity) = node.diversity {
+            ranked = diversity::diversify(slices, &node.scorer, diversity.weight, ranked, node.offset + node.k).await?;
         }
         Ok(ranked.into_iter().skip(node.offset).take(node.k).collect())
     };

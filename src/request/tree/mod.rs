@@ -68,6 +68,9 @@ pub(crate) struct Fusion {
     pub(crate) rrf_k: f64,
     /// One for each of `from`, or none if all are 1. Under `dbsf`, a weight multiplies the normalized scores.
     pub(crate) weights: Vec<f64>,
+    /// The positions in `from` whose scores `dbsf` negates first. Only Qdrant's API, which fuses Euclidean distances as
+    /// they are, has any.
+    pub(crate) negated: Vec<usize>,
 }
 
 named_enum!(
@@ -83,7 +86,7 @@ named_enum!(
 
 impl From<FusionMethod> for Fusion {
     fn from(method: FusionMethod) -> Self {
-        Self { method, rrf_k: DEFAULT_RRF_K, weights: Vec::new() }
+        Self { method, rrf_k: DEFAULT_RRF_K, weights: Vec::new(), negated: Vec::new() }
     }
 }
 
@@ -204,8 +207,8 @@ impl QueryTree {
             (Some(grouping), _) if grouping.size == 0 || self.depth() > MAX_K => {
                 refuse!("{path}.group_size is {}; it must be at least 1, and times k at most {MAX_K}", grouping.size)
             }
-            (_, Some(_)) if !matches!(self.scorer, Scorer::Nearest(_)) => {
-                refuse!("{path}.diversity needs `nearest`; put this query in the `from` of one that has it")
+            (_, Some(_)) if !matches!(self.scorer, Scorer::Nearest(_) | Scorer::Sparse { .. }) => {
+                refuse!("{path}.diversity needs `nearest` or `sparse`; put this query in the `from` of one that has it")
             }
             (_, Some(Diversity { weight, .. })) if !(0.0..=1.0).contains(&weight) => {
                 refuse!("{path}.diversity is {weight}; it must be from 0 to 1")

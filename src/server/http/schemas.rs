@@ -80,7 +80,7 @@ struct QueryTree {
     group_by: Option<String>,
     /// The most hits in a group [default: 1]
     group_size: Option<usize>,
-    /// Under `nearest`, maximal marginal relevance: from 0 (relevance alone) to 1 (diversity alone)
+    /// Under `nearest` or `sparse`, maximal marginal relevance: from 0 (relevance alone) to 1 (diversity alone)
     diversity: Option<f64>,
     /// How many of the nearest records `diversity` chooses among
     candidates: Option<usize>,

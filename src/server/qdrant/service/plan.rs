@@ -107,6 +107,11 @@ impl Context {
             match &mut source {
                 Source::Tree { tree, .. } if are_trees && own.0.is_empty() => {
                     for child in children {
+                        if let (Scorer::Fuse(fusion), Source::Tree { is_distance: true, .. }) =
+                            (&mut tree.scorer, &child.source)
+                        {
+                            fusion.negated.push(tree.from.len());
+                        }
                         tree.from.extend(self.prefetch_tree(collection, child, &inherited).await?);
                     }
                 }
@@ -215,7 +220,7 @@ fn fusion(method: FusionMethod, k: Option<u32>, mut weights: Vec<f64>, threshold
     if method == FusionMethod::Rrf {
         weights.iter_mut().for_each(|weight| *weight = weight.max(0.0));
     }
-    let scorer = Scorer::Fuse(Fusion { method, rrf_k: rrf_k.into(), weights });
+    let scorer = Scorer::Fuse(Fusion { method, rrf_k: rrf_k.into(), weights, negated: Vec::new() });
     let min_score = threshold.map(|threshold| just_above(threshold.next_down()));
     Ok(Source::Tree { tree: Box::new(QueryTree { min_score, ..QueryTree::new(scorer, 1) }), is_distance: false })
 }
@@ -229,7 +234,6 @@ fn nearest(
 ) -> Result<Source> {
     let (spec, field) = (collection.vector(using)?, collection.field(using).map(str::to_owned));
     let scorer = match vector {
-        FieldValue::Sparse(_) if mmr.is_some() => return Err(unsupported("MMR for sparse vectors")),
         FieldValue::Sparse(vector) => Scorer::Sparse { field: field.unwrap_or_default(), vector },
         FieldValue::Dense(vector) if is_zero_under_cosine(spec, &vector) => {
             let is_below = threshold.is_some_and(|threshold| threshold >= 0.0);
