@@ -126,7 +126,7 @@ def test_a_cluster_agrees_with_local_mode_through_either_coordinator(cluster):
     rig = cluster(shards=2)
     first, second = (rig.add_coordinator(*LISTEN) for _ in "ab")
     pair = Pair(connect(first), "both", "cluster")
-    pair.run(4)
+    pair.run(10)
     pair.clients[0].update_collection_aliases(
         [m.CreateAliasOperation(create_alias={"collection_name": "c", "alias_name": "a"})]
     )
