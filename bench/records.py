@@ -43,7 +43,8 @@ def main() -> None:
     truth, random = read_neighbors(data / "truth.bin"), np.random.default_rng(0)
     uuids = [str(uuid.UUID(bytes=random.bytes(16))) for _ in range(len(base))]
     rows_by_uuid = {text: row for row, text in enumerate(uuids)}
-    field = {"type": "dense", "dim": base.shape[1], "metric": metric, "dtype": base.dtype.name, "data": base}
+    dtype = f"{base.dtype.kind}{8 * base.itemsize}"
+    field = {"type": "dense", "dim": base.shape[1], "metric": metric, "dtype": dtype, "data": base}
     with tempfile.TemporaryDirectory(dir=data) as temporary:
         folder, build = Path(temporary), partial(insitu.build, threads=THREADS)
         plain = partial(build(folder / "plain", base, metric).search, k=K)

@@ -4,6 +4,8 @@
 import argparse
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,16 +33,17 @@ def queries_by_kind(words: list[str], held_out: list[str]) -> dict[str, list[str
     }
 
 
-def build_insitu(folder: Path, passages: list[str], k: int) -> Search:
+def build_insitu(folder: Path, passages: list[str], k: int, with_text: bool) -> Search:
     fields = {"body": {"type": "text", "language": "english"}}
     vectors, attributes = np.random.default_rng(0).random((len(passages), 4), "f4"), [{"body": p} for p in passages]
     insitu.build(folder, vectors, attributes=attributes, fields=fields).close()
     index = insitu.open(folder, threads=1)
-    return lambda text: [hit["score"] for hit in index.query({"text": text, "field": "body", "k": k})]
+    options = {"field": "body", "k": k, "with_attributes": with_text}
+    return lambda text: [hit["score"] for hit in index.query({"text": text, **options})]
 
 
 def build_tantivy(folder: Path, passages: list[str], k: int) -> Search:
-    """One segment without positions. Its searches neither count the matches nor read the hits' text, as insitu's do."""
+    """One segment without positions. Its searches neither count the matches nor read the hits' text."""
     folder.mkdir()
     schema = tantivy.SchemaBuilder().add_text_field("body", tokenizer_name="en_stem", index_option="freq").build()
     index = tantivy.Index(schema, str(folder))
@@ -70,6 +73,7 @@ def main() -> None:
     parser.add_argument("--words", type=int, default=8, help="words in a passage")
     parser.add_argument("--queries", type=int, default=1000, help="queries of each kind")
     parser.add_argument("-k", type=int, default=10)
+    parser.add_argument("--scores-only", action="store_true", help="have insitu return no text, as tantivy does not")
     parser.add_argument("--cpu-time", action="store_true", help="time searches by CPU time, as on a busy machine")
     arguments = parser.parse_args()
     words = texts.dictionary_words(arguments.data / ".packages")
@@ -79,7 +83,11 @@ def main() -> None:
     print(f"## {len(passages):,} passages of {arguments.words} words, k = {arguments.k}\n\n{machine()}\n")
     with tempfile.TemporaryDirectory(dir=arguments.data) as folder:
         searches = []
-        for name, build in (("insitu", build_insitu), ("tantivy", build_tantivy)):
+        builds: dict[str, Callable[[Path, list[str], int], Search]] = {
+            "insitu": partial(build_insitu, with_text=not arguments.scores_only),
+            "tantivy": build_tantivy,
+        }
+        for name, build in builds.items():
             start = time.perf_counter()
             searches.append(build(Path(folder) / name, passages, arguments.k))
             print(f"- {name} took {time.perf_counter() - start:.1f} s to build.")
