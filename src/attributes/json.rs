@@ -1,19 +1,82 @@
-//! Parses JSON one level at a time. Numbers stay text until their type is known, so that no integer is rounded through
-//! a float.
+//! Parses JSON text to attributes and values, one level at a time. Numbers stay text until their type is known, so that
+//! no integer is rounded through a float.
 
 use std::collections::HashSet;
 use std::fmt;
+use std::str::FromStr;
 
-use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::decode::Decoder;
+use super::map::{Attributes, check_bytes, check_count, check_name};
 use super::value::{NOT_FINITE, Value};
-use crate::error::quoted;
+use crate::error::{Error, Result, quoted};
 
 const NOT_UNICODE: &str = "text that is not Unicode";
 const HUGE_INTEGER: &str = "an integer outside 64 bits (store it as text)";
+
+/// What becomes of an object's null members.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Nulls {
+    Drop,
+    Keep,
+}
+
+impl Attributes {
+    /// Parses and checks a JSON object. A null member is left out, and `null` alone gives no attributes. An error
+    /// completes the sentence "row N ...".
+    pub(crate) fn from_json(text: &str) -> Result<Self, String> {
+        Self::parse(text, Nulls::Drop)
+    }
+
+    /// [`Self::from_json`] for a JSON object that is kept as it is: with its null members, and with any names.
+    pub(crate) fn from_payload(text: &str) -> Result<Self, String> {
+        Self::parse_any_names(text, Nulls::Keep)
+    }
+
+    /// [`Self::from_payload`] for an object that is already parsed.
+    pub(crate) fn from_payload_value(object: &serde_json::Value) -> Result<Self, String> {
+        let parsed = if object.is_null() { Ok(Self::default()) } else { Self::deserialize(object) };
+        let all = parsed.map_err(|error| format!("has attributes that cannot be stored: {error}"))?;
+        all.check().map(|()| all)
+    }
+
+    pub(super) fn parse(text: &str, nulls: Nulls) -> Result<Self, String> {
+        let all = Self::parse_any_names(text, nulls)?;
+        all.iter().filter(|(_, value)| **value != Value::Null).try_for_each(|(name, _)| check_name(name))?;
+        Ok(all)
+    }
+
+    fn parse_any_names(text: &str, nulls: Nulls) -> Result<Self, String> {
+        // A cheap check before parsing. The factor leaves room for JSON's escapes and punctuation.
+        check_bytes(text.len().div_ceil(8))?;
+        if text.trim() == "null" {
+            return Ok(Self::default());
+        }
+        let mut members = members(text).map_err(|reason| format!("has attributes that are {reason}"))?;
+        members.retain(|(_, text)| nulls == Nulls::Keep || *text != "null");
+        check_count(members.len())?;
+        let (mut all, mut bytes) = (Vec::with_capacity(members.len()), 0);
+        for (name, text) in members {
+            let value = parse_value(text).map_err(|reason| format!("has {reason} under {}", quoted(&name)))?;
+            let value = value.unwrap_or(Value::Null);
+            bytes += name.len() + value.bytes();
+            check_bytes(bytes)?;
+            all.push((name, value));
+        }
+        Ok(Self::from_members(all))
+    }
+}
+
+impl FromStr for Attributes {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Self::from_json(text).map_err(|reason| Error::Invalid(format!("the row {reason}")))
+    }
+}
 
 struct Members;
 

@@ -2,14 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::json::{members, parse_value};
 use super::value::{MAX_VALUE_DEPTH, Value};
-use crate::error::{Error, Result, quoted};
+use crate::error::quoted;
 
 /// The most attributes that one vector can have.
 pub(crate) const MAX_ATTRIBUTES: usize = 1024;
@@ -66,50 +64,6 @@ impl Attributes {
         check_bytes(self.iter().map(|(name, value)| name.len() + value.bytes()).sum())
     }
 
-    /// Parses and checks a JSON object. A null member is left out, and `null` alone gives no attributes. An error
-    /// completes the sentence "row N ...".
-    pub(crate) fn from_json(text: &str) -> Result<Self, String> {
-        Self::parse(text, Nulls::Drop)
-    }
-
-    /// [`Self::from_json`] for a JSON object that is kept as it is: with its null members, and with any names.
-    pub(crate) fn from_payload(text: &str) -> Result<Self, String> {
-        Self::parse_any_names(text, Nulls::Keep)
-    }
-
-    /// [`Self::from_payload`] for an object that is already parsed.
-    pub(crate) fn from_payload_value(object: &serde_json::Value) -> Result<Self, String> {
-        let parsed = if object.is_null() { Ok(Self::default()) } else { Self::deserialize(object) };
-        let all = parsed.map_err(|error| format!("has attributes that cannot be stored: {error}"))?;
-        all.check().map(|()| all)
-    }
-
-    pub(super) fn parse(text: &str, nulls: Nulls) -> Result<Self, String> {
-        let all = Self::parse_any_names(text, nulls)?;
-        all.iter().filter(|(_, value)| **value != Value::Null).try_for_each(|(name, _)| check_name(name))?;
-        Ok(all)
-    }
-
-    fn parse_any_names(text: &str, nulls: Nulls) -> Result<Self, String> {
-        // A cheap check before parsing. The factor leaves room for JSON's escapes and punctuation.
-        check_bytes(text.len().div_ceil(8))?;
-        if text.trim() == "null" {
-            return Ok(Self::default());
-        }
-        let mut members = members(text).map_err(|reason| format!("has attributes that are {reason}"))?;
-        members.retain(|(_, text)| nulls == Nulls::Keep || *text != "null");
-        check_count(members.len())?;
-        let (mut all, mut bytes) = (Vec::with_capacity(members.len()), 0);
-        for (name, text) in members {
-            let value = parse_value(text).map_err(|reason| format!("has {reason} under {}", quoted(&name)))?;
-            let value = value.unwrap_or(Value::Null);
-            bytes += name.len() + value.bytes();
-            check_bytes(bytes)?;
-            all.push((name, value));
-        }
-        Ok(Self::from_members(all))
-    }
-
     /// If a name is repeated, its last value is kept.
     pub(super) fn from_members(members: Vec<(String, Value)>) -> Self {
         if members.is_sorted_by(|a, b| a.0 < b.0) {
@@ -131,19 +85,12 @@ impl Value {
     }
 }
 
-/// What becomes of an object's null members.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Nulls {
-    Drop,
-    Keep,
-}
-
 /// Checks an attribute's name and value. An error completes the sentence "row N ...".
 pub(crate) fn check_attribute(name: &str, value: &Value) -> Result<(), String> {
     check_name(name).and_then(|()| check_value(name, value))
 }
 
-fn check_name(name: &str) -> Result<(), String> {
+pub(super) fn check_name(name: &str) -> Result<(), String> {
     if name.is_empty() || name.starts_with('$') || name.len() > MAX_NAME_BYTES {
         return Err(format!(
             "has the attribute {}; a name has 1 to {MAX_NAME_BYTES} bytes and no leading $",
@@ -157,7 +104,7 @@ fn check_value(name: &str, value: &Value) -> Result<(), String> {
     value.check(MAX_VALUE_DEPTH).map_err(|reason| format!("has {reason} under {}", quoted(name)))
 }
 
-fn check_count(count: usize) -> Result<(), String> {
+pub(super) fn check_count(count: usize) -> Result<(), String> {
     if count > MAX_ATTRIBUTES {
         Err(format!("has {count} attributes, past the limit of {MAX_ATTRIBUTES}"))
     } else {
@@ -165,7 +112,7 @@ fn check_count(count: usize) -> Result<(), String> {
     }
 }
 
-fn check_bytes(bytes: usize) -> Result<(), String> {
+pub(super) fn check_bytes(bytes: usize) -> Result<(), String> {
     if bytes > MAX_ATTRIBUTE_BYTES { Err("has attributes past the limit of 1 MiB".into()) } else { Ok(()) }
 }
 
@@ -173,14 +120,6 @@ fn check_bytes(bytes: usize) -> Result<(), String> {
 impl<N: Into<String>, V: Into<Value>> FromIterator<(N, V)> for Attributes {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
         Self::from_members(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
-    }
-}
-
-impl FromStr for Attributes {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        Self::from_json(text).map_err(|reason| Error::Invalid(format!("the row {reason}")))
     }
 }
 

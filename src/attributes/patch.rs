@@ -5,7 +5,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::map::{Attributes, Nulls};
+use super::json::Nulls;
+use super::map::Attributes;
 use super::value::Value;
 use crate::error::{Error, Result};
 

@@ -1,13 +1,14 @@
 //! [`Filter`], the public form of a predicate (a condition on attributes and ids): its source text and its parsed tree.
 //!
-//! `parse` builds a `predicate` tree, with `syntax`, `operands` and `ids`. `cover` plans each condition's lookups in the
-//! attribute index, and `resolve` fills in what other parts of the index know.
+//! `parse` builds a `predicate` tree, with `syntax`, `operands` and `ids`. `place` plans each condition's `cover`, its
+//! lookups in the attribute index, and `resolve` fills in what other parts of the index know.
 
 mod area;
 mod cover;
 mod ids;
 mod operands;
 mod parse;
+mod place;
 mod predicate;
 mod references;
 mod resolve;

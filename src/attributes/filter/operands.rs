@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::area::Area;
-use super::cover::Place;
+use super::place::Place;
 use super::predicate::{Test, Type};
 use super::references::Operand;
 use super::syntax::{Operands, Parser, Part, compared, intersection, sorted_units};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::cover::Place;
 use super::operands::{Subject, types};
+use super::place::Place;
 use super::predicate::{Condition, External, Predicate, Test, Type};
 use super::references::References;
 use super::syntax::{Parser, Part};
