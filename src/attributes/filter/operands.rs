@@ -1,6 +1,7 @@
 //! Parses what an attribute's operators compare with, and records its kind for the type check.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::area::Area;
 use super::place::Place;
@@ -20,7 +21,7 @@ const NOT_A_DATE: &str = "must be a date in RFC 3339, such as \"2024-05-01T12:00
 
 /// The attribute that some operators apply to.
 pub(super) struct Subject {
-    pub(super) path: Path,
+    pub(super) path: Arc<Path>,
     pub(super) place: Place,
     /// Its position among the attributes that the filter mentions.
     pub(super) number: usize,

@@ -97,12 +97,12 @@ impl Parser {
 
     /// Parses the condition on the attribute `name`: a value to equal, or an object of operators.
     fn attribute(&mut self, name: &str, part: &Part, outer: Option<&Place>) -> Result<Predicate> {
-        let path = Path::new(name);
+        let path = Arc::new(Path::new(name));
         if name.starts_with('$') && !path.is_strict() {
             return Err(part.error("is not a path of keys, quoted keys, [] and [N]"));
         }
         let subject = Subject { place: Place::new(&path, outer), path, number: self.references.attributes.len() };
-        self.references.attributes.push(subject.place.fields.clone());
+        self.references.attributes.push(subject.place.fields.to_vec());
         let operators = if part.is_object() {
             self.operators(&subject, part)?
         } else {
@@ -183,8 +183,8 @@ impl Parser {
                 Operator::Text(text) if is_on_record => {
                     self.references.references_fields = true;
                     let by_row = Box::new(single(Test::Words(Words::analyzed(&text))));
-                    let field = subject.path.name().to_owned();
-                    all.push(Predicate::External(Arc::new(External::Text { field, text }), by_row));
+                    let path = subject.path.clone();
+                    all.push(Predicate::External(Arc::new(External::Text { path, text }), by_row));
                 }
                 Operator::Text(text) => all.push(single(Test::Words(Words::analyzed(&text)))),
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cover::{Cover, FieldLookup};
 use super::predicate::{Predicate, Test, Type};
-use crate::attributes::field::Traits;
+use crate::attributes::field::{MAX_FIELD_NAME_BYTES, Traits};
 use crate::attributes::path::Path;
 use crate::attributes::term::{TermRange, length_term, tag};
 
@@ -15,7 +15,7 @@ const MAX_FIELDS: usize = 4;
 #[derive(Clone)]
 pub(super) struct Place {
     /// Empty if they are not known.
-    pub(super) fields: Vec<String>,
+    pub(super) fields: Arc<[String]>,
     inexact_if: Traits,
     /// Whether tests apply to the elements of a list, in place of the list.
     is_flattened: bool,
@@ -28,9 +28,16 @@ impl Place {
             let fields = path.fields().map(String::from).collect();
             return Self { fields, inexact_if: path.inexact_if(), is_flattened: false };
         };
-        let fields = outer.fields.iter().flat_map(|outer| path.fields().map(move |inner| format!("{outer}.{inner}")));
+        let outer = outer.fields_to_look_up();
+        let fields = outer.iter().flat_map(|outer| path.fields().map(move |inner| format!("{outer}.{inner}")));
         let fields = Some(fields.collect::<Vec<_>>()).filter(|fields| fields.len() <= MAX_FIELDS).unwrap_or_default();
-        Self { fields, inexact_if: Traits::ANY, is_flattened: false }
+        Self { fields: fields.into(), inexact_if: Traits::ANY, is_flattened: false }
+    }
+
+    /// The fields, or none if one has a name past [`MAX_FIELD_NAME_BYTES`]. Every lookup and every nested path copies the
+    /// names, so a long one would make a filter take thousands of times its size in memory.
+    fn fields_to_look_up(&self) -> &[String] {
+        if self.fields.iter().any(|field| field.len() > MAX_FIELD_NAME_BYTES) { &[] } else { &self.fields[..] }
     }
 
     fn inexact(&self) -> Self {
@@ -42,7 +49,7 @@ impl Place {
         let lookup = |field: &String| {
             Cover::Field(FieldLookup { field: field.clone(), spans: spans.clone(), in_all, inexact_if })
         };
-        match &self.fields[..] {
+        match self.fields_to_look_up() {
             [] => Cover::Everything,
             [field] => lookup(field),
             fields => Cover::Or(fields.iter().map(lookup).collect()),
@@ -123,5 +130,20 @@ impl Type {
             Self::List => &[tag::LIST],
             Self::Object => &[tag::OBJECT, tag::POINT],
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_name_is_not_copied_into_lookups_or_nested_paths() {
+        let long = Place::new(&Path::new(&"a".repeat(MAX_FIELD_NAME_BYTES + 1)), None);
+        assert!(matches!(long.cover(&Test::Length(0..1)), Cover::Everything));
+        assert!(Place::new(&Path::new("b"), Some(&long)).fields.is_empty());
+
+        let short = Place::new(&Path::new(&"a".repeat(MAX_FIELD_NAME_BYTES)), None);
+        assert!(matches!(short.cover(&Test::Length(0..1)), Cover::Field(_)));
     }
 }

@@ -31,7 +31,7 @@ pub(crate) enum Predicate {
 
 /// Holds if each test is passed by some value that the path selects.
 pub(crate) struct Condition {
-    pub(super) path: Path,
+    pub(super) path: Arc<Path>,
     pub(super) tests: Vec<Test>,
     /// How the attribute index finds the matches.
     pub(crate) cover: Cover,
@@ -41,7 +41,7 @@ pub(crate) enum External {
     /// The string id lies in one of the ranges, which are sorted and disjoint.
     StringIds(Vec<Range<Vec<u8>>>),
     Text {
-        field: String,
+        path: Arc<Path>,
         text: String,
     },
     HasField(String),

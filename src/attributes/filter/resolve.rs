@@ -38,7 +38,7 @@ impl Resolver<'_> {
                 let answer = match &**external {
                     External::StringIds(_) if !self.string_ids => None,
                     External::StringIds(ranges) => Some((self.lookup)(Lookup::StringIds(ranges))?.unwrap_or_default()),
-                    External::Text { field, text } => (self.lookup)(Lookup::Text { field, text })?,
+                    External::Text { path, text } => (self.lookup)(Lookup::Text { field: path.name(), text })?,
                     External::HasField(field) => (self.lookup)(Lookup::HasField(field))?,
                 };
                 let Some(ranges) = answer.map(into_ranges) else { return Ok((**otherwise).clone()) };
