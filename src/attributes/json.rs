@@ -109,6 +109,12 @@ pub(crate) fn members(text: &str) -> Result<Vec<(String, &str)>, String> {
     }
 }
 
+/// The message of `error` without its line and column, which mislead when the text is a part of a larger document.
+pub(crate) fn without_position(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0).to_owned()
+}
+
 /// Splits a JSON array into the unparsed text of its elements. Returns `None` if `text` is not an array.
 pub(super) fn array_elements(text: &str) -> Option<Vec<&str>> {
     Some(serde_json::from_str::<Vec<&RawValue>>(text).ok()?.into_iter().map(RawValue::get).collect())

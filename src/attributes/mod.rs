@@ -24,7 +24,7 @@ pub(crate) use self::field::{FieldTerms, MAX_FIELD_NAME_BYTES, MAX_NESTED_FIELDS
 pub use self::filter::Filter;
 pub(crate) use self::filter::{Cover, FieldLookup, Lookup, Predicate};
 pub use self::indexed::IndexedAttributes;
-pub(crate) use self::json::{members, parse_value};
+pub(crate) use self::json::{members, parse_value, without_position};
 pub use self::map::Attributes;
 pub(crate) use self::map::{MAX_ATTRIBUTE_BYTES, MAX_ATTRIBUTES, check_attribute};
 pub use self::patch::Patch;

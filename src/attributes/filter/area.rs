@@ -5,6 +5,7 @@ use std::f64::consts::FRAC_PI_2;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use crate::attributes::json::without_position;
 use crate::attributes::point::Point;
 use crate::attributes::term::{TermRange, cell_term, tag};
 use crate::error::abbreviated;
@@ -48,13 +49,7 @@ pub(super) struct Polygon {
 }
 
 fn read<T: DeserializeOwned>(text: &str) -> Result<T, String> {
-    serde_json::from_str(text).map_err(|error| {
-        let message = error.to_string();
-        format!(
-            "is not valid: {}",
-            abbreviated(message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0), 120)
-        )
-    })
+    serde_json::from_str(text).map_err(|error| format!("is not valid: {}", abbreviated(&without_position(&error), 120)))
 }
 
 fn check_points<'a>(points: impl IntoIterator<Item = &'a Point>) -> Result<(), String> {

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{Diversity, Fusion, FusionMethod, Grouping, Nearest, QueryTree, Scorer, count_node};
-use crate::attributes::members;
+use crate::attributes::{members, without_position};
 use crate::error::{Error, Result, quoted, refuse};
 use crate::request::query::DEFAULT_K;
 use crate::vectors::MAX_DIM;
@@ -49,12 +49,8 @@ impl<'a> Node<'a> {
     }
 
     fn decode<T: Deserialize<'a>>(&self, key: &str, text: &'a str) -> Result<T> {
-        serde_json::from_str(text).map_err(|error| {
-            // The line and column would be those within the value, which mislead.
-            let message = error.to_string();
-            let reason = message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0);
-            Error::Invalid(format!("{}.{key}: {reason}", self.path))
-        })
+        serde_json::from_str(text)
+            .map_err(|error| Error::Invalid(format!("{}.{key}: {}", self.path, without_position(&error))))
     }
 
     fn field(&mut self, scorer: &str) -> Result<String> {

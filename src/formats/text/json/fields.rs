@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::parse::{Object, floats, parse};
+use crate::attributes::without_position;
 use crate::error::quoted;
 use crate::formats::common::{Batch, checked_field};
 use crate::record::{FieldSpec, FieldValue};
@@ -51,9 +52,7 @@ fn field_value(text: &str) -> Result<FieldValue, String> {
     if text.starts_with('[') {
         return floats(text).map(FieldValue::Dense);
     }
-    serde_json::from_str(text).map(FieldValue::Sparse).map_err(|error| {
-        let message = error.to_string();
-        let cause = message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0);
-        format!("has no usable vector: {}", quoted(cause))
-    })
+    serde_json::from_str(text)
+        .map(FieldValue::Sparse)
+        .map_err(|error| format!("has no usable vector: {}", quoted(&without_position(&error))))
 }

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use crate::attributes::without_position;
 use crate::error::{Result, quoted};
 use crate::formats::common::parse_id;
 use crate::formats::text::cell::{TRUNCATED, is_truncated};
@@ -21,8 +22,7 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(text: &'a str, expected: &str) -> Re
             "holds NaN or Infinity, which JSON does not allow; every value must be finite".to_owned()
         }
         _ => {
-            let message = error.to_string();
-            format!("is not valid JSON ({}): {}", message.split(" at line").next().unwrap_or_default(), quoted(text))
+            format!("is not valid JSON ({}): {}", without_position(&error), quoted(text))
         }
     })
 }
