@@ -29,6 +29,10 @@ struct StoredMetadata {
     metadata: SnapshotMetadata,
 }
 
+fn metadata_name(generation: u64) -> String {
+    format!("{METADATA_PREFIX}{generation}")
+}
+
 /// The generation (snapshot number) of an index's file or a build's intermediate object. `None` for any other name.
 fn generation_in(name: &str) -> Option<u64> {
     name.strip_prefix(METADATA_PREFIX).map_or_else(|| FileName::generation_in(name), |number| number.parse().ok())
@@ -87,7 +91,7 @@ impl Target {
     /// Uploads the log and the metadata, and returns their names. It leaves the manifest in the scratch folder.
     fn stage(&self, metadata: SnapshotMetadata) -> Result<[String; 2]> {
         let Workspace { job, store, directory, .. } = &self.workspace;
-        let names = [FileName::Log.of(job.generation), format!("{METADATA_PREFIX}{}", job.generation)];
+        let names = [FileName::Log.of(job.generation), metadata_name(job.generation)];
         Log::create(directory, job.generation)?;
         let read = |name: &str| std::fs::read(directory.path_of(name)).map(ByteBuf::from).at(directory.path());
         let (manifest, log) = (read(metadata.manifest.write_copy(directory)?)?, read(&names[0])?);
@@ -104,6 +108,8 @@ impl Target {
         let removed = self.workspace.owns_marker().and_then(|owns_marker| match owns_marker {
             // Two builds that started at once have the same generation. The one that has the marker removes the objects.
             Some(false) => Ok(()),
+            // That one may also have committed since, which removes the marker. The objects are then its index.
+            None if self.workspace.store.names()?.contains(&metadata_name(*generation)) => Ok(()),
             _ => self.remove(|_, of| of == *generation),
         });
         if let Err(error) = removed {
@@ -156,4 +162,28 @@ pub(crate) fn stored_metadata(store: &dyn Store, location: &Location) -> Result<
         }
     }
     refuse!("{location}: this index was not built there, or has changed since; copy it to a folder, and publish that")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A folder stands in for an object store.
+    fn connect(url: &str, memory: u64, monitor: &Arc<Monitor>) -> Result<Box<dyn Store>> {
+        Location::Local(url.into()).open(connect, memory, monitor)
+    }
+
+    #[test]
+    fn a_failed_build_keeps_the_index_that_another_committed_under_its_generation() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = Location::Remote(folder.path().to_str().unwrap().to_owned());
+        let target = Target::begin(location, &BuildOptions::default(), connect).unwrap();
+        let names = [MANIFEST, "metadata-1", "segment-1-0-7"];
+        for name in names {
+            std::fs::write(folder.path().join(name), "").unwrap();
+        }
+        std::fs::remove_file(folder.path().join(marker_name(1))).unwrap();
+        assert!(matches!(target.abort(Error::Interrupted), Error::Interrupted));
+        assert!(names.iter().all(|name| folder.path().join(name).exists()));
+    }
 }
