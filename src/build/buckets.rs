@@ -60,7 +60,7 @@ impl<'a> Buckets<'a> {
             (primary_lists.partition_point(|primary_list| primary_list.index() < list) * count
                 / (primary_lists.len() + 1)) as u32
         };
-        let fits = rows as usize * shape.layout_bytes() <= memory * 3 / 4;
+        let fits = rows as usize * shape.layout_bytes() <= memory / 4 * 3;
         // If all records fit in memory, reserve each bucket's expected size and 1/8 more.
         let buckets = (0..count).map(|at| {
             let mut buffer = huge_zeros(if fits { rows as usize / count * shape.size() * 9 / 8 } else { 0 });

@@ -78,7 +78,7 @@ impl Sizing {
             sample: sample.min(rows),
             held_out: held_out_rows(space, rows, memory),
             chunk_rows: (memory / 64).min(16 << 20) / (space.row_bytes() * 2 + 64) + 1,
-            memory: memory * 3 / 4 - lists * per_list,
+            memory: memory / 4 * 3 - lists * per_list,
         })
     }
 }

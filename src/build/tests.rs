@@ -94,6 +94,11 @@ fn sizing_stays_within_the_memory_limit() {
 }
 
 #[test]
+fn the_largest_memory_limit_does_not_overflow() {
+    assert_eq!(Fixture::new(600, BuildOptions::default().memory(u64::MAX)).version.rows, 600);
+}
+
+#[test]
 fn too_many_lists_are_refused_with_a_memory_limit_that_suffices() {
     let space = Space { dim: 128, dtype: Dtype::F32, metric: Metric::L2 };
     let size = |mib: u64| Sizing::new(space, 1 << 30, &BuildOptions::default().lists(100_000).memory(mib << 20));

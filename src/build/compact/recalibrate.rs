@@ -28,7 +28,7 @@ pub(super) fn recalibrate(next: &mut Snapshot, version: &Version, random: &mut R
 
 /// The bytes that a calibration may allocate.
 pub(super) fn calibration_memory(training: &Training) -> usize {
-    training.build_params.memory as usize * 3 / 4
+    training.build_params.memory as usize / 4 * 3
 }
 
 /// The vectors and ids of new held-out rows. `draw` picks rows of `merged`, which has the same rows as `version`.
