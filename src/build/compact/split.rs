@@ -91,6 +91,8 @@ pub(super) fn reassign(
     let moved = addresses.into_iter().filter(|address| !is_new(address.segment)).chain(version.live_rows(is_new));
     let (vectors, ids) = version.vectors.gather(moved);
     let records = encoder.records(&vectors, &ids, to.monitor)?;
+    // Free the vectors before the delta makes its own copy of the records.
+    drop(vectors);
     // `next` starts from the old segments with nothing deleted, so the deletes are applied again.
     next.apply(&Change { deletes: version.ids.deleted_ids(), records, ..Change::default() });
     Ok(next)
