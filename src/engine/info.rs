@@ -27,7 +27,7 @@ pub struct Info {
     pub dtype: Dtype,
     /// How distance is measured.
     pub metric: Metric,
-    /// Each attribute, with which of `boolean`, `number` and `string` it holds.
+    /// Each attribute, with which of `boolean`, `number`, `string` and `object` it holds.
     pub attributes: BTreeMap<String, Vec<String>>,
     /// The type of the ids.
     #[serde(default)]
