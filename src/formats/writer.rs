@@ -25,7 +25,7 @@ enum Layout {
     Table {
         delimiter: &'static str,
     },
-    /// With what is to be declared in the next row, which is the first.
+    /// Holds the index's settings until they have been written in the first row.
     JsonLines(Option<Declared>),
     Parquet(Box<TableWriter>),
 }
@@ -43,7 +43,7 @@ pub(crate) struct VectorWriter {
     file: AtomicFile,
     layout: Layout,
     format: Format,
-    /// With the element type of the file.
+    /// The index's dimension and metric, and the element type of the file.
     space: Space,
     rows: u64,
     id_sidecar: Option<IdSidecar>,

@@ -19,7 +19,7 @@ const MARGIN_DEGREES: f64 = 1e-5;
 pub(super) enum Area {
     Circle(Circle),
     Box(Rectangle),
-    /// With the box around it.
+    /// A polygon and its bounding box.
     Polygon(Polygon, Rectangle),
 }
 

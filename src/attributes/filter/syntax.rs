@@ -25,7 +25,7 @@ pub(super) struct Parser {
 pub(super) struct Part<'a> {
     pub(super) text: &'a str,
     pub(super) path: String,
-    /// The objects around it.
+    /// How many objects enclose it.
     pub(super) depth: usize,
 }
 
