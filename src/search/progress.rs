@@ -153,7 +153,9 @@ impl Progress {
             let known = self.queue.len() - self.probed;
             self.queue.extend(found.iter().map(Probe::from));
             merge_by_score(&mut self.queue[self.probed..], known);
-            self.queue.truncate(self.ranked);
+            // The queue may exceed `ranked` by probed lists that a later ranking did not find again. A list must remain
+            // after the round, or the query would stop as if it had probed them all.
+            self.queue.truncate(self.ranked.max(self.wanted + 1));
         }
     }
 
