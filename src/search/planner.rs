@@ -32,8 +32,8 @@ const MIN_ALLOWANCE: f32 = 1e-6;
 /// such a list may hold spilled entries of matches. Heuristic.
 const MAX_UNSKIPPED_EMPTY_SHARE: f64 = 0.1;
 
-/// A query that stops on its own evidence and is like the rows misses about the first of these shares of its allowance, so
-/// its budget is the one calibrated for that. The second serves if the calibration did not reach so high a recall.
+/// A typical query that decides for itself when to stop misses only a share of its allowance. Its first round therefore uses
+/// the budget calibrated for the recall 1 - share x allowance, with the first of these shares that the calibration reached.
 const USUAL_MISS_SHARES: [f64; 2] = [0.35, 0.6];
 
 named_enum!(

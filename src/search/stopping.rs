@@ -13,8 +13,8 @@ use crate::store::{MatchCounts, Version};
 /// No query stops while it is predicted to miss more than the first value times its allowance, plus the second. The
 /// second is part of the 0.02 by which the promise lets recall fall short. The sum is at most the allowance.
 const MAX_MISSED: [f32; 2] = [0.5, 0.005];
-/// That limit falls as the lists run out, but only to this times the allowance of its value. A low target has room for the
-/// model's error anyway.
+/// The limit on the missed share is multiplied by max((share of lists not yet probed)^2, this x allowance), and by at most 1.
+/// The floor spares low targets, which have room for the model's error anyway.
 const MIN_LIMIT_SHARE: f32 = 4.0;
 /// A query whose hits are all outliers is taken to miss 1 + this times what the model says. Rows like them, but too near
 /// their centroids to be listed, may be in any list.
@@ -50,12 +50,14 @@ const MIN_RANKED_LISTS: usize = 24;
 const ALL_GROUPS_ALLOWANCE: f32 = 0.05;
 /// The fewest groups that are searched.
 const MIN_GROUPS: usize = 4;
-/// The groups must have the right lists in this share of the lists probed, and in at least the second number.
+/// A further group is searched if it could hold one of the query's nearest n lists, where n is this share of the lists
+/// probed, and at least the second number.
 const MATTERING_SHARE: f32 = 0.6;
 const MIN_MATTERING_LISTS: usize = 10;
-/// The standard deviations allowed for a group's gain are the first value, less the second times ln(allowance).
+/// A group's *gain* is how much nearer its best centroid is than its center. An unsearched group is assumed to have the mean
+/// gain plus `[0] - [1] x ln(allowance)` standard deviations.
 const GROUP_DEVIATIONS: [f32; 2] = [0.6, 0.3];
-/// The same for a code's error, plus the third value over the root of k.
+/// A code's lower bound is its estimate less `[0] - [1] x ln(allowance) + [2] / sqrt(k)` standard deviations.
 const CODE_DEVIATIONS: [f32; 3] = [0.6, 0.45, 1.3];
 
 impl Stopping {

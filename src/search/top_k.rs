@@ -16,7 +16,7 @@ pub(crate) struct Hit {
 }
 
 impl Hit {
-    /// A hit on a remote shard, whose row has no address in this process.
+    /// A hit without a list score or a row address. One from a remote shard has no address in this process.
     pub(crate) fn new(id: u64, distance: f32) -> Self {
         Self { distance, list_score: f32::NAN, id, address: RowAddress::default() }
     }
