@@ -6,8 +6,8 @@
 
 use std::sync::Arc;
 
-use super::leader::Term;
 use super::shards::ShardCalls;
+use super::term::Term;
 use crate::build::sharded::Compaction;
 use crate::cluster::metadata::records::State;
 use crate::error::Result;

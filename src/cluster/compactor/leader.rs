@@ -16,6 +16,7 @@ use tokio::task::{JoinError, JoinSet};
 
 use super::compaction::{compact, may_be_due};
 use super::gc::{IndexGc, collect_dropped};
+use super::term::Term;
 use crate::cluster::metadata::records::{Generation, LEADER, Layout, Leader, State};
 use crate::cluster::node::Cluster;
 use crate::cluster::node::cache::Cache;
@@ -80,14 +81,6 @@ async fn campaign(cluster: Arc<Cluster>, session: Arc<Session>, cache: Arc<Cache
         }
         cluster.view.changed(POLL_INTERVAL).await;
     }
-}
-
-/// One period in which this node is the leader.
-pub(super) struct Term {
-    pub(super) cluster: Arc<Cluster>,
-    pub(super) cache: Arc<Cache>,
-    pub(super) peers: Arc<Peers>,
-    pub(super) leader: Leader,
 }
 
 fn failure_backoff() -> Backoff {

@@ -4,5 +4,6 @@ mod compaction;
 mod gc;
 mod leader;
 mod shards;
+mod term;
 
 pub(crate) use leader::start_compactor;
