@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::cluster::Cluster;
 use crate::cluster::objects::is_uid;
-use crate::error::{At, Result, printable, refuse};
+use crate::error::{At, Error, Result, printable, refuse};
 use crate::monitor::locked;
 use crate::runtime::blocking;
 use crate::store::{FileRef, FolderLock, check_file};
@@ -47,8 +47,9 @@ impl Scratch {
 impl Cache {
     pub(crate) fn open(root: &Path) -> Result<Self> {
         std::fs::create_dir_all(root).at(root)?;
-        let Ok(_lock) = FolderLock::take(root) else {
-            refuse!("{}: another node has this cache; give each its own", printable(root))
+        let _lock = match FolderLock::take(root) {
+            Err(Error::Invalid(_)) => refuse!("{}: another node has this cache; give each its own", printable(root)),
+            lock => lock?,
         };
         let mut entries = std::fs::read_dir(root).at(root)?;
         if !root.join(MARKER_FILE).exists()
