@@ -105,7 +105,7 @@ impl Workload<'_> {
             {
                 let due = |rate| start + Duration::from_secs_f64(calls.fetch_add(1, Relaxed) as f64 / rate as f64);
                 let call = self.rate.map_or_else(Instant::now, due);
-                if self.rate.is_some() && call > start + duration {
+                if self.rate.is_some() && call.saturating_duration_since(start) > duration {
                     break;
                 }
                 std::thread::sleep(call.saturating_duration_since(Instant::now()));
