@@ -43,7 +43,7 @@ impl Key {
 /// The level of access that a request needs, from lowest to highest.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Access {
-    /// Needs no key: health checks and the OpenAPI document and gRPC reflection.
+    /// Needs no key: health checks, the OpenAPI document, gRPC reflection and the web console's files.
     Public,
     Read,
     Write,

@@ -1,5 +1,6 @@
-//! Runs the steps of compactions, normally on a shard node: loads a step's input, runs it in a scratch folder, and uploads the files
-//! that it wrote. The slices that the node serves do not change until the compactor publishes a new layout.
+//! Runs the steps of compactions, normally on a shard node: loads a step's input, runs it in a scratch folder, and
+//! uploads the files that it wrote. The slices that the node serves do not change until the compactor publishes a new
+//! layout.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

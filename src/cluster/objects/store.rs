@@ -22,7 +22,8 @@ use crate::store::{FileName, FileRef};
 /// The kinds of object. Names start with a number and a hyphen, from which garbage collection tells their age.
 #[derive(Clone, Copy)]
 pub(crate) enum Prefix {
-    /// Segments, models and tuning queries. The number is that of the generation (snapshot) that wrote the file.
+    /// The files that a manifest names, such as segments and models. The number is that of the generation (snapshot)
+    /// that wrote the file.
     Files,
     /// The snapshot metadata of each generation. The number is the generation's.
     Manifests,

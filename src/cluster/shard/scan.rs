@@ -1,4 +1,4 @@
-//! The two requests that a shard node answers, each on one version of one slice (a range of an index's segments). A
+//! A shard node's `Lookup` and `Scan` requests, each on one version of one slice (a range of an index's segments). A
 //! lookup is executed here. A scan is validated and decoded into a batch for the search pipeline.
 
 use std::sync::Arc;
