@@ -45,7 +45,7 @@ pub(in crate::store) struct Extents<'a> {
 impl<'a> Extents<'a> {
     pub(in crate::store) fn read(cache: &'a Cache, extents: &[Extent]) -> Result<Self> {
         let (pages, places) = lay_out(extents);
-        let buffer = pages.first().map(|page| cache.take_buffer(pages.len()).at(&page.file.path)).transpose()?;
+        let buffer = pages.first().map(|page| cache.take_buffer(pages.len()).at(&page.file.source.path)).transpose()?;
         let mut read = Self { cache, buffer, places };
         fill(cache, &pages, read.buffer.as_deref_mut().unwrap_or_default()).map(|()| read)
     }
@@ -104,7 +104,8 @@ fn fill(cache: &Cache, pages: &[Page], buffer: &mut [u8]) -> Result<()> {
                 0..PAGE_BYTES
             }
             Lookup::Miss { has_room: false } => {
-                wanted.start - wanted.start % file.alignment..wanted.end.next_multiple_of(file.alignment)
+                let alignment = file.source.alignment;
+                wanted.start - wanted.start % alignment..wanted.end.next_multiple_of(alignment)
             }
         };
         let (offset, start) = (number * PAGE_BYTES + part.start, slot * PAGE_BYTES + part.start);
@@ -123,7 +124,7 @@ fn fill(cache: &Cache, pages: &[Page], buffer: &mut [u8]) -> Result<()> {
     let mut requests = Vec::with_capacity(reads.len());
     for (file, offset, place) in reads {
         let (buffer, after) = std::mem::take(&mut rest)[place.start - position..].split_at_mut(place.len());
-        requests.push(Request { file, offset, buffer, is_done: false });
+        requests.push(Request { file: &file.source, offset, buffer, is_done: false });
         (rest, position) = (after, place.end);
     }
     cache.reads.run(requests)?;

@@ -1,55 +1,24 @@
-//! An immutable file that is read around the system's page cache, with direct I/O, where the file system allows that.
+//! An immutable file that is open for explicit reads, together with its pages in a cache.
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
+use super::aligned_file::AlignedFile;
 use super::budget::{Cache, PageOwner};
-#[cfg(target_os = "linux")]
-use super::frames::PAGE_BYTES;
-
-/// The unit of reads that go through the system's page cache.
-const SECTOR_BYTES: usize = 512;
 
 pub(in crate::store) struct DirectFile {
-    pub(super) file: File,
-    pub(super) path: PathBuf,
-    /// Its length when it was opened.
-    pub(super) len: usize,
-    /// The offset, length and memory address of each read are multiples of this. It divides the page size.
-    pub(super) alignment: usize,
+    pub(super) source: AlignedFile,
     pub(super) pages: PageOwner,
 }
 
 impl DirectFile {
     /// `file` must not be in use for anything else, since its flags are changed. `path` is only for error messages.
     pub(in crate::store) fn new(file: File, path: &Path, len: usize, cache: Arc<Cache>) -> Self {
-        let alignment = enable_direct_io(&file).unwrap_or(SECTOR_BYTES);
-        Self { file, path: path.to_owned(), len, alignment, pages: PageOwner::new(cache) }
+        Self { source: AlignedFile::new(file, path, len), pages: PageOwner::new(cache) }
     }
 
     pub(in crate::store) fn cache(&self) -> &Arc<Cache> {
         &self.pages.cache
     }
-}
-
-/// Switches read-ahead off, and direct I/O on if it can. Returns the alignment that direct I/O needs.
-#[cfg(target_os = "linux")]
-fn enable_direct_io(file: &File) -> Option<usize> {
-    use rustix::fs::{Advice, AtFlags, OFlags, StatxFlags, fadvise, fcntl_setfl, statx};
-
-    let _ = fadvise(file, 0, None, Advice::Random);
-    // Linux reports the alignment from 6.1 on, with 0 for a file that has no direct I/O.
-    let alignment = match statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
-        Ok(stat) if stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
-            stat.stx_dio_offset_align.max(stat.stx_dio_mem_align) as usize
-        }
-        _ => PAGE_BYTES,
-    };
-    (PAGE_BYTES.is_multiple_of(alignment) && fcntl_setfl(file, OFlags::DIRECT).is_ok()).then_some(alignment)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn enable_direct_io(_: &File) -> Option<usize> {
-    None
 }

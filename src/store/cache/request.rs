@@ -3,12 +3,12 @@
 use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 
-use super::direct_file::DirectFile;
+use super::aligned_file::AlignedFile;
 use crate::error::{At, Error, Result};
 
 /// `offset` and `buffer` are aligned as the file requires, so the request may reach past the end of the file.
 pub(super) struct Request<'a> {
-    pub(super) file: &'a DirectFile,
+    pub(super) file: &'a AlignedFile,
     pub(super) offset: usize,
     pub(super) buffer: &'a mut [u8],
     pub(super) is_done: bool,
