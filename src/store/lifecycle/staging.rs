@@ -209,5 +209,23 @@ fn next_generation(target: &Directory, overwrite: Option<bool>) -> Result<u64> {
     if !is_index && !names.iter().all(harmless) {
         refuse!("{}: the folder holds other files; name a new or empty one", printable(target.path()));
     }
-    Ok(names.iter().filter_map(generation_of).max().unwrap_or(0).saturating_add(1))
+    // A killed compaction may have left scratch files. Counting on from their generation would make every file of the
+    // new index look like a scratch file.
+    let lasting = names.iter().filter(|name| !FileName::is_scratch(&name.to_string_lossy()));
+    Ok(lasting.filter_map(generation_of).max().unwrap_or(0).saturating_add(1))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::file::preamble;
+
+    #[test]
+    fn leftover_scratch_files_do_not_decide_the_next_generation() {
+        let folder = tempfile::tempdir().unwrap();
+        for name in [MANIFEST.to_owned(), FileName::Model.of(7), FileName::Model.of(FileName::scratch_generation(8))] {
+            std::fs::write(folder.path().join(name), preamble()).unwrap();
+        }
+        assert_eq!(Staging::begin(folder.path(), Some(true)).unwrap().generation(), 8);
+    }
 }
