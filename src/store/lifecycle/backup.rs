@@ -28,10 +28,6 @@ pub(crate) fn backup(version: &Version, target: &Path, monitor: &Monitor) -> Res
             done += part.len() as u64;
         }
     }
-    let (mut log, change) = (Log::create(staging.directory(), manifest.generation)?, version.to_change()?);
-    if change.bytes() > 0 || !change.earlier_writes.is_empty() {
-        log.write(&[&change])?;
-        log.seal();
-    }
+    Log::create_with(staging.directory(), manifest.generation, &version.to_change()?)?;
     staging.commit(&manifest).map(drop)
 }

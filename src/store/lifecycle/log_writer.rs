@@ -107,11 +107,8 @@ impl LogWriter {
 /// the index, and so cannot misread the writes that follow.
 fn upgrade_format(directory: &Directory, fence: &Fence, version: &Version) -> Result<(Log, Arc<Version>)> {
     let manifest = version.snapshot.manifest.at_generation(version.snapshot.manifest.generation + 1);
-    let (mut log, change) = (Log::create(directory, manifest.generation)?, version.to_change()?);
-    if change.bytes() > 0 || !change.earlier_writes.is_empty() {
-        log.write(&[&change])?;
-        log.seal();
-    }
+    let change = version.to_change()?;
+    let log = Log::create_with(directory, manifest.generation, &change)?;
     manifest.sync_files(directory)?;
     let mut upgraded = Version::for_searches(Snapshot::open(directory, manifest, &[&version.snapshot])?, None);
     upgraded.apply(&change);

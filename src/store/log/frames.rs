@@ -48,6 +48,16 @@ impl Log {
         Ok(Self { file: Arc::new(file), path, generation, end: PREAMBLE_BYTES as u64, last: None, dirty_tail: false })
     }
 
+    /// As [`Log::create`], with `change` as the first frame unless it is empty.
+    pub(in crate::store) fn create_with(directory: &Directory, generation: u64, change: &Change) -> Result<Self> {
+        let mut log = Self::create(directory, generation)?;
+        if change.bytes() > 0 || !change.earlier_writes.is_empty() {
+            log.write(&[change])?;
+            log.seal();
+        }
+        Ok(log)
+    }
+
     /// Opens the log of `generation`, with the cursor before its first frame.
     pub(in crate::store) fn open(directory: &Directory, generation: u64, write: bool) -> Result<Self> {
         let name = FileName::Log.of(generation);
