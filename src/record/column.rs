@@ -171,6 +171,9 @@ impl FieldColumn<'_> {
 /// In JSON, a column is a list with each record's value or null. Nulls at the end are left out.
 impl Serialize for FieldColumn<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        if self.rows.as_ref().is_some_and(|rows| rows.len() != self.len() || !rows.is_sorted_by(|a, b| a < b)) {
+            return Err(serde::ser::Error::custom("a field column needs one ascending position for each value"));
+        }
         let records = self.len().checked_sub(1).map_or(0, |last| self.row_of(last) + 1);
         to.collect_seq((0..records).map(|row| self.get(row)))
     }
@@ -179,5 +182,18 @@ impl Serialize for FieldColumn<'_> {
 impl<'de> Deserialize<'de> for FieldColumn<'_> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         FieldColumn::from_rows(Vec::deserialize(from)?).map_err(serde::de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_column_is_serialized_only_if_its_positions_fit_its_values() {
+        let column = FieldColumn::from(Vectors::new(&[1.0f32, 2.0], 1).unwrap());
+        let json = |rows: Vec<usize>| serde_json::to_string(&column.clone().for_rows(rows));
+        assert_eq!(json(vec![0, 2]).unwrap(), "[[1.0],null,[2.0]]");
+        assert!(json(vec![0]).is_err() && json(vec![2, 0]).is_err());
     }
 }
