@@ -11,8 +11,8 @@ use super::pages::{Lookup, PageKey, Pages, Priority};
 use super::reads::Reads;
 use crate::monitor::locked;
 
-/// The budget divided by the first number, up to the second, is left for what is not counted: the scratch memory of
-/// searches.
+/// min(budget / `HEADROOM_DIVISOR`, `MAX_HEADROOM_BYTES`) is left free for the scratch memory of searches, which is not
+/// counted.
 const HEADROOM_DIVISOR: u64 = 10;
 const MAX_HEADROOM_BYTES: u64 = 32 << 20;
 /// A larger read buffer is freed after use.

@@ -69,7 +69,8 @@ impl Shard {
     }
 }
 
-/// The memory that it may take is an argument of each call, since other users of the budget come and go.
+/// All cached pages. Their limit in bytes, `room`, is an argument of each call, because it changes as routing tables and
+/// read buffers come and go.
 pub(super) struct Pages([Mutex<Shard>; SHARDS]);
 
 /// The pages that each shard may hold if all have so many `bytes`.

@@ -11,7 +11,8 @@ use crate::store::file::FileRef;
 use crate::store::segment::RecordShape;
 use crate::vectors::MAX_ID;
 
-/// Applied in this order: `deletes`, `records` with their `sparse` and `dense` fields, `attributes`, `patches`.
+/// Applied in this order: `deletes`, `records` with their `sparse` and `dense` fields, `attributes`, `patches`,
+/// `alterations`.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Change {
     /// Ids to delete. Ids that do not exist are ignored.

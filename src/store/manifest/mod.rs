@@ -33,7 +33,7 @@ pub(super) const MANIFEST: &str = "manifest";
 /// The name that a new manifest has until it is committed.
 pub(super) const NEXT_MANIFEST: &str = "manifest-next";
 
-/// The files and metadata of one snapshot. Fields marked `serde(default)` are absent from format 1.
+/// The files and metadata of one snapshot. Fields marked `serde(default)` may be absent from earlier formats.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub(crate) space: Space,

@@ -10,7 +10,7 @@ use crate::quantize::{Centroids, ListId, Space};
 use crate::simd::kernels;
 use crate::vectors::Metric;
 
-/// The most outliers that a segment lists. Any more of one kind get centroids of their own. Heuristic.
+/// The most outliers that a segment lists. It keeps those that are farthest from their centroids. Heuristic.
 const MAX_STORED_OUTLIERS: usize = 512;
 
 /// An outlier's key, and its row in a segment.

@@ -11,8 +11,8 @@ use super::vector_store::VectorStore;
 use crate::attributes::{Attributes, Cover, Filter, Predicate};
 use crate::store::segment::RowAddress;
 
-/// Matches are few if they are at most this share of the rows, plus the second number, and no more than the third. A
-/// bitmap over all rows is quicker to make for more. Heuristic.
+/// Matches are few if there are at most rows / `FEW_RATIO` + `MIN_FEW`, and no more than `MAX_FEW`. For more, a bitmap
+/// over all rows is quicker to make. Heuristic.
 const FEW_RATIO: usize = 512;
 const MIN_FEW: usize = 256;
 const MAX_FEW: usize = 1 << 16;

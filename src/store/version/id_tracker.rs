@@ -80,7 +80,8 @@ impl IdTracker {
         Some(address)
     }
 
-    /// The live row with this id.
+    /// The live row with this id. Under a predicate, a row of the delta is returned even if it does not match, so the
+    /// caller must also test [`Self::is_live`].
     pub(crate) fn find(&self, id: u64) -> Option<RowAddress> {
         self.delta_rows.get(&id).copied().or_else(|| {
             let segments = self.segments.iter().zip(0..);
