@@ -22,6 +22,14 @@ const DEFAULT_RRF_K: u32 = 2;
 const DEFAULT_DIVERSITY: f64 = 0.5;
 /// The score of every point of a query that has nothing to score by.
 const UNSCORED: f32 = 1.0;
+/// The engine's limit on the queries in one tree. It is checked before planning too, because planning copies a query's
+/// filter for each prefetch beneath it.
+const MAX_TREE_NODES: usize = 256;
+
+/// Counts `request` and its prefetches at all levels.
+fn count_queries(request: &QueryRequest) -> usize {
+    1 + request.prefetch.iter().map(count_queries).sum::<usize>()
+}
 
 pub(super) fn is_zero_under_cosine(spec: FieldSpec, vector: &[f32]) -> bool {
     matches!(spec, FieldSpec::Dense { metric: Metric::Cosine, .. }) && vector.iter().all(|&value| value == 0.0)
@@ -69,6 +77,9 @@ impl Context {
         min_prefetch: usize,
     ) -> BoxFuture<'a, Result<Plan>> {
         Box::pin(async move {
+            if count_queries(&request) > MAX_TREE_NODES {
+                return Err(wrong_input(format_args!("a query can have at most {} prefetches", MAX_TREE_NODES - 1)));
+            }
             let QueryRequest { prefetch, query, using, params, score_threshold, lookup_from, .. } = request;
             let (limit, mut clauses) =
                 (limit_or_default(request.limit)?, collection.clauses(request.filter.as_deref())?);

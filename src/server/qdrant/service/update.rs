@@ -14,7 +14,7 @@ use crate::request::{Operation, Scan};
 use crate::runtime::offload;
 use crate::server::qdrant::errors::{no_such_point, out_of_range, wrong_input};
 use crate::server::qdrant::mapping::{Collection, edited};
-use crate::server::qdrant::model::{Filter, PayloadEdit, Point, PointId, Selector, Update, UpdateMode};
+use crate::server::qdrant::model::{Filter, PayloadEdit, Point, PointId, Selector, UNNAMED, Update, UpdateMode};
 
 /// Refuses an update that is wrong whatever the collection's points are.
 fn check(collection: &Collection, update: &Update) -> Result<()> {
@@ -54,6 +54,14 @@ fn depends_on_stored(update: &Update) -> bool {
     !matches!(update, Update::Upsert { condition: None, mode: UpdateMode::Upsert, .. } | Update::Delete(_))
 }
 
+/// The memory of the placeholders for the points that `update` upserts without a main vector. The size of the request
+/// does not bound it.
+fn placeholder_bytes(collection: &Collection, update: &Update) -> usize {
+    let Update::Upsert { points, .. } = update else { return 0 };
+    let lacking = points.iter().filter(|point| !point.vector.0.contains_key(UNNAMED)).count();
+    lacking * collection.space.dim * size_of::<f32>()
+}
+
 /// A scan of the ids and payloads of all the selected points.
 fn scan_of(collection: &Collection, selector: &Selector) -> Result<Scan> {
     let all = Scan::default().limit(usize::MAX);
@@ -86,6 +94,7 @@ impl Context {
     pub(crate) async fn update(&self, name: &str, updates: Vec<Update>) -> Result<Vec<u64>> {
         let collection = self.collection(name).await?;
         updates.iter().try_for_each(|update| check(&collection, update))?;
+        self.reserve_request(updates.iter().map(|update| placeholder_bytes(&collection, update)).max().unwrap_or(0))?;
         let (lock, mut numbers) = (self.service.lock(&collection.name), Vec::new());
         for update in updates {
             let _guard = match depends_on_stored(&update) {
