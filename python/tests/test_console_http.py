@@ -56,6 +56,7 @@ def test_only_a_browser_gets_the_page(serve):
     assert [server.call(method, "/", None, browser)[0] for method in ("GET", "HEAD", "POST")] == [200, 200, 404]
     assert server.call("GET", "/v1/nothing", None, browser)[0] == 404
     assert fetch(server.port, "GET", "/my%20docs", browser).getheader("location") == "./#/indexes/my%20docs"
+    assert fetch(server.port, "GET", "/docs/", browser).getheader("location") == "../#/indexes/docs"
 
 
 def test_a_keyless_server_takes_only_its_own_pages_on_both_ports(serve):

@@ -49,6 +49,11 @@ assets! {
     "summary.js",
 }
 
+/// Marks a request whose path lost a trailing slash before routing. Its client still resolves relative URLs against the
+/// path with the slash.
+#[derive(Clone)]
+pub(super) struct HadTrailingSlash;
+
 /// The console's response to a request that no route of the API matches, if it has one.
 ///
 /// The page is at `/`, and an index's URL, `/NAME`, redirects to that index in it. Both are only for clients that ask
@@ -63,7 +68,10 @@ pub(super) fn respond(request: &Request) -> Option<Response> {
     }
     match path.strip_prefix('/').filter(|name| !name.contains('/') && accepts_html(request.headers()))? {
         "" => Some(file("text/html; charset=utf-8", PAGE)),
-        name => Some(Redirect::to(&format!("./#/indexes/{name}")).into_response()),
+        name => {
+            let root = if request.extensions().get::<HadTrailingSlash>().is_some() { ".." } else { "." };
+            Some(Redirect::to(&format!("{root}/#/indexes/{name}")).into_response())
+        }
     }
 }
 

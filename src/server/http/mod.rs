@@ -22,6 +22,7 @@ use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use bytes::Bytes;
+use http::Uri;
 use http::header::{ALLOW, CONTENT_LENGTH};
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouter, UtoipaMethodRouterExt};
 use utoipa_axum::routes;
@@ -112,8 +113,13 @@ fn with_length(mut response: Response) -> Response {
 
 /// Makes `/v1/indexes/` mean `/v1/indexes`, and likewise for every route.
 pub(super) fn without_trailing_slash(mut request: Request) -> Request {
-    if let Some(path) = request.uri().path().strip_suffix('/').and_then(|path| path.parse().ok()) {
-        *request.uri_mut() = path;
+    let Some(path) = request.uri().path().strip_suffix('/').filter(|path| !path.is_empty()) else { return request };
+    // The rest of the URI is kept, because over HTTP/2 the check of a request's origin finds the host there.
+    let mut parts = request.uri().clone().into_parts();
+    parts.path_and_query = path.parse().ok();
+    if let Ok(uri) = Uri::from_parts(parts) {
+        *request.uri_mut() = uri;
+        request.extensions_mut().insert(console::HadTrailingSlash);
     }
     request
 }
