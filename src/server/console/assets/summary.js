@@ -96,10 +96,8 @@ export async function summaryTab({ index, info, signal }) {
 
   async function update() {
     try {
-      const generation = info.generation;
       info = await describe(index);
-      // Only a compaction puts a change of the schema into effect.
-      if (info.generation !== generation) declared = await schema(index);
+      declared = await schema(index);
       show(problem);
       draw();
     } catch (error) {
