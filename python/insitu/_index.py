@@ -161,10 +161,10 @@ class Index:
         Ids are int64, or in an index of string ids objects of type `str`. A missing hit has id -1 or None, and
         distance infinity. `field` names a dense field to search in place of the main vector.
 
-        `recall` is the share of the true neighbors to find, and 1
-        is exact search; `mode`, `probes` and `rerank` override what the engine would pick for it. With `radius`,
-        only hits at that distance or less are returned: without `k`, up to 16,384, in arrays as wide as they need.
-        `offset` skips that many of the nearest hits, for the next page of results.
+        `recall` is the share of the true neighbors to find, and 1 is exact search; `mode`, `probes` and `rerank`
+        override what the engine would pick for it. With `radius`, only hits at that distance or less are returned:
+        without `k`, up to 16,384, in arrays as wide as they need. `offset` skips that many of the nearest hits, for
+        the next page of results.
 
         `filter`, such as `{"year": {"$gte": 2020}}`, searches only among the vectors that match. `with_attributes`
         adds a third result: for each query, a dict for each of its hits. `explain` adds a last result: for each query,
@@ -204,7 +204,7 @@ class Index:
         )
         if coverage < 1:
             warnings.warn(PartialResultWarning(coverage), stacklevel=2)
-        if trim and found[0].shape[1] == MAX_K:
+        if trim and found[0].shape[1] + options.get("offset", 0) == MAX_K:
             warnings.warn(f"some queries reached the limit of {MAX_K} hits; more may lie within radius", stacklevel=2)
         results = (*found, attributes) if with_attributes else found
         return (*results, explanations or []) if explain else results
