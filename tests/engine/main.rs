@@ -2,7 +2,9 @@
 
 mod build;
 mod cases;
+#[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "cli")]
 mod client;
 mod common;
 mod damage;
