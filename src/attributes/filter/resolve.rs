@@ -5,7 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::predicate::{External, Predicate};
-use crate::error::Result;
+use crate::error::{Result, refuse};
+
+/// The sets of ids of one filter may take this many bytes, or the second number of times its largest set if that is more.
+const MAX_ANSWER_BYTES: [usize; 2] = [256 << 20, 8];
 
 /// A question whose answer is the integer ids of some records.
 pub(crate) enum Lookup<'a> {
@@ -43,9 +46,22 @@ impl Resolver<'_> {
                 };
                 let Some(ranges) = answer.map(into_ranges) else { return Ok((**otherwise).clone()) };
                 self.answers.push(ranges.clone());
+                self.check_size()?;
                 Predicate::Ids(ranges)
             }
         })
+    }
+
+    fn check_size(&self) -> Result<()> {
+        let sizes = || self.answers.iter().map(|ranges| size_of_val(&**ranges));
+        let limit = MAX_ANSWER_BYTES[0].max(MAX_ANSWER_BYTES[1] * sizes().max().unwrap_or(0));
+        if sizes().sum::<usize>() > limit {
+            refuse!(
+                "the records that the filter's $has, $text and $id conditions match take over {} MiB to list; use fewer of them",
+                limit >> 20
+            );
+        }
+        Ok(())
     }
 }
 
@@ -53,4 +69,20 @@ impl Resolver<'_> {
 fn into_ranges(mut ids: Vec<u64>) -> Arc<[Range<u64>]> {
     ids.sort_unstable();
     ids.chunk_by(|a, b| b - a <= 1).map(|run| run[0]..run[run.len() - 1] + 1).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::attributes::Filter;
+
+    #[test]
+    fn many_conditions_that_each_match_many_records_are_refused() {
+        let resolve = |conditions: usize| {
+            let parts: Vec<_> = (0..conditions).map(|at| format!(r#"{{"$has": "f{at}"}}"#)).collect();
+            let filter: Filter = format!(r#"{{"$or": [{}]}}"#, parts.join(",")).parse().unwrap();
+            filter.resolve(false, &mut |_| Ok(Some((0..1 << 20).map(|id| 2 * id).collect())))
+        };
+        assert!(resolve(8).is_ok());
+        assert!(resolve(1000).unwrap_err().to_string().contains("256 MiB"));
+    }
 }

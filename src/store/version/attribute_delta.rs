@@ -15,6 +15,8 @@ use crate::store::segment::RowAddress;
 
 /// The writes in the shortest run. Fewer than this follow the last run.
 const MIN_RUN_WRITES: usize = 32;
+/// The most fields that a run keeps indexed. A filter may name any path into an attribute, whether or not a row has it.
+const MAX_INDEXED_FIELDS: usize = 4096;
 
 /// A replacement of all attributes of one row.
 #[derive(Clone)]
@@ -129,7 +131,12 @@ impl AttributeDelta {
 impl WriteRun {
     fn slot(&self, name: &str) -> Arc<OnceLock<Postings>> {
         let mut by_name = locked(&self.by_name);
-        by_name.get(name).cloned().unwrap_or_else(|| by_name.entry(name.to_owned()).or_default().clone())
+        by_name.get(name).cloned().unwrap_or_else(|| {
+            if by_name.len() >= MAX_INDEXED_FIELDS {
+                by_name.clear();
+            }
+            by_name.entry(name.to_owned()).or_default().clone()
+        })
     }
 }
 
