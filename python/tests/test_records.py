@@ -247,6 +247,17 @@ def test_a_scan_is_lazy_and_ordered(index):
     assert ids(records) == [IDS[1], IDS[3]]
 
 
+def test_a_scan_of_long_sparse_vectors_continues_after_a_page_that_ends_early(tmp_path):
+    count, pairs = 1100, 10_000
+    terms = sparse.csr_matrix(np.ones((count, pairs), np.float32))
+    with insitu.create(tmp_path / "long", 2, fields={"terms": {"type": "sparse"}}) as index:
+        index.upsert(np.arange(count), np.ones((count, 2), np.float32), fields={"terms": terms})
+        records = index.scan(with_vectors=True, page_size=count)
+        assert [(record["id"], len(record["fields"]["terms"]["indices"])) for record in records] == [
+            (row, pairs) for row in range(count)
+        ]
+
+
 def test_facets_count_values(index):
     assert index.facets("doc") == [{"value": "x", "count": 3}, {"value": "y", "count": 1}]
     assert index.facets("doc", {"year": {"$lt": 2010}}, limit=1) == [{"value": "x", "count": 2}]

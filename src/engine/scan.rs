@@ -9,11 +9,14 @@ use std::collections::BTreeMap;
 use super::slices::{CountValues, ListRows, Parts, Position, Slices};
 use crate::attributes::Value;
 use crate::error::{Result, quoted, refuse};
-use crate::record::{Id, IdType, Ids, Record};
+use crate::record::{FieldSpec, Id, IdType, Ids, Record};
 use crate::request::{Facet, FacetRequest, Page, Scan};
+use crate::store::RowRef;
 
 /// A page ends early once its records reach about this size.
 const MAX_PAGE_BYTES: usize = 32 << 20;
+/// The records with sparse vectors that are fetched at a time. Heuristic.
+const SPARSE_FETCH_ROWS: usize = 512;
 
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
@@ -70,14 +73,35 @@ pub(crate) async fn scan(slices: &Slices<'_>, scan: Scan) -> Result<Page> {
         before < MAX_PAGE_BYTES
     };
     let count = rows.iter().take(limit).take_while(fits).count();
-    let next = rows.get(count).map(|row| to_cursor(&row.0));
-    rows.truncate(count);
     let records = if with_attributes || with_vectors {
-        slices.fetch(rows.iter().map(|row| row.1).collect(), Parts::new(with_attributes, with_vectors)).await?
+        let has_sparse = schema.fields.values().any(|spec| matches!(spec, FieldSpec::Sparse { .. }));
+        let rows: Vec<_> = rows[..count].iter().map(|row| row.1).collect();
+        fetch_page(slices, &rows, Parts::new(with_attributes, with_vectors), with_vectors && has_sparse).await?
     } else {
-        rows.into_iter().map(|row| row.0.id.map(Record::new)).collect()
+        rows[..count].iter_mut().map(|row| row.0.id.take().map(Record::new)).collect()
     };
+    let next = rows.get(records.len()).map(|row| to_cursor(&row.0));
     Ok(Page { records: records.into_iter().flatten().collect(), next })
+}
+
+/// The records of `rows`. The sizes of sparse vectors are not known beforehand, so with `has_sparse` the rows are fetched in
+/// parts, and those that come after a full page are left out.
+async fn fetch_page(
+    slices: &Slices<'_>,
+    rows: &[RowRef],
+    parts: Parts,
+    has_sparse: bool,
+) -> Result<Vec<Option<Record>>> {
+    let (mut records, mut bytes) = (Vec::new(), 0);
+    for rows in rows.chunks(if has_sparse { SPARSE_FETCH_ROWS } else { usize::MAX }) {
+        let fetched = slices.fetch(rows.to_vec(), parts.clone()).await?;
+        bytes += fetched.iter().flatten().map(Record::memory_bytes).sum::<usize>();
+        records.extend(fetched);
+        if bytes >= MAX_PAGE_BYTES {
+            break;
+        }
+    }
+    Ok(records)
 }
 
 pub(crate) async fn facets(slices: &Slices<'_>, request: FacetRequest) -> Result<Vec<Facet>> {
