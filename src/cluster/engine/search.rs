@@ -17,7 +17,7 @@ use crate::error::{Code, Result};
 use crate::request::{Neighbors, Query, RunsOn, SearchOptions};
 use crate::rpc::shard::shard_client::ShardClient;
 use crate::runtime::offload;
-use crate::search::{Batch, Found, SearchParams};
+use crate::search::{Batch, Found, Mode, SearchParams};
 use crate::store::Version;
 
 /// The query's search parameters, or exact search if the index is not calibrated. Its model was then trained on almost
@@ -31,9 +31,15 @@ impl ClusterEngine {
     pub(super) fn planned_cost(&self, query: &Query) -> Result<f64> {
         let Some(table) = self.newest_routing_table() else { return Ok(0.0) };
         let (depth, count) = (query.depth()?, query.vectors.len());
-        // Refuses a mode that the index lacks, even if the search will be exact.
-        query.options.params().plan(&table.version, depth, count)?;
-        Ok(params_for(query, &table.version).plan(&table.version, depth, count)?.cost)
+        let mut params = params_for(query, &table.version);
+        if query.options.field.is_some() {
+            // The field may have codes although the main vectors have none. The shards check the mode.
+            params.mode = Mode::Auto;
+        } else {
+            // Refuses a mode that the index lacks, even if the search will be exact.
+            query.options.params().plan(&table.version, depth, count)?;
+        }
+        Ok(params.plan(&table.version, depth, count)?.cost)
     }
 
     /// The hits of a search of the main vectors, with their internal ids and without their attributes.
