@@ -175,6 +175,7 @@ def test_errors_have_the_envelope_the_status_and_the_cause(node):
         (query, {"prefetch": [{}] * 256}, 400, "at most 255 prefetches"),
         (query, {"filter": {"must": [{"key": "side", "macth": {"value": "a"}}]}}, 400, "macth"),
         (query, {"filter": {"must": [{"key": "a b", "match": {"value": "a"}}]}}, 400, "payload key"),
+        (query, {"filter": {"must": [{"key": "a" * 4097, "match": {"value": "a"}}]}}, 400, "4096 bytes"),
         (query, {"filter": {"must": [{"key": "text", "match": {"text": "ol"}}]}}, 400, "tokenizer"),
         (query, '{"filter":' + '{"must":' * 500 + "{}" + "}" * 501, 400, "recursion limit"),
         ("POST /collections/c/snapshots", None, 400, "does not support snapshots"),
@@ -235,6 +236,14 @@ def test_concurrent_payload_changes_are_all_kept(node):
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda n: client.set_payload("c", {f"k{n}": n}, [1], key="all"), range(32)))
     assert client.retrieve("c", [1])[0].payload["all"] == {f"k{n}": n for n in range(32)}
+
+
+def test_a_payload_is_not_copied_into_more_elements_than_memory_holds(node):
+    route = "/collections/c/points/payload"
+    assert rest(node, "POST", route, {"payload": {"items": [{}] * 50_000}, "points": [1]})[0] == 200
+    status, answer = rest(node, "POST", route, {"payload": {"a": "x" * 500_000}, "points": [1], "key": "items[]"})
+    assert (status, "so many elements" in answer["status"]["error"]) == (400, True)
+    assert rest(node, "POST", route, {"payload": {"a": None}, "points": [1], "key": "items[]"})[0] == 200
 
 
 def test_keys_tls_limits_and_metrics_hold_on_every_port(serve, pem):

@@ -8,6 +8,9 @@ use crate::error::Result;
 use crate::server::qdrant::errors::wrong_input;
 use crate::server::qdrant::model::{Key, PayloadEdit, Step};
 
+/// The most memory that setting members in one payload may take. It is far more than any payload within the limits needs.
+const MAX_SET_BYTES: usize = 64 << 20;
+
 /// Only the values at `keys`, and the objects and lists around them.
 pub(super) fn including(payload: &Attributes, keys: &[Key]) -> Attributes {
     pruned(payload, keys, true)
@@ -51,7 +54,16 @@ pub(crate) fn edited(payload: &Attributes, edit: &PayloadEdit) -> Result<Attribu
         PayloadEdit::Overwrite(whole) => return Ok(whole.clone()),
         PayloadEdit::Set(members, key) => {
             json = payload.to_json();
-            set(&mut json, key.as_ref().map_or(&[], |key| &key.0), members);
+            let path = key.as_ref().map_or(&[][..], |key| &key.0);
+            let step_bytes = |step: &Step| if let Step::Member(name) = step { 64 + name.len() } else { 0 };
+            let bytes_each = members.memory_bytes() + path.iter().map(step_bytes).sum::<usize>();
+            // A key with `[]` copies the members into every element of a list.
+            if count_targets(&json, path).saturating_mul(bytes_each) > MAX_SET_BYTES {
+                return Err(wrong_input(
+                    "the payload would be copied into so many elements that the point is too large",
+                ));
+            }
+            set(&mut json, path, members);
         }
         PayloadEdit::Delete(keys) => {
             json = payload.to_json();
@@ -59,6 +71,18 @@ pub(crate) fn edited(payload: &Attributes, edit: &PayloadEdit) -> Result<Attribu
         }
     }
     Attributes::from_payload_value(&json).map_err(|fault| wrong_input(format_args!("the changed point {fault}")))
+}
+
+/// At most how many objects [`set`] changes.
+fn count_targets(value: &Json, path: &[Step]) -> usize {
+    match path {
+        [] => 1,
+        [Step::Member(name), rest @ ..] => count_targets(&value[name], rest),
+        [Step::At(at), rest @ ..] => count_targets(&value[at], rest),
+        [Step::Each, rest @ ..] => {
+            value.as_array().into_iter().flatten().map(|item| count_targets(item, rest)).sum::<usize>().max(1)
+        }
+    }
 }
 
 /// Sets `members` in the objects at `path`. A value on the way that has the wrong type for its step is replaced by an

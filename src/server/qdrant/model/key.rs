@@ -10,6 +10,8 @@ use crate::server::qdrant::errors::wrong_input;
 
 /// The most steps in a key. No stored value is nested more deeply.
 const MAX_STEPS: usize = 64;
+/// The longest key. That of a `nested` condition is copied into each condition inside it.
+const MAX_KEY_BYTES: usize = 4096;
 
 #[derive(Clone, PartialEq)]
 pub(crate) enum Step {
@@ -73,6 +75,9 @@ impl FromStr for Key {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        if text.len() > MAX_KEY_BYTES {
+            return Err(wrong_input(format_args!("a payload key is past the limit of {MAX_KEY_BYTES} bytes")));
+        }
         Self::parse(text).ok_or_else(|| {
             wrong_input(format_args!(
                 "{} is not a payload key of at most {MAX_STEPS} steps, such as a.b[].c; put a name with other signs in double quotes",

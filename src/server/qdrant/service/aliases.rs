@@ -5,6 +5,7 @@
 //! counts, so the alias names some collection at every moment.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::context::{AliasNumbers, Context};
 use crate::error::{Code, Result};
@@ -62,7 +63,7 @@ impl Context {
     /// first time. One that cannot be opened has none, so that it does not fail requests for the others.
     async fn read_aliases(&self) -> Result<HashMap<String, AliasNumbers>> {
         let (catalog, mut all) = (&self.api().catalog, HashMap::new());
-        let open = catalog.open_if_full();
+        let (open, changes_before) = (catalog.open_if_full(), self.service.alias_changes.load(Relaxed));
         for name in catalog.names().await? {
             let is_closed = open.as_ref().is_some_and(|open| open.iter().all(|(open, _)| *open != name));
             let known = locked(&self.service.known_aliases).get(&name).filter(|_| is_closed).cloned();
@@ -76,8 +77,22 @@ impl Context {
             };
             all.insert(name, aliases);
         }
-        locked(&self.service.known_aliases).clone_from(&all);
+        let mut known = locked(&self.service.known_aliases);
+        // What was read may be older than a change that was noted meanwhile.
+        if self.service.alias_changes.load(Relaxed) == changes_before {
+            known.clone_from(&all);
+        }
         Ok(all)
+    }
+
+    /// Notes the new `aliases` of a collection, or with `None` that it was deleted.
+    pub(super) fn note_aliases(&self, collection: &str, aliases: Option<&AliasNumbers>) {
+        let mut known = locked(&self.service.known_aliases);
+        self.service.alias_changes.fetch_add(1, Relaxed);
+        match aliases {
+            Some(aliases) => known.insert(collection.to_owned(), aliases.clone()),
+            None => known.remove(collection),
+        };
     }
 
     /// Each alias with its collection: all of them, or those of one `collection`.
@@ -129,7 +144,7 @@ impl Context {
             for (collection, aliases) in after.iter().filter(|(collection, aliases)| before[*collection] != **aliases) {
                 let text = serde_json::to_string(aliases).expect("plain data always encodes");
                 self.set_metadata(collection, ALIASES_KEY.to_owned(), Some(text)).await?;
-                locked(&self.service.known_aliases).insert(collection.clone(), aliases.clone());
+                self.note_aliases(collection, Some(aliases));
             }
         }
         Ok(())

@@ -5,7 +5,6 @@ use serde_json::{Map, Value as Json, json};
 use super::aliases::NAMES_LOCK;
 use super::context::Context;
 use crate::error::{Code, Result};
-use crate::monitor::locked;
 use crate::record::{Alteration, FieldSpec};
 use crate::request::Operation;
 use crate::server::qdrant::errors::{already_exists, wrong_input};
@@ -46,7 +45,7 @@ impl Context {
     /// Returns false if there was no such collection.
     pub(crate) async fn delete_collection(&self, name: &str) -> Result<bool> {
         let removed = self.api().remove(name).await;
-        locked(&self.service.known_aliases).remove(name);
+        self.note_aliases(name, None);
         match removed {
             Err(error) if error.code() == Code::NotFound => Ok(false),
             removed => removed.map(|()| true),
@@ -59,7 +58,9 @@ impl Context {
         let (info, mut payload_schema) = (self.api().info(&collection.name).await?, Map::new());
         let indexes: Vec<_> = collection.payload_indexes().collect();
         for (key, mut index) in indexes {
-            let has_value = Condition::Field(key.parse()?, vec![Test::IsEmpty(false)]);
+            // Metadata can also be set through insitu's own API, to names that are no payload keys.
+            let Ok(parsed) = key.parse() else { continue };
+            let has_value = Condition::Field(parsed, vec![Test::IsEmpty(false)]);
             let filter = Filter { must: vec![has_value], ..Filter::default() };
             index["points"] =
                 self.api().count(&collection.name, collection.clauses(Some(&filter))?.parse()?).await?.into();

@@ -29,12 +29,15 @@ pub(crate) struct Service {
     locks: Mutex<HashMap<String, Weak<RwLock<()>>>>,
     /// The aliases of each collection, when it was last looked at.
     pub(super) known_aliases: Mutex<HashMap<String, AliasNumbers>>,
+    /// Counts the changes to aliases. It is raised while `known_aliases` is locked.
+    pub(super) alias_changes: AtomicU64,
     pub(super) operations: AtomicU64,
 }
 
 impl Service {
     pub(in crate::server) fn new(api: Arc<Api>) -> Self {
-        Self { api, locks: Mutex::default(), known_aliases: Mutex::default(), operations: AtomicU64::new(0) }
+        let (locks, known_aliases, alias_changes, operations) = Default::default();
+        Self { api, locks, known_aliases, alias_changes, operations }
     }
 
     /// The lock of this name. A collection's name stands for its points, and other names have a slash.

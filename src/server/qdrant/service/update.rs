@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::context::Context;
 use crate::attributes::Attributes;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::record::{Id, Ids};
 use crate::request::{Operation, Scan};
-use crate::runtime::offload;
+use crate::runtime::{contain_async, offload};
 use crate::server::qdrant::errors::{no_such_point, out_of_range, wrong_input};
 use crate::server::qdrant::mapping::{Collection, edited};
 use crate::server::qdrant::model::{Filter, PayloadEdit, Point, PointId, Selector, UNNAMED, Update, UpdateMode};
@@ -97,12 +97,19 @@ impl Context {
         self.reserve_request(updates.iter().map(|update| placeholder_bytes(&collection, update)).max().unwrap_or(0))?;
         let (lock, mut numbers) = (self.service.lock(&collection.name), Vec::new());
         for update in updates {
-            let _guard = match depends_on_stored(&update) {
-                true => (Some(lock.write().await), None),
-                false => (None, Some(lock.read().await)),
+            let guard = match depends_on_stored(&update) {
+                true => (Some(lock.clone().write_owned().await), None),
+                false => (None, Some(lock.clone().read_owned().await)),
             };
-            // An earlier update may have added a marker to the schema.
-            self.apply(&self.open(&collection.name).await?, update).await?;
+            let context = Self::new(self.service.clone(), self.charge.clone(), self.deadline);
+            let name = collection.name.clone();
+            // A write may still commit after its request is dropped, so a task of its own holds the lock until it ends.
+            let task = tokio::spawn(contain_async(async move {
+                let _guard = guard;
+                // An earlier update may have added a marker to the schema.
+                context.apply(&context.open(&name).await?, update).await
+            }));
+            task.await.unwrap_or(Err(Error::Interrupted))?;
             numbers.push(self.next_operation());
         }
         Ok(numbers)
