@@ -45,17 +45,16 @@ def attributes_of(writer, version):
     return [{"writer": writer, "version": version, "even": row % 2 == 0} for row in range(len(rows_of(version)))]
 
 
-def request_for(writer, version):
-    """The route and body of the write that makes `version`."""
-    ids, attributes = ids_of(writer).tolist(), attributes_of(writer, version)
-    if version % 5 == 0:
-        return "delete", {"ids": ids} if version % 10 else {"filter": {"writer": writer}}
-    if version % 5 == 3:
-        return "set-attributes", {"ids": ids, "attributes": attributes}
-    return "upsert", {"ids": ids, "vectors": rows_of(version).tolist(), "attributes": attributes}
-
-
 class Stream:
+    """Two writers, and a reader for each coordinator, on an index of integer ids."""
+
+    UNUSED_ID = 10**9
+    ids_of = staticmethod(ids_of)
+
+    @staticmethod
+    def build(folder):
+        insitu.build(folder, clustered(BASE, DIM)).close()
+
     def __init__(self, rig, name):
         self.rig, self.name, self.going, self.faults = rig, name, True, []
         self.acknowledged, self.begun, self.counts, self.slowest = [0, 0], [0, 0], Counter(), 0
@@ -85,11 +84,20 @@ class Stream:
             self.counts[f"{kind} failed at the faulty coordinator"] += 1
         time.sleep(0.1)
 
+    def request_for(self, writer, version):
+        """The route and body of the write that makes `version`."""
+        ids, attributes = ids_of(writer).tolist(), attributes_of(writer, version)
+        if version % 5 == 0:
+            return "delete", {"ids": ids} if version % 10 else {"filter": {"writer": writer}}
+        if version % 5 == 3:
+            return "set-attributes", {"ids": ids, "attributes": attributes}
+        return "upsert", {"ids": ids, "vectors": rows_of(version).tolist(), "attributes": attributes}
+
     def write(self, writer):
         """A write is sent again under its id, to any coordinator, until one acknowledges it."""
         while self.going:
             version = self.begun[writer] = self.acknowledged[writer] + 1
-            route, body = request_for(writer, version)
+            route, body = self.request_for(writer, version)
             body["write_id"] = f"{writer}-{version}"
             while self.acknowledged[writer] < version:
                 at = random.randrange(len(self.rig.coordinators))
@@ -152,7 +160,7 @@ class Stream:
     def await_return(self, coordinator):
         """Until a coordinator that had a fault works again. From then on its calls must not fail."""
         node = self.rig.coordinators[coordinator]
-        eventually(lambda: node.call("POST", f"/v1/indexes/{self.name}/delete", {"ids": [10**9]})[0] == 200)
+        eventually(lambda: node.call("POST", f"/v1/indexes/{self.name}/delete", {"ids": [self.UNUSED_ID]})[0] == 200)
         self.excused[coordinator] = time.monotonic()
 
     def finish(self):
@@ -168,7 +176,70 @@ class Stream:
             self.check(index, self.acknowledged)
             for writer in (0, 1):
                 rows = rows_of(self.acknowledged[writer])
-                assert (index.get(ids_of(writer)[: len(rows)]) == rows).all()
+                assert (index.get(self.ids_of(writer)[: len(rows)]) == rows).all()
+
+
+class RecordStream(Stream):
+    """The same on records with string ids, nested attributes that are patched, and dense, sparse and text fields."""
+
+    UNUSED_ID = "unused"
+    BASE = 3000
+
+    @classmethod
+    def build(cls, folder):
+        vectors, rows = clustered(cls.BASE, DIM), range(cls.BASE)
+        fields = {"image": -vectors, "terms": [{9: 1.0} for _ in rows], "body": {"type": "text"}}
+        attributes = [{"body": "old"} for _ in rows]
+        insitu.build(folder, vectors, ids=[f"old-{row}" for row in rows], attributes=attributes, fields=fields).close()
+
+    @staticmethod
+    def ids_of(writer):
+        return [f"w{writer}-{row:03}" for row in range(GROUP)]
+
+    @staticmethod
+    def attributes_of(writer, version):
+        return {"writer": writer, "body": f"w{writer} v{version}", "at": {"version": version, "kept": True}}
+
+    def request_for(self, writer, version):
+        route, body = super().request_for(writer, version)
+        ids = self.ids_of(writer)
+        if route == "delete":
+            return route, body if "filter" in body else {"ids": ids}
+        if route == "set-attributes":
+            patch = {"body": f"w{writer} v{version}", "at": {"version": version}}
+            return "update-attributes", {"ids": ids, "patches": [patch] * GROUP}
+        terms = [{"indices": [writer], "values": [version]}] * GROUP
+        fields = {"image": (-rows_of(version)).tolist(), "terms": terms}
+        return route, body | {"ids": ids, "attributes": [self.attributes_of(writer, version)] * GROUP, "fields": fields}
+
+    def assert_whole(self, writer, least, records):
+        """`records` must be all of one version of the writer's, with its attributes, vectors and fields."""
+        records = sorted(records, key=lambda record: record["id"])
+
+        def shows(version):
+            rows, attributes = rows_of(version), self.attributes_of(writer, version)
+            return [record["id"] for record in records] == self.ids_of(writer)[: len(rows)] and all(
+                record["attributes"] == attributes
+                and (record["vector"] == row).all()
+                and (record["fields"]["image"] == -row).all()
+                and list(record["fields"]["terms"]["values"]) == [version - (version % 5 == 3)]
+                for record, row in zip(records, rows, strict=True)
+            )
+
+        assert any(map(shows, range(least, self.begun[writer] + 1))), f"no whole version of records since {least}"
+
+    def check(self, index, least):
+        assert index.count({"body": "old"}) == self.BASE, "records that no one wrote to are missing"
+        writer = random.randrange(2)
+        own = {"writer": writer}
+        leaves = [
+            {"text": f"w{writer}", "field": "body"},
+            {"sparse": {"indices": [writer], "values": [1]}, "field": "terms"},
+            {"nearest": [0] * DIM, "field": "image", "recall": 1, "filter": own},
+        ]
+        for hits in index.query([leaf | {"k": 2 * GROUP, "with_vectors": True} for leaf in leaves]):
+            self.assert_whole(writer, least[writer], hits)
+        self.assert_whole(writer, least[writer], index.scan(own, with_vectors=True))
 
 
 def pick_victim(rig, whom, choice):
@@ -180,14 +251,16 @@ def pick_victim(rig, whom, choice):
 
 
 def shake(rig, count, seed, cut):
-    """Publishes an index to `rig`, and puts it through `count` faults. `cut(node)` gives the way to mend that cut.
+    """Publishes two indexes to `rig`, and puts them through `count` faults. `cut(node)` gives the way to mend that cut.
 
     At the end etcd is wiped, and the store alone must bring back every acknowledged write.
     """
-    insitu.build(rig.folder / "index", clustered(BASE, DIM)).close()
-    rig.publish(rig.folder / "index", "docs")
+    indexes = {"docs": Stream, "records": RecordStream}
+    for name, kind in indexes.items():
+        kind.build(rig.folder / name)
+        rig.publish(rig.folder / name, name)
     rig.await_health(rig.shards)
-    stream, choice, kinds = Stream(rig, "docs"), random.Random(seed), list(KINDS)
+    streams, choice, kinds = [kind(rig, name) for name, kind in indexes.items()], random.Random(seed), list(KINDS)
     try:
         for number in range(count):
             if number % len(kinds) == 0:
@@ -202,7 +275,7 @@ def shake(rig, count, seed, cut):
                 7 if number % 8 == 7 else choice.uniform(1, 3) if whom == "etcd leader" else choice.uniform(0, 0.8)
             )
             print(f"{time.strftime('%X')} fault {number + 1}: {what} {whom} for {seconds:.1f} s", flush=True)
-            if victim in rig.coordinators:
+            for stream in streams if victim in rig.coordinators else ():
                 stream.excused[rig.coordinators.index(victim)] = float("inf")
             if what == "kill":
                 mend = victim.kill() or victim.start
@@ -212,15 +285,21 @@ def shake(rig, count, seed, cut):
                 mend = cut(victim)
             time.sleep(seconds)
             mend()
-            if victim in rig.coordinators:
-                stream.await_return(rig.coordinators.index(victim))
-            stream.await_progress()
-        stream.finish()
+            for stream in streams:
+                if victim in rig.coordinators:
+                    stream.await_return(rig.coordinators.index(victim))
+                stream.await_progress()
+        for stream in streams:
+            stream.finish()
     finally:
-        stream.going = False
-    generation = rig.await_health()["indexes"][0]["generation"]
-    print(f"{count} faults: {dict(stream.counts)}, slowest call {stream.slowest:.1f} s, generation {generation}")
+        for stream in streams:
+            stream.going = False
+    for stream, status in zip(streams, rig.await_health()["indexes"], strict=True):
+        figures = f"{dict(stream.counts)}, slowest call {stream.slowest:.1f} s, generation {status['generation']}"
+        print(f"{count} faults, {stream.name}: {figures}")
     rig.etcd.replace()
-    assert "recovered docs" in rig.recover()
+    report = rig.recover()
+    assert all(f"recovered {name}" in report for name in indexes)
     rig.await_health()
-    stream.check_final()
+    for stream in streams:
+        stream.check_final()

@@ -120,7 +120,7 @@ class Rig:
         def settled():
             status = self.status()
             placed = {node for part in status["indexes"][0]["slices"] for node in part["lag"]}
-            still = status["health"] == "healthy" and not status["indexes"][0]["moving"]
+            still = status["health"] == "healthy" and not any(index["moving"] for index in status["indexes"])
             return still and (shards is None or placed == {shard.name for shard in shards}) and status
 
         return eventually(settled, 90)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import insitu
-from chaos import BASE, DIM, Stream
+from chaos import Stream
 from etcd import answers
 from harness import ROOT, clustered, eventually
 
@@ -216,7 +216,7 @@ def test_writes_that_missed_their_checkpoints_come_back_with_a_later_one(cluster
 
 def test_etcd_is_lost_in_the_middle_of_writes(cluster, tmp_path):
     rig = cluster(2, 2, s3=True)
-    insitu.build(tmp_path / "index", clustered(BASE, DIM)).close()
+    Stream.build(tmp_path / "index")
     rig.publish(tmp_path / "index", "docs")
     stream = Stream(rig, "docs")
     stream.excused = [float("inf")] * 2
