@@ -204,7 +204,9 @@ fn code_estimates_are_close_to_true_distances() {
             codec.table(query, &mut table, &mut scratch);
             best.reset(BLOCK);
             let run = CodeRun { blocks: &block, base: base as f32, open: &[] };
-            kernels().scan_codes(&[run], 0, &table, &mut [0.0; BLOCK], Some((&mut best, 0)));
+            let mut estimates = [0.0; BLOCK];
+            kernels().scan_codes(&[run], 0, &table, &mut estimates);
+            kernels().offer_all(&estimates, 0, &mut best);
             for estimate in best.sorted() {
                 let point = points.row(estimate.tag() as usize);
                 let truth = score(query, point, inner_product);

@@ -97,8 +97,8 @@ impl<'a> DiskCodes<'a> {
         for block in (first.first_block..end).step_by(PIECE_BLOCKS) {
             let at = parts.partition_point(|part| part.first_block <= block) - 1;
             let bounds = bounds.of_blocks(self.scan_list, block..end.min(block + PIECE_BLOCKS));
-            let offer = Some((&mut *best, (block * BLOCK) as u32));
-            kernels().scan_codes(&runs[at..], block - parts[at].first_block, table, bounds, offer);
+            kernels().scan_codes(&runs[at..], block - parts[at].first_block, table, bounds);
+            kernels().offer_all(bounds, (block * BLOCK) as u32, best);
         }
     }
 

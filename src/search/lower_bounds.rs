@@ -47,9 +47,9 @@ impl LowerBounds {
         best: &mut Shortlist,
     ) {
         let (total, block_bytes) = (scan_list.len() / BLOCK, table.block_bytes());
-        let scan = |block: usize, bounds: &mut [f32], best: &mut Shortlist| {
+        let scan = |block: usize, bounds: &mut [f32]| {
             let (number, skip) = scan_list.run_of(block);
-            kernels().scan_codes(&runs[number..], skip, table, bounds, Some((best, (block * BLOCK) as u32)));
+            kernels().scan_codes(&runs[number..], skip, table, bounds);
         };
         for blocks in (0..total).step_by(PIECE_BLOCKS).map(|first| first..total.min(first + PIECE_BLOCKS)) {
             let (bounds, first) = (self.of_blocks(scan_list, blocks.clone()), blocks.start);
@@ -60,10 +60,11 @@ impl LowerBounds {
                 let split =
                     Arc::new(SplitScan::new(version.clone(), (scan_list, runs), table, (blocks.clone(), parts)));
                 helpers.offer(&split);
-                split.finish(blocks, (bounds, best), scan);
+                split.finish(blocks, bounds, scan);
             } else {
-                scan(first, bounds, best);
+                scan(first, bounds);
             }
+            kernels().offer_all(bounds, (first * BLOCK) as u32, best);
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::helpers::{Helpers, Job, wait_until};
 use super::scan_list::ScanList;
-use crate::simd::{BLOCK, CodeRun, Shortlist, Table, kernels};
+use crate::simd::{BLOCK, CodeRun, Table, kernels};
 use crate::store::{Run, Version};
 
 /// The fewest bytes of codes in a part. They take about 1 µs to read, as does handing them over.
@@ -68,17 +68,11 @@ impl SplitScan {
         }
     }
 
-    /// The work of the query's own thread, which can `scan` from any block on. It fills the `bounds` of all `blocks`, and
-    /// offers them to `best` in order.
-    pub(super) fn finish(
-        &self,
-        blocks: Range<usize>,
-        (bounds, best): (&mut [f32], &mut Shortlist),
-        scan: impl Fn(usize, &mut [f32], &mut Shortlist),
-    ) {
+    /// The work of the query's own thread, which can `scan` from any block on. It fills the `bounds` of all `blocks`.
+    pub(super) fn finish(&self, blocks: Range<usize>, bounds: &mut [f32], scan: impl Fn(usize, &mut [f32])) {
         let place = |part: &Range<usize>| (part.start - blocks.start) * BLOCK..(part.end - blocks.start) * BLOCK;
         let start = Instant::now();
-        scan(blocks.start, &mut bounds[place(&(blocks.start..self.parts[0].blocks.start))], best);
+        scan(blocks.start, &mut bounds[place(&(blocks.start..self.parts[0].blocks.start))]);
         let patience = start.elapsed();
         self.take_parts();
         let deadline = Instant::now() + patience;
@@ -86,9 +80,8 @@ impl SplitScan {
             let bounds = &mut bounds[place(&part.blocks)];
             if let Some(found) = wait_until(deadline, &part.bounds) {
                 bounds.copy_from_slice(found);
-                kernels().offer_all(bounds, (part.blocks.start * BLOCK) as u32, best);
             } else {
-                scan(part.blocks.start, bounds, best);
+                scan(part.blocks.start, bounds);
             }
         }
     }
@@ -109,7 +102,7 @@ impl Job for SplitScan {
             };
             let code_runs: Vec<_> = runs.iter().take_while(|run| run.0 < blocks.end).map(code_run).collect();
             let mut found = vec![0.0; blocks.len() * BLOCK];
-            kernels().scan_codes(&code_runs, blocks.start - runs[0].0, &self.table, &mut found, None);
+            kernels().scan_codes(&code_runs, blocks.start - runs[0].0, &self.table, &mut found);
             let _ = bounds.set(found);
         }
     }

@@ -238,16 +238,16 @@ fn a_scan_in_parts_keeps_the_same_entries_whoever_scans_them() {
             let expected = best_of(&mut |best| bounds.scan((scan_list, runs), &table, None, best));
             assert_eq!(expected.len() == 70, limit.is_infinite());
             assert_eq!(best_of(&mut |best| bounds.offer_again(scan_list, best)), expected);
-            let scan = |block: usize, bounds: &mut [f32], best: &mut Shortlist| {
+            let scan = |block: usize, bounds: &mut [f32]| {
                 let (number, skip) = scan_list.run_of(block);
-                kernels().scan_codes(&runs[number..], skip, &table, bounds, Some((best, (block * BLOCK) as u32)));
+                kernels().scan_codes(&runs[number..], skip, &table, bounds);
             };
             for (parts, is_helped) in [(2, true), (5, true), (5, false), (blocks.len() / 2, true)] {
                 let split = SplitScan::new(batch.version.clone(), (scan_list, runs), &table, (blocks.clone(), parts));
                 std::thread::scope(|scope| drop(is_helped.then(|| scope.spawn(|| split.take_parts()))));
                 let mut bounds = vec![0.0; scan_list.len()];
-                let found = best_of(&mut |best| split.finish(blocks.clone(), (&mut bounds, best), scan));
-                assert_eq!(found, expected, "{parts} parts");
+                split.finish(blocks.clone(), &mut bounds, scan);
+                assert_eq!(best_of(&mut |best| kernels().offer_all(&bounds, 0, best)), expected, "{parts} parts");
             }
             Ok(())
         };

@@ -5,8 +5,8 @@ use std::arch::x86_64::*;
 
 use super::block::BLOCK;
 use super::exact::{Doubles, Query};
-use super::lanes::{Lanes, TILE_QUERIES, inlined};
-use super::memory::Upcoming;
+use super::lanes::{Lanes, STREAMS, StreamSums, TILE_QUERIES, inlined};
+use super::memory::Stream;
 use super::tile::{ByteDots, MultiplyAdd, Rows, Tile};
 use super::transposed::{self, Transpose};
 
@@ -118,21 +118,28 @@ impl Lanes for Avx2 {
             _mm_cvtss_f32(_mm_max_ss(two, _mm_movehdup_ps(two)))
         }
 
-        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8, upcoming: Upcoming) -> [f32; BLOCK] {
+        fn lookup4(streams: [Stream; STREAMS], lines: usize, low: *const u8, high: *const u8) -> StreamSums {
             let nibble = _mm256_set1_epi8(15);
-            let (mut all, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+            let mut sums = [[_mm256_setzero_si256(); 2]; STREAMS];
             for four in 0..lines / 4 {
-                upcoming.prefetch(four);
+                streams.iter().for_each(|stream| stream.prefetch(four));
                 for at in [four * 64, four * 64 + 32] {
-                    let code = loadu(codes.add(at));
-                    let first = _mm256_shuffle_epi8(loadu(low.add(at)), _mm256_and_si256(code, nibble));
-                    let shifted = _mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble);
-                    let both = _mm256_add_epi8(first, _mm256_shuffle_epi8(loadu(high.add(at)), shifted));
-                    all = _mm256_add_epi16(all, both);
-                    odd = _mm256_add_epi16(odd, _mm256_srli_epi16::<8>(both));
+                    let (low, high) = (loadu(low.add(at)), loadu(high.add(at)));
+                    for (stream, [all, odd]) in streams.iter().zip(&mut sums) {
+                        let code = loadu(stream.codes.add(at));
+                        let first = _mm256_shuffle_epi8(low, _mm256_and_si256(code, nibble));
+                        let shifted = _mm256_and_si256(_mm256_srli_epi16::<4>(code), nibble);
+                        let both = _mm256_add_epi8(first, _mm256_shuffle_epi8(high, shifted));
+                        *all = _mm256_add_epi16(*all, both);
+                        *odd = _mm256_add_epi16(*odd, _mm256_srli_epi16::<8>(both));
+                    }
                 }
             }
-            column_sums(all, odd)
+            let mut totals = [[0.0; BLOCK]; STREAMS];
+            for (total, [all, odd]) in totals.iter_mut().zip(sums) {
+                *total = column_sums(all, odd);
+            }
+            totals
         }
 
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
@@ -232,6 +239,7 @@ impl Doubles for Avx2 {
         fn add_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm256_add_pd(a[0], b[0]), _mm256_add_pd(a[1], b[1])] }
         fn sub_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm256_sub_pd(a[0], b[0]), _mm256_sub_pd(a[1], b[1])] }
         fn mul_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm256_mul_pd(a[0], b[0]), _mm256_mul_pd(a[1], b[1])] }
+        fn fma_doubles(a: Self::D, b: Self::D, c: Self::D) -> Self::D { [_mm256_fmadd_pd(a[0], b[0], c[0]), _mm256_fmadd_pd(a[1], b[1], c[1])] }
     }
 }
 

@@ -6,8 +6,8 @@ use std::arch::x86_64::*;
 use super::avx2::{Avx2, column_sums, integer_sums};
 use super::block::BLOCK;
 use super::exact::{Doubles, Query};
-use super::lanes::{Lanes, TILE_QUERIES, byte_of_lane, inlined};
-use super::memory::Upcoming;
+use super::lanes::{Lanes, STREAMS, StreamSums, TILE_QUERIES, byte_of_lane, inlined};
+use super::memory::Stream;
 use super::tile::{ByteDots, MultiplyAdd, Rows, Tile};
 use super::transposed::{self, Transpose};
 
@@ -84,36 +84,28 @@ impl<const VNNI: bool, const VBMI: bool> Lanes for Avx512<VNNI, VBMI> {
             _mm_storeu_si128(to.cast(), _mm_add_epi8(rounded, _mm_set1_epi8(offset as i8)));
         }
 
-        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8, upcoming: Upcoming) -> [f32; BLOCK] {
-            let (mut all, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
-            // Adds four lines. With `vpdpbusd`, the two sums take turns as `$sum`, which hides its latency.
-            macro_rules! add_lines {
-                ($four:expr, $sum:ident) => {{
-                    upcoming.prefetch($four);
-                    let (first, second) = nibbles(loadu(codes.add($four * 64)));
-                    let first = _mm512_shuffle_epi8(loadu(low.add($four * 64)), first);
-                    let both = _mm512_add_epi8(first, _mm512_shuffle_epi8(loadu(high.add($four * 64)), second));
+        fn lookup4(streams: [Stream; STREAMS], lines: usize, low: *const u8, high: *const u8) -> StreamSums {
+            let mut sums = [[_mm512_setzero_si512(); 2]; STREAMS];
+            for four in 0..lines / 4 {
+                let (low, high) = (loadu(low.add(four * 64)), loadu(high.add(four * 64)));
+                for (stream, [all, odd]) in streams.iter().zip(&mut sums) {
+                    stream.prefetch(four);
+                    let (first, second) = nibbles(loadu(stream.codes.add(four * 64)));
+                    let both = _mm512_add_epi8(_mm512_shuffle_epi8(low, first), _mm512_shuffle_epi8(high, second));
                     if VNNI && VBMI {
                         let by_entry = _mm512_permutexvar_epi8(bytemuck::cast(BY_ENTRY), both);
-                        $sum = _mm512_dpbusd_epi32($sum, by_entry, _mm512_set1_epi8(1));
+                        *all = _mm512_dpbusd_epi32(*all, by_entry, _mm512_set1_epi8(1));
                     } else {
-                        all = _mm512_add_epi16(all, both);
-                        odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(both));
+                        *all = _mm512_add_epi16(*all, both);
+                        *odd = _mm512_add_epi16(*odd, _mm512_srli_epi16::<8>(both));
                     }
-                }};
+                }
             }
-            for eight in 0..lines / 8 {
-                add_lines!(2 * eight, all);
-                add_lines!(2 * eight + 1, odd);
+            let mut totals = [[0.0; BLOCK]; STREAMS];
+            for (total, [all, odd]) in totals.iter_mut().zip(sums) {
+                *total = if VNNI && VBMI { Self::to_array(_mm512_cvtepi32_ps(all)) } else { column_sums(fold16(all), fold16(odd)) };
             }
-            if !lines.is_multiple_of(8) {
-                add_lines!(lines / 4 - 1, all);
-            }
-            if VNNI && VBMI {
-                Self::to_array(_mm512_cvtepi32_ps(_mm512_add_epi32(all, odd)))
-            } else {
-                column_sums(fold16(all), fold16(odd))
-            }
+            totals
         }
 
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
@@ -193,6 +185,7 @@ impl<const VNNI: bool, const VBMI: bool> Doubles for Avx512<VNNI, VBMI> {
         fn add_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm512_add_pd(a[0], b[0]), _mm512_add_pd(a[1], b[1])] }
         fn sub_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm512_sub_pd(a[0], b[0]), _mm512_sub_pd(a[1], b[1])] }
         fn mul_doubles(a: Self::D, b: Self::D) -> Self::D { [_mm512_mul_pd(a[0], b[0]), _mm512_mul_pd(a[1], b[1])] }
+        fn fma_doubles(a: Self::D, b: Self::D, c: Self::D) -> Self::D { [_mm512_fmadd_pd(a[0], b[0], c[0]), _mm512_fmadd_pd(a[1], b[1], c[1])] }
     }
 }
 

@@ -10,6 +10,7 @@ use super::code_error::{CodeError, MAX_ERROR_LEVEL};
 use super::codes::{CodeRun, CodeShape, Table};
 use super::dense::Matrix;
 use super::exact::Query;
+use super::lanes::STREAMS;
 use super::panel::{Panel, PanelSearch, pack_centroid, panel_block_bytes, shifted_norms, unpack_centroid};
 use super::shortlist::{Scored, Shortlist};
 use super::tier::Kernels;
@@ -225,9 +226,11 @@ fn check_codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outc
         close("encode", error(codes[slot].into()) as f32, (0..count).map(error).fold(f64::MAX, f64::min), 1e-3)?;
     }
 
-    let (mut blocks, mut expected) = (vec![0; 2 * shape.block_bytes()], vec![]);
+    // With so many blocks, each stream of the scan but the last has two.
+    const BLOCKS: usize = 2 * STREAMS - 1;
+    let (mut blocks, mut expected) = (vec![0; BLOCKS * shape.block_bytes()], vec![]);
     blocks.chunks_mut(shape.block_bytes()).for_each(|block| shape.clear(block));
-    for entry in 0..19 {
+    for entry in 0..BLOCKS * BLOCK - 13 {
         codes.fill_with(|| random.random_range(0..count) as u8);
         let (bias, scale) = (bf16::from_f32(entry as f32), bf16::from_f32(random.random_range(0.5..1.0)));
         let mut packed = vec![0; shape.entry_bytes()];
@@ -242,15 +245,19 @@ fn check_codes(kernels: &Kernels, random: &mut Random, shape: CodeShape) -> Outc
     kernels.fill_table(&point, shape, &by_slot, &mut table);
     table.error =
         CodeError { per_score: 4e6 / 3.0, constant: 12e6, deviations: 1.25e-4, level_mask: MAX_ERROR_LEVEL.into() };
-    best.reset(100);
+    best.reset(BLOCKS * BLOCK);
     let mut runs: Vec<_> =
         blocks.chunks(shape.block_bytes()).map(|blocks| CodeRun { blocks, base: 3.0, open: &[] }).collect();
-    let (mut bounds, mut masked, masks) = ([0.0; 2 * BLOCK], [0.0; 2 * BLOCK], [[0xa5c3], [0]]);
-    kernels.scan_codes(&runs, 0, &table, &mut bounds, Some((&mut best, 0)));
+    let (mut bounds, mut masked) = ([0.0; BLOCKS * BLOCK], [0.0; BLOCKS * BLOCK]);
+    let masks: [[u16; 1]; BLOCKS] = std::array::from_fn(|block| [[0xa5c3, 0, 0x0ff1][block % 3]]);
+    kernels.scan_codes(&runs, 0, &table, &mut bounds);
+    kernels.offer_all(&bounds, 0, &mut best);
     runs.iter_mut().zip(&masks).for_each(|(run, mask)| run.open = mask);
-    kernels.scan_codes(&runs, 0, &table, &mut masked, None);
-    let is_right = |at: usize| masked[at] == if 0xa5c3u32 >> at & 1 == 1 { bounds[at] } else { f32::INFINITY };
-    close("scan_codes with masks", (0..2 * BLOCK).filter(|&at| !is_right(at)).count() as f32, 0.0, 0.0)?;
+    kernels.scan_codes(&runs, 0, &table, &mut masked);
+    let is_right = |at: usize| {
+        masked[at] == if masks[at / BLOCK][0] >> (at % BLOCK) & 1 == 1 { bounds[at] } else { f32::INFINITY }
+    };
+    close("scan_codes with masks", (0..masked.len()).filter(|&at| !is_right(at)).count() as f32, 0.0, 0.0)?;
     check_offered("scan_codes", &mut best, &expected, 0.025 * depth as f64 * (shape.used_slots().count() as f64).sqrt())
 }
 

@@ -1,7 +1,8 @@
 //! The exact distance that is returned to users: computed in integers when both vectors are bytes, and otherwise in
 //! `f64`.
 //!
-//! Sums run in a fixed order without fused multiply-adds, so the result has the same bits on every CPU.
+//! Sums run in a fixed order, so the result has the same bits on every CPU. A multiply-add is fused only where the product
+//! is exact, as that of two widened `f32` is.
 
 use super::block::{BLOCK, ROW_PADDING_BYTES};
 use super::element::{F16, F32, I8, StoredElement, U8};
@@ -18,6 +19,8 @@ pub(super) trait Doubles: Lanes {
     unsafe fn add_doubles(a: Self::D, b: Self::D) -> Self::D;
     unsafe fn sub_doubles(a: Self::D, b: Self::D) -> Self::D;
     unsafe fn mul_doubles(a: Self::D, b: Self::D) -> Self::D;
+    /// `a * b + c`, which may or may not be fused.
+    unsafe fn fma_doubles(a: Self::D, b: Self::D, c: Self::D) -> Self::D;
 }
 
 /// A query converted to each representation that kernels read, padded with zeros. It can be reused for another query
@@ -149,22 +152,27 @@ unsafe fn f64_distance<L: Doubles, S: StoredElement>(query: &Query, row: &[u8], 
     }
     // The loop is written out for each metric, so that it has no branch.
     macro_rules! add_terms {
-        (|$q:ident, $x:ident| $($sum:literal: $term:expr),+) => {
+        (|$q:ident, $x:ident, $so_far:ident| $($sum:literal: $term:expr),+) => {
             for (at, values) in query.doubles.as_chunks::<BLOCK>().0[..query.dim.div_ceil(BLOCK)].iter().enumerate() {
                 let from = if at < full_blocks { row.as_ptr().add(at * BLOCK * S::SIZE) } else { tail.as_ptr() };
                 prefetch_line(ahead.wrapping_add(at * BLOCK * S::SIZE));
                 for part in 0..BLOCK / L::N {
                     let $q = values.as_ptr().add(part * L::N).cast::<L::D>().read_unaligned();
                     let $x = L::widen(S::load::<L>(from.add(part * L::N * S::SIZE)));
-                    $(sums[$sum][part] = L::add_doubles(sums[$sum][part], $term);)+
+                    $(
+                        let $so_far = sums[$sum][part];
+                        sums[$sum][part] = $term;
+                    )+
                 }
             }
         };
     }
     match query.metric {
-        Metric::L2 => add_terms!(|q, x| 0: L::mul_doubles(L::sub_doubles(q, x), L::sub_doubles(q, x))),
-        Metric::Ip => add_terms!(|q, x| 0: L::mul_doubles(q, x)),
-        Metric::Cosine => add_terms!(|q, x| 0: L::mul_doubles(q, x), 1: L::mul_doubles(x, x)),
+        Metric::L2 => {
+            add_terms!(|q, x, sum| 0: L::add_doubles(sum, L::mul_doubles(L::sub_doubles(q, x), L::sub_doubles(q, x))));
+        }
+        Metric::Ip => add_terms!(|q, x, sum| 0: L::fma_doubles(q, x, sum)),
+        Metric::Cosine => add_terms!(|q, x, sum| 0: L::fma_doubles(q, x, sum), 1: L::fma_doubles(x, x, sum)),
     }
     prefetch_line(ahead.wrapping_add(row.len() - 1));
     // The first `BLOCK / L::N` registers are 16 interleaved partial sums.

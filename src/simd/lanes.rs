@@ -4,7 +4,7 @@
 //! one byte of each *entry* (code). `codes.rs` and `panel.rs` give the full layouts.
 
 use super::block::BLOCK;
-use super::memory::Upcoming;
+use super::memory::Stream;
 
 /// 1.5 * 2^23. Adding it to a float of magnitude below 2^22 rounds that to the nearest integer, and leaves the integer
 /// in the low bits of the sum. Unlike `round` and a cast, this auto-vectorizes.
@@ -12,6 +12,11 @@ pub(super) const ROUNDING_BIAS: f32 = 12_582_912.0;
 
 /// The queries that [`Lanes::nibble_tile`] takes. They share the loading and unpacking of a block.
 pub(super) const TILE_QUERIES: usize = 8;
+
+/// The blocks that [`Lanes::lookup4`] takes. They share each load of the table. If they are far apart, a core also gets them
+/// from memory more quickly: on AMD Zen 3, four sequential streams give almost twice the bandwidth of one.
+pub(super) const STREAMS: usize = 4;
+pub(super) type StreamSums = [[f32; BLOCK]; STREAMS];
 
 /// Declares functions as `#[inline(always)] unsafe`, so that they are compiled with their caller's CPU features.
 macro_rules! inlined {
@@ -136,26 +141,22 @@ pub(super) trait Lanes {
         Self::to_array(value)[..Self::N].iter().fold(f32::NEG_INFINITY, |a, &b| a.max(b))
     }
 
-    /// For each entry of a block of 4-bit codes, the sum of its lookup-table values over `lines` lines (a multiple of
-    /// 4, at most 256). For each line, `low` holds the 16-byte table of its low nibbles and `high` that of its high
-    /// nibbles. Table values must be below 128. It prefetches as many bytes of the `upcoming` blocks as it reads.
+    /// For each entry of several blocks of 4-bit codes, the sum of its lookup-table values over `lines` lines (a multiple
+    /// of 4, at most 256). For each line, `low` holds the 16-byte table of its low nibbles and `high` that of its high
+    /// nibbles. Table values must be below 128. It prefetches as many bytes of the upcoming blocks as it reads.
     #[inline(always)]
-    unsafe fn lookup4(
-        codes: *const u8,
-        lines: usize,
-        low: *const u8,
-        high: *const u8,
-        upcoming: Upcoming,
-    ) -> [f32; BLOCK] {
-        (0..lines / 4).for_each(|four| upcoming.prefetch(four));
-        let mut sums = [0u32; BLOCK];
-        for line in (0..lines).map(|line| line * BLOCK) {
-            for (at, sum) in sums.iter_mut().enumerate() {
-                let code = usize::from(*codes.add(line + at));
-                *sum += u32::from(*low.add(line + (code & 15))) + u32::from(*high.add(line + (code >> 4)));
+    unsafe fn lookup4(streams: [Stream; STREAMS], lines: usize, low: *const u8, high: *const u8) -> StreamSums {
+        streams.map(|stream| {
+            (0..lines / 4).for_each(|four| stream.prefetch(four));
+            let mut sums = [0u32; BLOCK];
+            for line in (0..lines).map(|line| line * BLOCK) {
+                for (at, sum) in sums.iter_mut().enumerate() {
+                    let code = usize::from(*stream.codes.add(line + at));
+                    *sum += u32::from(*low.add(line + (code & 15))) + u32::from(*high.add(line + (code >> 4)));
+                }
             }
-        }
-        std::array::from_fn(|lane| sums[byte_of_lane(lane)] as f32)
+            std::array::from_fn(|lane| sums[byte_of_lane(lane)] as f32)
+        })
     }
 
     /// For each entry of a block of 8-bit codes, the sum of its lookup-table values over `lines` lines (even, at most

@@ -41,15 +41,23 @@ fn prefetch_to<const LEVEL: u8>(address: *const i8) {
     }
 }
 
-/// A block that a scan will reach soon.
+/// A position in a sequential scan: the codes to read now, and those that the scan will reach soon.
 #[derive(Clone, Copy)]
-pub(super) struct Upcoming(pub(super) *const u8);
+pub(super) struct Stream {
+    pub(super) codes: *const u8,
+    pub(super) upcoming: *const u8,
+}
 
-impl Upcoming {
-    /// Prefetches its cache line number `line`.
+impl Stream {
+    /// Prefetches cache line number `line` of the upcoming codes.
     #[inline(always)]
     pub(super) fn prefetch(self, line: usize) {
-        prefetch_to::<1>(self.0.wrapping_add(line * 64).cast());
+        prefetch_to::<1>(self.upcoming.wrapping_add(line * 64).cast());
+    }
+
+    #[inline(always)]
+    pub(super) fn skip(self, bytes: usize) -> Self {
+        Self { codes: self.codes.wrapping_add(bytes), upcoming: self.upcoming.wrapping_add(bytes) }
     }
 }
 

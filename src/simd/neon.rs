@@ -8,8 +8,8 @@ use bytemuck::cast;
 
 use super::block::BLOCK;
 use super::exact::{Doubles, Query};
-use super::lanes::{Lanes, TILE_QUERIES, inlined};
-use super::memory::{Upcoming, prefetch_line};
+use super::lanes::{Lanes, STREAMS, StreamSums, TILE_QUERIES, inlined};
+use super::memory::{Stream, prefetch_line};
 use super::tile::{ByteDots, MultiplyAdd, Tile};
 
 /// `DOT` enables the extension with the byte dot products `sdot` and `udot`.
@@ -150,20 +150,24 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
             }
         }
 
-        fn lookup4(codes: *const u8, lines: usize, low: *const u8, high: *const u8, upcoming: Upcoming) -> [f32; BLOCK] {
-            // Two pairs of sums hide the latency of the additions.
-            let (mut all, mut odd) = ([vdupq_n_u16(0); 2], [vdupq_n_u16(0); 2]);
+        fn lookup4(streams: [Stream; STREAMS], lines: usize, low: *const u8, high: *const u8) -> StreamSums {
+            let mut sums = [[vdupq_n_u16(0); 2]; STREAMS];
             for four in 0..lines / 4 {
-                upcoming.prefetch(four);
-                for line in 0..4 {
-                    let at = (4 * four + line) * BLOCK;
-                    let [first, second] = nibbles(vld1q_u8(codes.add(at)));
-                    let both = vaddq_u8(vqtbl1q_u8(vld1q_u8(low.add(at)), first), vqtbl1q_u8(vld1q_u8(high.add(at)), second));
-                    all[line % 2] = vaddq_u16(all[line % 2], cast(both));
-                    odd[line % 2] = vsraq_n_u16::<8>(odd[line % 2], cast(both));
+                streams.iter().for_each(|stream| stream.prefetch(four));
+                for at in (0..4).map(|line| (4 * four + line) * BLOCK) {
+                    let (low, high) = (vld1q_u8(low.add(at)), vld1q_u8(high.add(at)));
+                    for (stream, [all, odd]) in streams.iter().zip(&mut sums) {
+                        let [first, second] = nibbles(vld1q_u8(stream.codes.add(at)));
+                        let both = vaddq_u8(vqtbl1q_u8(low, first), vqtbl1q_u8(high, second));
+                        (*all, *odd) = (vaddq_u16(*all, cast(both)), vsraq_n_u16::<8>(*odd, cast(both)));
+                    }
                 }
             }
-            column_sums(vaddq_u16(all[0], all[1]), vaddq_u16(odd[0], odd[1]))
+            let mut totals = [[0.0; BLOCK]; STREAMS];
+            for (total, [all, odd]) in totals.iter_mut().zip(sums) {
+                *total = column_sums(all, odd);
+            }
+            totals
         }
 
         fn lookup8(codes: *const u8, lines: usize, table: *const u8) -> [f32; BLOCK] {
@@ -203,6 +207,7 @@ impl<const DOT: bool> Doubles for Neon<DOT> {
         fn add_doubles(a: Self::D, b: Self::D) -> Self::D { [vaddq_f64(a[0], b[0]), vaddq_f64(a[1], b[1])] }
         fn sub_doubles(a: Self::D, b: Self::D) -> Self::D { [vsubq_f64(a[0], b[0]), vsubq_f64(a[1], b[1])] }
         fn mul_doubles(a: Self::D, b: Self::D) -> Self::D { [vmulq_f64(a[0], b[0]), vmulq_f64(a[1], b[1])] }
+        fn fma_doubles(a: Self::D, b: Self::D, c: Self::D) -> Self::D { [vfmaq_f64(c[0], a[0], b[0]), vfmaq_f64(c[1], a[1], b[1])] }
     }
 }
 

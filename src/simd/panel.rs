@@ -184,7 +184,7 @@ impl PanelSearch {
         if let Some(penalties) = &self.penalties {
             scores.iter_mut().zip(&penalties[first as usize..][..BLOCK]).for_each(|(score, more)| *score += more);
         }
-        self.lists.offer_often::<L>(scores, first);
+        self.lists.offer::<L>(scores, first);
     }
 
     /// Heap bytes held by the buffers.

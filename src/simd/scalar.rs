@@ -16,6 +16,7 @@ impl Doubles for Scalar {
         fn add_doubles(a: f64, b: f64) -> f64 { a + b }
         fn sub_doubles(a: f64, b: f64) -> f64 { a - b }
         fn mul_doubles(a: f64, b: f64) -> f64 { a * b }
+        fn fma_doubles(a: f64, b: f64, c: f64) -> f64 { a * b + c }
     }
 }
 

@@ -109,19 +109,10 @@ impl Shortlist {
         capacity_bytes(&self.scores) + capacity_bytes(&self.tags) + capacity_bytes(&self.sorted)
     }
 
-    /// Offers 16 scores of a long stream, tagged from `first`.
-    #[inline(always)]
-    pub(super) unsafe fn offer<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
-        let passed = self.passing::<L>(scores);
-        if passed != 0 {
-            self.append::<L>(scores, first, passed);
-        }
-    }
-
-    /// Offers 16 scores of a short stream, tagged from `first`. If many scores are kept, so are some of many blocks. With a
+    /// Offers 16 scores, tagged from `first`. If many scores are kept, so are some of many blocks. With a
     /// compress instruction for the whole block, storing nothing is quicker than a mispredicted branch.
     #[inline(always)]
-    pub(super) unsafe fn offer_often<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
+    pub(super) unsafe fn offer<L: Lanes>(&mut self, scores: &[f32; BLOCK], first: u32) {
         let passed = self.passing::<L>(scores);
         if (L::N == BLOCK && self.keep >= BLOCK) || passed != 0 {
             self.append::<L>(scores, first, passed);

@@ -79,8 +79,8 @@ kernels! {
     fn codes::decode(codes: &[u8], codewords: &[f32], point: &mut [f32]);
     // A query's PQ lookup table.
     fn codes::fill_table(point: &[f32], shape: CodeShape, codewords: &[f32], table: &mut Table);
-    // A lower bound on the distance of each PQ code in `runs`, after `skip` blocks. Each is also offered to `best`.
-    fn code_scan::scan_codes(runs: &[CodeRun], skip: usize, table: &Table, bounds: &mut [f32], best: Option<(&mut Shortlist, u32)>);
+    // A lower bound on the distance of each PQ code in `runs`, after `skip` blocks.
+    fn code_scan::scan_codes(runs: &[CodeRun], skip: usize, table: &Table, bounds: &mut [f32]);
     // Adds a multiple of each byte of `column` to its sum.
     fn column::add_column(sums: &mut [f32], column: &[u8], scale: f32);
     // Scores a panel (a group of centroids, as 4-bit offsets from their mean, whose score is `base`).
