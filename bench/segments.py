@@ -20,7 +20,7 @@ ROUNDS = 7
 BATCHES = (1, 8, 2048)
 SETTINGS: dict[str, dict[str, Any]] = {
     "32 probes, 50 re-ranked": {"probes": 32, "rerank": 50},
-    "32 probes": {"probes": 32},
+    "32 probes": {"probes": 32, "mode": "pq"},
     "The default target": {},
 }
 

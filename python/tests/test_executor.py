@@ -180,6 +180,16 @@ def test_the_memory_limit_cuts_even_one_list_into_equal_segments(tmp_path):
     assert np.array_equal(index.get(np.arange(0, 24_000, 7)), vectors[::7])
 
 
+def test_a_sample_that_does_not_fit_in_memory_is_streamed_here_as_in_a_local_build(tmp_path):
+    # 32 MiB hold 1,000 lists of this width, and about six training rows for each.
+    vectors, queries = clustered(24_000, 384), clustered(300, 384, seed=1)
+    files, options = save_arrays(tmp_path, vectors), {"lists": 1000, "codes": "none", "memory": 32 << 20}
+    with ThreadPoolExecutor(2) as pool:
+        spread = insitu.build(tmp_path / "spread", files, executor=pool, **options)
+    with spread, insitu.build(tmp_path / "local", vectors, **options) as local:
+        np.testing.assert_equal(spread.search(queries, 1, probes=1), local.search(queries, 1, probes=1))
+
+
 def test_tasks_may_run_twice_and_lose_their_results(tmp_path):
     files, late = save_tables(tmp_path, IDS[:2000]), []
 

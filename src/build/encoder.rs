@@ -16,7 +16,8 @@ use crate::gpu::Gpu;
 use crate::monitor::Monitor;
 use crate::quantize::{
     AssignScratch, Assigner, BATCH_POINTS, Centroids, Codec, CodecScratch, Codes, ListAssignment, ListId, MAX_ENTRIES,
-    MAX_SPILL_CANDIDATES, Points, Random, SearchHint, Space, sample_indices, train_centroids,
+    MAX_SPILL_CANDIDATES, Points, Random, RowStream, SearchHint, Space, StreamedRows, refine_centroids, sample_indices,
+    train_centroids,
 };
 use crate::simd::Scored;
 use crate::store::{AssignmentParams, BuildParams, RecordShape, Snapshot, Training, Version};
@@ -71,10 +72,11 @@ struct Scratch {
 
 impl Encoder {
     /// Trains the centroids on `sample`, and then the codebooks on residuals of a part of it. Also returns the squared
-    /// residual above which a row is an outlier.
+    /// residual above which a row is an outlier. `stream` reads the [streamed sample](Sizing::streamed_sample), if the
+    /// caller can.
     pub(super) fn train(
         space: Space,
-        sample: &Points,
+        (sample, stream): (&Points, Option<RowStream>),
         sizing: &Sizing,
         options: &BuildOptions,
         random: &mut Random,
@@ -91,6 +93,10 @@ impl Encoder {
             monitor,
             assist,
         )?;
+        if let Some(for_each) = stream.filter(|_| sizing.streamed_sample.is_some()) {
+            let rows = StreamedRows { space, batch_rows: sizing.chunk_rows, for_each };
+            assigner = refine_centroids(assigner, (sample, &rows), options.build_params.effort, random, assist)?;
+        }
         if may_spill(&options.build_params) {
             let rows = sample_indices(random, sample.len() as u64, sample.len().min(SPILL_SAMPLE_ROWS));
             assigner.widen_for_spills(&sample.pick(&rows.into_iter().map(|row| row as u32).collect::<Vec<_>>()));
@@ -98,8 +104,8 @@ impl Encoder {
         }
         let shape = RecordShape { row_bytes: space.row_bytes(), codes: None, entries: 1 };
         let mut encoder = Self { space, assigner, coder: None, shape, loss_limit: f32::INFINITY };
-        // The `f32` residuals may take 1/16 of the memory.
-        let count = sample.len().min(MAX_CODEC_TRAINING_ROWS).min(sizing.memory / 16 / (4 * sample.width));
+        // The `f32` residuals may take a quarter of the memory, and their projections as much again.
+        let count = sample.len().min(MAX_CODEC_TRAINING_ROWS).min(sizing.memory / 4 / (4 * sample.width));
         let rows: Vec<u32> =
             sample_indices(random, sample.len() as u64, count).into_iter().map(|row| row as u32).collect();
         let ResidualSample { residuals, entries, outlier_limit } = encoder.residuals(sample.pick(&rows));

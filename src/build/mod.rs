@@ -3,7 +3,8 @@
 //! A build streams its vectors twice, after one more read if there are attributes. The first pass draws a sample to
 //! train IVF centroids and PQ codebooks on. The second encodes each row as a record (id, lists, codes and vector) and
 //! distributes the records into one bucket for each segment file, on disk if they exceed the memory limit. Last,
-//! calibration measures which search settings reach which recall. `pipeline` runs these steps.
+//! calibration measures which search settings reach which recall. `pipeline` runs these steps. If a good sample does not
+//! fit in the memory limit, each k-means iteration on it takes one more pass.
 
 mod attributes;
 mod buckets;

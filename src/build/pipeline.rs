@@ -22,7 +22,7 @@ use super::vector_spool::VectorSpool;
 use crate::error::{Result, quoted, refuse};
 use crate::gpu::Gpu;
 use crate::monitor::Monitor;
-use crate::quantize::{ListId, Random};
+use crate::quantize::{ListId, Random, RowVisitor};
 use crate::record::IdType;
 use crate::store::{
     Directory, FileName, Log, Manifest, Model, OutlierRule, Snapshot, Staging, Training, Version, find_duplicate_id,
@@ -92,10 +92,12 @@ pub(super) fn write_snapshot(input: &Input, options: &BuildOptions, to: Destinat
     let Destination { directory, generation, monitor, .. } = to;
     let (space, random) = (input.space, &mut Random::seed_from_u64(options.build_params.seed));
     let sizing = Sizing::new(space, input.rows, options)?;
-    let Sample { points, held_out, held_out_ids } = Sample::draw(input, &sizing, random, monitor)?;
-    let (encoder, outlier_limit) = Encoder::train(space, &points, &sizing, options, random, to)?;
-    let mut buckets = Buckets::new(&encoder, &points, input.rows, sizing.memory, to);
-    drop(points);
+    let sample = Sample::draw(input, &sizing, random, monitor)?;
+    let stream = |visit: RowVisitor| sample.stream(input, &sizing, monitor, visit);
+    let (encoder, outlier_limit) =
+        Encoder::train(space, (&sample.points, Some(&stream)), &sizing, options, random, to)?;
+    let mut buckets = Buckets::new(&encoder, &sample.points, input.rows, sizing.memory, to);
+    let (held_out, held_out_ids) = sample.into_held_out();
 
     // One chunk's records (encoded rows) are distributed to buckets, one for each segment, while the next is encoded.
     let (mut records, mut earlier) = (Vec::new(), Vec::new());

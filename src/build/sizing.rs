@@ -22,8 +22,10 @@ const CHEAP_SAMPLE_ROWS: usize = 1 << 19;
 /// How large each part of a build is.
 pub(super) struct Sizing {
     pub(super) lists: usize,
-    /// Rows to train on.
+    /// Rows to train on in memory.
     pub(super) sample: usize,
+    /// If those are too few for good centroids, the rows of a larger sample, which is read again for each iteration.
+    pub(super) streamed_sample: Option<usize>,
     /// Rows to calibrate on.
     pub(super) held_out: usize,
     /// Rows to read from the input at a time: about 1/64 of the memory limit, and at most 16 MiB.
@@ -69,13 +71,13 @@ impl Sizing {
             Effort::Fast => 24,
             Effort::UltraFast => 12,
         };
-        let sample = (lists * rows_per_list)
-            .max((lists * rows_per_list * 3).min(CHEAP_SAMPLE_ROWS))
-            .max(MIN_SAMPLE_ROWS)
-            .min((memory / 2 - lists * per_list) / per_row);
+        let usual = lists * rows_per_list;
+        let wanted = usual.max((usual * 3).min(CHEAP_SAMPLE_ROWS)).max(MIN_SAMPLE_ROWS).min(rows);
+        let sample = wanted.min((memory / 2 - lists * per_list) / per_row);
         Ok(Self {
             lists,
-            sample: sample.min(rows),
+            sample,
+            streamed_sample: (sample < usual.min(rows) * 2 / 3).then_some(wanted),
             held_out: held_out_rows(space, rows, memory),
             chunk_rows: (memory / 64).min(16 << 20) / (space.row_bytes() * 2 + 64) + 1,
             memory: memory / 4 * 3 - lists * per_list,

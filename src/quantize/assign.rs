@@ -22,6 +22,8 @@ const MAX_BRUTE_FORCE_LISTS: usize = 256;
 /// Points whose candidates are best found together. A heuristic: more share each group's centroids, until the points no
 /// longer stay in cache.
 pub(crate) const BATCH_POINTS: usize = 128;
+/// The label of a point that is in no list yet.
+pub(super) const NO_LIST: u32 = u32::MAX;
 
 /// What the caller already knows about a point's nearest centroids.
 #[derive(Clone, Copy)]

@@ -19,6 +19,7 @@ mod points;
 mod random;
 mod spectrum;
 mod spill;
+mod streamed;
 #[cfg(test)]
 mod tests;
 mod train;
@@ -33,4 +34,5 @@ pub(crate) use open_lists::OpenLists;
 pub(crate) use points::{Points, Space};
 pub(crate) use random::{Random, sample_indices};
 pub(crate) use spill::{ListAssignment, MAX_ENTRIES, MAX_SPILL_CANDIDATES};
-pub(crate) use train::train_centroids;
+pub(crate) use streamed::{RowStream, RowVisitor, StreamedRows};
+pub(crate) use train::{refine_centroids, train_centroids};

@@ -11,7 +11,8 @@ use super::points::{Points, Space};
 use super::random::Random;
 use super::spectrum::Spectrum;
 use super::spill::ListAssignment;
-use super::train::train_centroids;
+use super::streamed::{RowVisitor, StreamedRows};
+use super::train::{refine_centroids, train_centroids};
 use crate::monitor::Monitor;
 use crate::simd::{BLOCK, CodeRun, Shortlist, Table, kernels};
 use crate::vectors::{Dtype, Metric, Vectors};
@@ -103,6 +104,25 @@ fn trained_centroids_fit_the_sample_better_than_random_ones() {
     let ratio = loss(&trained.points) / loss(&uniform(300, 6, random));
     assert_eq!(trained.table.len(), 300);
     assert!(ratio < 0.7, "{ratio}");
+}
+
+#[test]
+fn streamed_rows_make_up_for_a_small_sample() {
+    let random = &mut Random::seed_from_u64(3);
+    let (rows, others, monitor) = (uniform(12_000, 16, random), uniform(1000, 16, random), Monitor::default());
+    let loss = |assigner: &Assigner| -> f64 {
+        let nearest = |point| assigner.points.rows().map(|c| squared_distance(point, c)).fold(f64::MAX, f64::min);
+        others.rows().map(nearest).sum()
+    };
+    let sample = rows.pick(&Vec::from_iter(0..1200));
+    let [on_sample, on_all] =
+        [&sample, &rows].map(|points| train_centroids(points, 300, false, Effort::Fast, random, &monitor, |_| Ok(())));
+    let (on_sample, best) = (on_sample.unwrap(), loss(&on_all.unwrap()));
+    let (before, space) = (loss(&on_sample), Space { dim: 16, dtype: Dtype::F32, metric: Metric::L2 });
+    let for_each = |visit: RowVisitor| rows.rows().try_for_each(|row| visit(bytemuck::cast_slice(row)));
+    let streamed = StreamedRows { space, batch_rows: 700, for_each: &for_each };
+    let after = loss(&refine_centroids(on_sample, (&sample, &streamed), Effort::Fast, random, |_| Ok(())).unwrap());
+    assert!(before > 1.04 * best && after < 1.02 * best, "{before}, {after}, {best}");
 }
 
 #[test]

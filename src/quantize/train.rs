@@ -6,16 +6,18 @@ use std::collections::BinaryHeap;
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 
-use super::assign::{AssignScratch, Assigner};
+use super::assign::{AssignScratch, Assigner, NO_LIST};
 use super::centroids::Centroids;
 use super::effort::{Effort, EffortParams};
 use super::group_bias::group_biases;
 use super::kmeans::{bisect, cluster, members};
 use super::points::{Points, normalize};
 use super::random::{Random, sample_rows};
+use super::streamed::StreamedRows;
 use crate::error::Result;
 use crate::monitor::Monitor;
 use crate::ragged::Ragged;
+use crate::vectors::Metric;
 
 /// A cluster larger than this multiple of the mean size is split. A heuristic: a lower value evens out the cost of
 /// probing a list, but dissolves more small clusters to make room.
@@ -31,8 +33,6 @@ const CALIBRATION_ROWS: usize = 256;
 /// Points reassigned in one task, which is also one call to a GPU. A heuristic: larger tasks have less overhead, but
 /// balance worse and notice an interrupt later.
 const TASK_ROWS: usize = 1024;
-/// The label of a point that is in no cluster.
-const NO_LIST: u32 = u32::MAX;
 
 /// Trains `lists` centroids on `sample`, or fewer if it has too few distinct points, and returns their assigner.
 ///
@@ -58,14 +58,8 @@ pub(crate) fn train_centroids(
         let unassigned = rebalance(sample, &mut clusters, lists);
         let mut means = Points::zeros(clusters.len().max(1), sample.width);
         means.values.par_chunks_mut(sample.width).zip(&clusters).for_each(|(mean, rows)| sample.mean_into(rows, mean));
-        if spherical {
-            means.values.chunks_mut(sample.width).for_each(|mean| _ = normalize(mean));
-        }
-        // Packing reorders the centroids. `origins` has each list's index in `clusters`.
-        let (table, origins) = Centroids::pack(&means, random);
-        let biases = group_biases(&table, &means, &origins);
-        let table = table.with_biases(&biases).expect("there is a finite bias for each group");
-        let mut assigner = Assigner::new(table, &calibration, effort, random);
+        // `origins` has each list's index in `clusters`.
+        let (mut assigner, origins) = assigner_of(means, spherical, &calibration, effort, random);
         attach_helper(&mut assigner)?;
         if iteration == iterations || clusters.is_empty() {
             return Ok(assigner);
@@ -87,6 +81,43 @@ pub(crate) fn train_centroids(
         clusters = non_empty(&members(&rows, &labels, origins.len()));
     }
     unreachable!("the last round returns")
+}
+
+/// Runs further Lloyd iterations on `rows`, for centroids whose `sample` had to be small to fit in memory. Lists are not
+/// split, since that needs their rows.
+pub(crate) fn refine_centroids(
+    mut assigner: Assigner,
+    (sample, rows): (&Points, &StreamedRows),
+    effort: Effort,
+    random: &mut Random,
+    attach_helper: impl Fn(&mut Assigner) -> Result<()>,
+) -> Result<Assigner> {
+    let calibration = sample.pick(&sample_rows(&sample.all_rows(), CALIBRATION_ROWS, random));
+    for _ in 0..effort.params().iterations {
+        let means = rows.means(&assigner)?;
+        // Two assigners would not fit in the memory limit.
+        drop(assigner);
+        assigner = assigner_of(means, rows.space.metric == Metric::Cosine, &calibration, effort, random).0;
+        attach_helper(&mut assigner)?;
+    }
+    Ok(assigner)
+}
+
+/// The assigner whose centroids are `means`. It reorders them, so this also returns each list's index in `means`.
+fn assigner_of(
+    mut means: Points,
+    spherical: bool,
+    calibration: &Points,
+    effort: Effort,
+    random: &mut Random,
+) -> (Assigner, Vec<u32>) {
+    if spherical {
+        means.values.chunks_mut(means.width).for_each(|mean| _ = normalize(mean));
+    }
+    let (table, origins) = Centroids::pack(&means, random);
+    let biases = group_biases(&table, &means, &origins);
+    let table = table.with_biases(&biases).expect("there is a finite bias for each group");
+    (Assigner::new(table, calibration, effort, random), origins)
 }
 
 fn non_empty(clusters: &Ragged<u32>) -> Vec<Vec<u32>> {

@@ -13,11 +13,11 @@ use super::task::Task;
 use super::workspace::{Block, Workspace};
 use crate::build::destination::Destination;
 use crate::build::encoder::Encoder;
-use crate::build::sample::choose_rows;
+use crate::build::sample::{choose_rows, in_memory};
 use crate::build::sizing::Sizing;
 use crate::error::Result;
 use crate::gpu::Gpu;
-use crate::quantize::{ListId, Points, Random, Space};
+use crate::quantize::{ListId, Points, Random, RowVisitor, Space};
 use crate::store::{FileName, Manifest, Model, Training};
 
 /// About how many sample rows for each bucket are assigned to lists, to choose the cuts. A bucket's size then has a
@@ -58,16 +58,24 @@ impl Task for Train {
         let (sizing, random) = (Sizing::new(space, rows, &options)?, &mut Random::seed_from_u64(job.params.seed));
         // This leaves the generator as a local build's is after sampling, so that both train the same model.
         choose_rows(rows, rows, &sizing, random);
-        let mut points = Points::zeros(self.sample.iter().map(|block| block.rows as usize).sum(), space.width());
-        let mut unfilled = points.values.chunks_mut(space.width());
-        workspace.for_each(&self.sample, |_, vectors: ByteBuf| {
-            let each = vectors.chunks(space.row_bytes()).zip(&mut unfilled);
-            each.for_each(|(vector, point)| space.embed(vector, space.dtype, point));
+        let stream = |visit: RowVisitor| {
+            workspace.for_each(&self.sample, |_, vectors: ByteBuf| {
+                vectors.chunks(space.row_bytes()).try_for_each(&mut *visit)
+            })
+        };
+        let held = in_memory(self.sample.iter().map(|block| block.rows as usize).sum(), &sizing);
+        let (mut points, mut held, mut position) =
+            (Points::zeros(held.len(), space.width()), held.enumerate().peekable(), 0);
+        stream(&mut |vector| {
+            if let Some((row, _)) = held.next_if(|&(_, wanted)| wanted == position) {
+                space.embed(vector, space.dtype, points.row_mut(row));
+            }
+            position += 1;
             Ok(())
         })?;
         let gpu = Gpu::open(job.device.parse()?)?;
         let to = Destination { directory, generation, queries: None, recent: &[], gpu: gpu.as_ref(), monitor };
-        let (encoder, outlier_limit) = Encoder::train(space, &points, &sizing, &options, random, to)?;
+        let (encoder, outlier_limit) = Encoder::train(space, (&points, Some(&stream)), &sizing, &options, random, to)?;
 
         let buckets = (rows as usize).div_ceil(encoder.shape().planned_rows(sizing.memory)).max(self.min_buckets);
         let lists = encoder.primary_lists(&points, (points.len() / (buckets * SAMPLE_ROWS_PER_BUCKET)).max(1));

@@ -93,7 +93,7 @@ impl Driver<'_> {
         let sizing = Sizing::new(space, rows, &options)?;
         let (points, queries) = self.draw_for_training(set, &sizing, recent)?;
         let random = &mut Random::seed_from_u64(options.build_params.seed);
-        let (encoder, outlier_limit) = Encoder::train(space, &points, &sizing, &options, random, to)?;
+        let (encoder, outlier_limit) = Encoder::train(space, (&points, None), &sizing, &options, random, to)?;
 
         // Drop each list that is no sample row's primary (nearest) list, and renumber the rest. An empty index keeps one.
         let mut primary_lists = encoder.primary_lists(&points, 1);
