@@ -2,7 +2,8 @@
 """Race search from disk against DiskANN's SSD index, at equal memory and recall@10 of 0.95.
 
 Both engines read with direct I/O, and the files are dropped from the system's page cache first. Each setting is warmed
-up on one half of the queries and measured once on the other, so no measured query has been seen before. diskannpy needs
+up on one half of the queries and measured once on the other, so no measured query has been seen before. DiskANN is
+reported with as many threads as insitu is given, and with more, which wait for the disk in turns. diskannpy needs
 an old NumPy, so it runs in its own virtual environment:
 
     python3 -m venv /tmp/diskann && /tmp/diskann/bin/pip install diskannpy==0.7.0
@@ -13,13 +14,13 @@ import argparse
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
-from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -29,8 +30,9 @@ from measure import folder_bytes, machine, markdown_table, title
 
 K, RECALL = 10, 0.95
 TARGETS = (0.7, 0.8, 0.85, 0.88, 0.9, 0.92, 0.95, 0.97, 0.99)
-COMPLEXITIES = (10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 48, 64, 96, 128, 192, 256, 512)
-BEAM_WIDTHS = (1, 2, 4, 8)
+COMPLEXITIES = (10, 14, 18, 22, 24, 26, 28, 32, 36, 40, 48, 64, 96, 128, 192, 256, 512)
+BEAM_WIDTHS = (2, 4, 8, 16)
+THREAD_FACTORS = (1, 4)
 DEGREE, BUILD_COMPLEXITY, SECTOR_BYTES = 64, 100, 4096
 
 Search = Callable[[Array], Array]
@@ -40,6 +42,7 @@ Search = Callable[[Array], Array]
 class Trial:
     """Reads and bytes are for one query."""
 
+    threads: int
     setting: str
     recall: float
     queries_per_second: float
@@ -75,7 +78,9 @@ class Race:
             return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True), np.float32)
         return rows
 
-    def trial(self, setting: str, search: Search, reads: Callable[[], float], resident_before: int) -> Trial:
+    def trial(
+        self, setting: tuple[int, str], search: Search, reads: Callable[[], float], resident_before: int
+    ) -> Trial:
         half = len(self.queries) // 2
         search(self.queries[half:])
         reads_before, bytes_before, start = reads(), proc_number("io", "read_bytes"), time.perf_counter()
@@ -83,7 +88,7 @@ class Race:
         seconds, read_bytes = time.perf_counter() - start, proc_number("io", "read_bytes") - bytes_before
         resident = 1024 * proc_number("status", "VmRSS") - resident_before
         per_query = ((reads() - reads_before) / half, read_bytes / half)
-        return Trial(setting, recall(found, self.truth, K), half / seconds, *per_query, resident)
+        return Trial(*setting, recall(found, self.truth, K), half / seconds, *per_query, resident)
 
     def insitu(self) -> Iterator[Trial]:
         import insitu
@@ -97,13 +102,13 @@ class Race:
             # A new handle has an empty cache.
             with insitu.open(self.folder, self.arguments.threads, device="cpu", cache=self.arguments.memory) as index:
                 return self.trial(
-                    f"target {target}",
+                    (self.arguments.threads, f"target {target}"),
                     lambda queries: index.search(queries, K, target)[0],
                     lambda: index.info()["disk_reads"],
                     resident,
                 )
 
-        yield from first_to_reach_recall(map(at, TARGETS))
+        yield from islice((trial for trial in map(at, TARGETS) if trial.recall >= RECALL), 1)
 
     def diskann(self) -> Iterator[Trial]:
         import diskannpy
@@ -121,23 +126,22 @@ class Race:
         node_bytes = dim * self.queries.itemsize + 4 * (DEGREE + 1)
         nodes = min(count, (memory - (self.folder / "ann_pq_compressed.bin").stat().st_size) // node_bytes)
         resident, read_size = 1024 * proc_number("status", "VmRSS"), -(-node_bytes // SECTOR_BYTES) * SECTOR_BYTES
-        # Opening it for one thread hangs.
-        index = diskannpy.StaticDiskIndex(str(self.folder), max(threads, 2), nodes)
+        index = diskannpy.StaticDiskIndex(str(self.folder), max(THREAD_FACTORS) * threads, nodes)
 
-        def at(beam_width: int, complexity: int) -> Trial:
+        def at(threads: int, beam_width: int, complexity: int) -> Trial:
             return self.trial(
-                f"beam {beam_width}, list {complexity}",
+                (threads, f"beam {beam_width}, list {complexity}"),
                 lambda queries: index.batch_search(queries, K, complexity, threads, beam_width).identifiers,
                 lambda: proc_number("io", "read_bytes") / read_size,
                 resident,
             )
 
         for beam_width in BEAM_WIDTHS:
-            yield from first_to_reach_recall(map(partial(at, beam_width), COMPLEXITIES))
-
-
-def first_to_reach_recall(trials: Iterator[Trial]) -> list[Trial]:
-    return next(([trial] for trial in trials if trial.recall >= RECALL), [])
+            reaching = (
+                size for size in COMPLEXITIES if at(max(THREAD_FACTORS) * threads, beam_width, size).recall >= RECALL
+            )
+            if complexity := next(reaching, None):
+                yield from (at(factor * threads, beam_width, complexity) for factor in THREAD_FACTORS)
 
 
 def run_engine(engine: str, python: str, folder: Path, memory: int = 0) -> list[Trial]:
@@ -154,6 +158,7 @@ def main() -> None:
     parser.add_argument("--diskann-python", required=True, help="a Python interpreter that has diskannpy")
     parser.add_argument("--share", type=float, default=0.1, help="the memory, as a share of the size of insitu's index")
     parser.add_argument("--code-share", type=float, default=0.4, help="the share of it for DiskANN's PQ codes")
+    parser.add_argument("--keep", action="store_true", help="use the last run's DiskANN index, which is slow to build")
     parser.add_argument(
         "--threads", type=int, default=os.cpu_count(), help="the threads that each engine searches with"
     )
@@ -164,19 +169,24 @@ def main() -> None:
         measured = [asdict(trial) for trial in getattr(Race(arguments), arguments.engine)()]
         (arguments.folder / "trials.json").write_text(json.dumps(measured))
         return
-    table = []
-    with tempfile.TemporaryDirectory(dir=arguments.data) as temporary:
-        folder = Path(temporary)
-        run_engine("insitu", sys.executable, folder)
-        memory = int(arguments.share * folder_bytes(folder / "insitu"))
+    table, folder = [], arguments.data / "indexes/disk"
+    shutil.rmtree(folder / "insitu" if arguments.keep else folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    run_engine("insitu", sys.executable, folder)
+    memory = int(arguments.share * folder_bytes(folder / "insitu"))
+    if not (folder / "diskann").exists():
         run_engine("diskann", arguments.diskann_python, folder, memory)
-        for engine, python in (("insitu", sys.executable), ("diskann", arguments.diskann_python)):
-            if not (trials := run_engine(engine, python, folder, memory)):
-                raise SystemExit(f"{engine} did not reach a recall of {RECALL} at any setting")
-            best = max(trials, key=lambda trial: trial.queries_per_second)
+    for engine, python in (("insitu", sys.executable), ("diskann", arguments.diskann_python)):
+        if not (trials := run_engine(engine, python, folder, memory)):
+            raise SystemExit(f"{engine} did not reach a recall of {RECALL} at any setting")
+        for threads in sorted({trial.threads for trial in trials}):
+            best = max(
+                (trial for trial in trials if trial.threads == threads), key=lambda trial: trial.queries_per_second
+            )
             cells = f"{best.recall:.3f} {best.queries_per_second:,.0f} {best.reads:.1f} {best.read_bytes / 1024:,.0f}"
-            table.append([f"{engine}, {best.setting}", *cells.split(), f"{best.resident_bytes / 2**20:.1f}"])
-    print(f"## {title(arguments.data)}\n\n{arguments.threads} threads of {machine()}, in {memory / 2**20:.1f} MiB.\n")
+            name = f"{engine}, {threads} threads, {best.setting}"
+            table.append([name, *cells.split(), f"{best.resident_bytes / 2**20:.1f}"])
+    print(f"## {title(arguments.data)}\n\n{machine()}, in {memory / 2**20:.1f} MiB.\n")
     header = ["Engine", "Recall@10", "Queries a second", "Reads a query", "KiB a query", "Resident MiB"]
     print(markdown_table(header, table))
 

@@ -26,7 +26,7 @@ pub(crate) struct Workers {
 }
 
 pub(crate) struct Shared {
-    pub(crate) pools: Pools,
+    pub(crate) pools: Arc<Pools>,
     pub(crate) supervisor: Supervisor,
     admission: Admission,
     /// Started by the first search that needs them.
@@ -39,7 +39,7 @@ pub(crate) struct Shared {
 impl Shared {
     fn new(pools: Pools, admission: Admission) -> Arc<Self> {
         let (supervisor, actors, auditor, callers) = Default::default();
-        Arc::new(Self { pools, supervisor, admission, actors, auditor, callers })
+        Arc::new(Self { pools: pools.into(), supervisor, admission, actors, auditor, callers })
     }
 }
 
@@ -79,7 +79,7 @@ impl Workers {
     fn on(shared: Arc<Shared>, device: Device) -> Result<Arc<Self>> {
         crate::simd::select()?;
         let gpu = Gpu::open(device)?.map(|gpu| shared.pools.gpu_waiters().map(|waiters| (gpu, waiters))).transpose()?;
-        Ok(Arc::new(Self { executor: Arc::new(Executor { pool: shared.pools.search.clone(), gpu }), shared }))
+        Ok(Arc::new(Self { executor: Arc::new(Executor { pools: shared.pools.clone(), gpu }), shared }))
     }
 
     fn gpu(&self) -> Option<&Gpu> {

@@ -18,6 +18,8 @@ const MAX_THREADS: usize = 1024;
 /// How many compactions of large indexes run at once in a process, and as many of small ones. This bounds their threads
 /// and memory, and a small index never waits for a large one.
 const MAX_COMPACTIONS: usize = 2;
+/// Searches from disk get this many threads for each search thread, since they wait for reads over half of the time.
+const DISK_THREADS_PER_THREAD: usize = 2;
 /// An index of up to this size counts as small. It is compacted in seconds.
 const MAX_SMALL_INDEX_BYTES: u64 = 256 << 20;
 
@@ -46,8 +48,9 @@ fn new_pool(threads: usize, name: &'static str) -> Result<ThreadPool> {
 
 pub(crate) struct Pools {
     pub(crate) search: Arc<ThreadPool>,
-    /// Started by first use, as are the next two.
+    /// Started by first use, as are the next three.
     write: OnceLock<Arc<ThreadPool>>,
+    disk_search: OnceLock<Arc<ThreadPool>>,
     audit: OnceLock<Arc<ThreadPool>>,
     gpu_waiters: OnceLock<Arc<ThreadPool>>,
     /// Threads of each compaction.
@@ -62,6 +65,7 @@ impl Pools {
         Ok(Self {
             search: Arc::new(new_pool(threads, "insitu")?),
             write: OnceLock::new(),
+            disk_search: OnceLock::new(),
             audit: OnceLock::new(),
             gpu_waiters: OnceLock::new(),
             compaction_threads: threads.div_ceil(2),
@@ -78,6 +82,11 @@ impl Pools {
     /// Threads that launch GPU kernels and wait for them. Two let one batch be routed while another is pruned.
     pub(crate) fn gpu_waiters(&self) -> Result<Arc<ThreadPool>> {
         get_or_start(&self.gpu_waiters, self.threads().div_ceil(4).max(2), "insitu-gpu").cloned()
+    }
+
+    /// Threads for searches that read from disk. While some wait, the others keep the CPUs and the disk busy.
+    pub(crate) fn disk_search(&self) -> Result<Arc<ThreadPool>> {
+        get_or_start(&self.disk_search, DISK_THREADS_PER_THREAD * self.threads(), "insitu-disk").cloned()
     }
 
     pub(crate) fn threads(&self) -> usize {

@@ -40,6 +40,10 @@ impl Cache {
         Arc::new(Self { limit, reserved_bytes, buffer_bytes, idle_buffers, pages: Pages::new(), next_owner, reads })
     }
 
+    pub(crate) fn limit(&self) -> u64 {
+        self.limit
+    }
+
     /// The bytes that cached pages may take.
     fn room(&self) -> u64 {
         let headroom = (self.limit / HEADROOM_DIVISOR).min(MAX_HEADROOM_BYTES);
