@@ -16,12 +16,12 @@ use crate::error::{Error, Result};
 use crate::monitor::locked;
 use crate::quantize::Codec;
 use crate::ragged::Ragged;
-use crate::search::{Candidate, Probe};
+use crate::search::{Candidate, MAX_GPU_SHORTLIST, Probe};
 use crate::simd::{CodeError, CodeShape};
 use crate::store::Version;
 
 /// The most candidates that the kernels can keep for a query.
-pub(super) const MAX_CANDIDATES: usize = 1024;
+pub(super) const MAX_CANDIDATES: usize = MAX_GPU_SHORTLIST;
 /// The largest PQ lookup table. It shares a thread block's 48 KiB of shared memory with the buffer of candidates.
 const MAX_TABLE_BYTES: usize = 24 << 10;
 /// Blocks of 16 codes in a chunk. It must match `kernels/prune.cu`.

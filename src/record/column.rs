@@ -128,11 +128,16 @@ impl FieldColumn<'_> {
             None if values != records => {
                 refuse!("the field {name} has {values} rows for {records} records; give one for each")
             }
-            Some(rows) if rows.len() != values || !rows.is_sorted_by(|a, b| a < b) || rows.last() >= Some(&records) => {
+            Some(rows) if !self.has_ordered_rows() || rows.last() >= Some(&records) => {
                 refuse!("the field {name} needs one ascending position below {records} for each of its {values} values")
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether the positions, if there are any, ascend and are as many as the values.
+    fn has_ordered_rows(&self) -> bool {
+        self.rows.as_ref().is_none_or(|rows| rows.len() == self.len() && rows.is_sorted_by(|a, b| a < b))
     }
 
     /// Checks the values against the declaration of the field `name`, and converts dense ones to its element type.
@@ -171,7 +176,7 @@ impl FieldColumn<'_> {
 /// In JSON, a column is a list with each record's value or null. Nulls at the end are left out.
 impl Serialize for FieldColumn<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        if self.rows.as_ref().is_some_and(|rows| rows.len() != self.len() || !rows.is_sorted_by(|a, b| a < b)) {
+        if !self.has_ordered_rows() {
             return Err(serde::ser::Error::custom("a field column needs one ascending position for each value"));
         }
         let records = self.len().checked_sub(1).map_or(0, |last| self.row_of(last) + 1);

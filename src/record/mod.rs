@@ -15,7 +15,7 @@ pub(crate) use self::column::{Columns, FieldValues};
 pub use self::field::{FieldSpec, FieldValue, SparseVector};
 pub(crate) use self::id::check_string_id;
 pub use self::id::{Id, IdType, Ids};
-pub(crate) use self::schema::{Alteration, RecordSchema};
+pub(crate) use self::schema::{Alteration, MAX_FIELD_NAME_BYTES, RecordSchema};
 use crate::attributes::Attributes;
 
 /// One stored record.

@@ -12,7 +12,7 @@ use crate::quantize::Space;
 use crate::vectors::check_dim;
 
 const MAX_FIELDS: usize = 64;
-const MAX_FIELD_NAME_BYTES: usize = 256;
+pub(crate) const MAX_FIELD_NAME_BYTES: usize = 256;
 /// The most bytes of all keys and values of the metadata.
 const MAX_METADATA_BYTES: usize = 1 << 20;
 

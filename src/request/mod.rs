@@ -15,6 +15,6 @@ pub use options::SearchOptions;
 pub(crate) use query::{DEFAULT_K, Deadline, Execution, MAX_HITS, Query, RunsOn, check_queries};
 pub use scan::{Facet, Page, Scan};
 pub(crate) use scan::{FacetRequest, MAX_PAGE_RECORDS};
-pub(crate) use tree::{Diversity, Fusion, FusionMethod, Grouping, Nearest, Output, Scorer};
+pub(crate) use tree::{Diversity, Fusion, FusionMethod, Grouping, MAX_TREE_NODES, Nearest, Output, Scorer};
 pub use tree::{Hit, QueryTree, Ranking};
 pub(crate) use write::{Operation, Write, check_ids, check_patched, check_row_count, to_stored};

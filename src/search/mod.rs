@@ -50,7 +50,7 @@ pub(crate) use estimates::Estimates;
 pub use explanation::{Explanation, StopReason};
 pub(crate) use helpers::{Helpers, Job};
 pub(crate) use outliers::may_have_outliers_anywhere;
-pub(crate) use plan::{Plan, min_probe_budget};
+pub(crate) use plan::{MAX_GPU_SHORTLIST, Plan, min_probe_budget};
 pub use planner::Mode;
 pub(crate) use planner::SearchParams;
 pub(crate) use probe::{Probe, hardness};

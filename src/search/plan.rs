@@ -21,7 +21,7 @@ const MIN_SHORTLIST: usize = 48;
 /// A scan that has a ceiling keeps this many times as many again. Few entries are under the ceiling, so that costs little.
 const CEILING_FACTOR: usize = 4;
 /// The most entries that the GPU's kernels keep for a query.
-const MAX_GPU_SHORTLIST: usize = 1024;
+pub(crate) const MAX_GPU_SHORTLIST: usize = 1024;
 
 /// What every query of a batch does.
 #[derive(Clone, Copy, Debug)]

@@ -13,7 +13,7 @@ use crate::record::{Record, SparseVector};
 use crate::vectors::MAX_K;
 
 const MAX_TREE_DEPTH: usize = 16;
-const MAX_TREE_NODES: usize = 256;
+pub(crate) const MAX_TREE_NODES: usize = 256;
 const MAX_QUERY_TEXT_BYTES: usize = 1 << 16;
 /// The most hits among which diversity chooses. It compares each with every hit that it has chosen.
 const MAX_DIVERSITY_CANDIDATES: usize = 4096;

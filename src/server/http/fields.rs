@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
+use crate::attributes::without_position;
 use crate::error::{Result, abbreviated, printable, quoted, refuse};
 use crate::record::{Columns, FieldColumn, FieldValue};
 use crate::rpc::listener::Charge;
@@ -62,9 +63,6 @@ fn parse_value(text: &str) -> Result<Option<FieldValue>, String> {
             ));
         }
     };
-    value.map(Some).map_err(|error| {
-        // The message may quote the text. Its line and column would be those within the value, which mislead.
-        let message = printable(abbreviated(&error.to_string(), 500).as_ref());
-        message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0).to_owned()
-    })
+    // The message may quote the text. Its line and column would be those within the value, which mislead.
+    value.map(Some).map_err(|error| printable(abbreviated(&without_position(&error), 500).as_ref()))
 }

@@ -6,15 +6,12 @@ use serde::Deserialize;
 
 use crate::attributes::Attributes;
 use crate::error::{Error, Result, quoted};
+use crate::record::MAX_FIELD_NAME_BYTES;
 use crate::server::qdrant::errors::{out_of_range, wrong_input};
 use crate::server::qdrant::model::{
     Example, Filter, Key, NamedVectors, Never, NoShardKey, PayloadEdit, Point, PointId, Query, QueryRequest, Recommend,
     Selector, Shape, Strategy, UNNAMED, Update, UpdateMode, Vector,
 };
-
-/// The longest name that a field of an index can have. A batch copies each name to all its points before the collection
-/// checks it, so a longer one is refused first.
-const MAX_VECTOR_NAME_BYTES: usize = 256;
 
 /// The body of an upsert, or of an update of vectors.
 #[derive(Deserialize)]
@@ -40,7 +37,8 @@ impl Columns {
             Shape::List(column) => BTreeMap::from([(UNNAMED.to_owned(), column)]),
             Shape::Object(columns) => columns,
         };
-        if let Some(name) = columns.keys().find(|name| name.len() > MAX_VECTOR_NAME_BYTES) {
+        // Each name is copied to all points before the collection checks it, so one that no field can have is refused first.
+        if let Some(name) = columns.keys().find(|name| name.len() > MAX_FIELD_NAME_BYTES) {
             return Err(wrong_input(format_args!("Not existing vector name error: {} is too long", quoted(name))));
         }
         let (count, payloads) = (self.ids.len(), self.payloads.filter(|payloads| !payloads.is_empty()));

@@ -10,7 +10,7 @@ use super::read::limit_or_default;
 use super::run::{Plan, Source};
 use crate::error::{Result, quoted};
 use crate::record::{FieldSpec, FieldValue, SparseVector};
-use crate::request::{Diversity, Fusion, FusionMethod, Nearest, QueryTree, Scorer};
+use crate::request::{Diversity, Fusion, FusionMethod, MAX_TREE_NODES, Nearest, QueryTree, Scorer};
 use crate::server::qdrant::errors::{no_such_point, not_found, out_of_range, unsupported, wrong_input};
 use crate::server::qdrant::mapping::{Clauses, Collection, Selection, never};
 use crate::server::qdrant::model::{
@@ -22,9 +22,6 @@ const DEFAULT_RRF_K: u32 = 2;
 const DEFAULT_DIVERSITY: f64 = 0.5;
 /// The score of every point of a query that has nothing to score by.
 const UNSCORED: f32 = 1.0;
-/// The engine's limit on the queries in one tree. It is checked before planning too, because planning copies a query's
-/// filter for each prefetch beneath it.
-const MAX_TREE_NODES: usize = 256;
 
 /// Counts `request` and its prefetches at all levels.
 fn count_queries(request: &QueryRequest) -> usize {
@@ -77,6 +74,7 @@ impl Context {
         min_prefetch: usize,
     ) -> BoxFuture<'a, Result<Plan>> {
         Box::pin(async move {
+            // The engine checks this too, but planning first copies a query's filter for each prefetch beneath it.
             if count_queries(&request) > MAX_TREE_NODES {
                 return Err(wrong_input(format_args!("a query can have at most {} prefetches", MAX_TREE_NODES - 1)));
             }
