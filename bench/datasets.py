@@ -182,7 +182,7 @@ DATA_SETS = {
     "text-96d": DataSet("l2", text_prefix, "derived from text-480k: first 96 dimensions"),
     "text-ip": DataSet("ip", lambda data: text(data / PACKAGES, 480_000), "derived from text-480k: not normalized"),
 }
-NAMES = f"{', '.join(DATA_SETS)}, and synthetic-SIZE such as synthetic-100m or synthetic-200k"
+NAMES = f"{', '.join(DATA_SETS)}, and synthetic-SIZE such as synthetic-110m or synthetic-200k"
 
 
 def synthetic_rows(name: str) -> int | None:

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure one large build and its searches: time, memory, size, open time, speed and recall.
+"""Measure one large build, further upserts, and searches: time, memory, size, open time, speed and recall.
 
 Flags after `--` go to `insitu build`, as in: scale.py DATA/NAME -- --lists 131072 --memory 4GiB
 """
@@ -17,10 +17,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from formats import find_vectors, read_neighbors, read_vectors, recall
 from measure import folder_bytes, machine, markdown_table, queries_per_second, title
 
 POLL_INTERVAL_SECONDS = 0.02
+UPSERT_ROWS = 10_000
 
 
 def memory_kib(pid: int) -> dict[str, int]:
@@ -46,6 +49,24 @@ def build(command: list[str]) -> dict[str, float]:
             f"insitu build ended with status {child.returncode}, at a peak RssAnon of {anonymous >> 10} MiB"
         )
     return {"build_s": round(seconds, 2), "peak_anon_mib": anonymous >> 10, "peak_rss_mib": total >> 10}
+
+
+def ingest(args: argparse.Namespace) -> dict[str, float]:
+    """Upsert the last rows of the base, which the build left out, and compact."""
+    import insitu
+
+    base, longest = read_vectors(args.data / "base"), 0.0
+    start = time.perf_counter()
+    with insitu.open(args.index, threads=args.threads) as index:
+        for first in range(len(base) - args.ingest, len(base), UPSERT_ROWS):
+            vectors = np.array(base[first : first + UPSERT_ROWS])
+            began = time.perf_counter()
+            index.upsert(np.arange(first, first + len(vectors)), vectors)
+            longest = max(longest, time.perf_counter() - began)
+        written = time.perf_counter()
+        index.compact()
+    times = {"ingest_s": written - start, "longest_write_s": longest, "compact_s": time.perf_counter() - written}
+    return {name: round(seconds, 2) for name, seconds in times.items()}
 
 
 def search(args: argparse.Namespace) -> tuple[float, list[dict[str, Any]]]:
@@ -78,6 +99,9 @@ def markdown(report: dict[str, Any]) -> str:
         "build_s": "Build, s",
         "peak_anon_mib": "Peak anonymous memory, MiB",
         "peak_rss_mib": "Peak RSS with mapped files, MiB",
+        "ingest_s": "Upserts, s",
+        "longest_write_s": "The longest of those, s",
+        "compact_s": "The compaction after them, s",
         "index_mib": "Index, MiB",
         "size_ratio": "Index / raw vectors",
         "open_ms": "Open, ms",
@@ -106,6 +130,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--insitu", default="insitu", help="the command to build with")
     parser.add_argument("--keep", action="store_true", help="search the last run's index instead of replacing it")
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--ingest", type=int, default=0, help="build without this many last rows, and then upsert them")
     parser.add_argument("--cache", type=int, help="search from disk, with a cache of this many MiB")
     parser.add_argument("-k", type=int, default=10)
     parser.add_argument("--recalls", nargs="+", type=float, default=[0.9, 0.95, 0.99])
@@ -124,6 +149,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"there is no command {args.insitu}; pass --insitu target/release/insitu")
     if args.keep and (args.flags or not args.index.with_name("notes.json").exists()):
         parser.error("--keep needs the index of an earlier run, and takes no build flags")
+    if not 0 <= args.ingest < len(read_vectors(args.data / "base")):
+        parser.error("--ingest must be less than the number of rows")
     if not 1 <= args.k <= (depth := read_neighbors(args.data / "truth.bin")[0].shape[1]):
         parser.error(f"-k must be from 1 to {depth}, the number of neighbors in truth.bin")
     if not all(0 < target <= 1 for target in args.recalls) or min(args.batches) < 1:
@@ -139,7 +166,9 @@ def main() -> None:
         build_record.parent.mkdir(parents=True)
         command = [args.insitu, "build", str(base), str(args.index), "--threads", str(args.threads)]
         command += ["--metric", (args.data / "metric").read_text().strip(), *args.flags]
-        build_record.write_text(json.dumps({"flags": args.flags, "build_threads": args.threads} | build(command)))
+        command += ["--rows", str(len(read_vectors(args.data / "base")) - args.ingest)]
+        measured = build(command) | (ingest(args) if args.ingest else {})
+        build_record.write_text(json.dumps({"flags": args.flags, "build_threads": args.threads} | measured))
     size = folder_bytes(args.index)
     report = {"data": title(args.data), "machine": machine(), "threads": args.threads, "k": args.k}
     report |= json.loads(build_record.read_text())

@@ -230,7 +230,11 @@ class RecordStream(Stream):
 
     def check(self, index, least):
         assert index.count({"body": "old"}) == self.BASE, "records that no one wrote to are missing"
-        writer = random.randrange(2)
+        # During the faults, one writer at a time keeps a round of reads short.
+        for writer in [random.randrange(2)] if self.going else (0, 1):
+            self.check_writer(index, writer, least)
+
+    def check_writer(self, index, writer, least):
         own = {"writer": writer}
         leaves = [
             {"text": f"w{writer}", "field": "body"},
