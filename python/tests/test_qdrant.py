@@ -220,6 +220,8 @@ def test_zero_vectors_under_cosine_are_kept_and_score_zero(node):
     assert [(hit.id, hit.score) for hit in client.query_points("c", [0, 0], limit=4).points] == [
         (n, 0) for n in (1, 2, 3, 5)
     ]
+    like = m.RecommendQuery(recommend=m.RecommendInput(positive=[1, 5]))
+    assert set(ids(client.query_points("c", like).points)) == {2, 3, str(UUID)}
 
 
 def test_a_uuid_index_takes_the_spellings_of_a_uuid_as_one(node):

@@ -32,6 +32,11 @@ pub(super) fn is_zero_under_cosine(spec: FieldSpec, vector: &[f32]) -> bool {
     matches!(spec, FieldSpec::Dense { metric: Metric::Cosine, .. }) && vector.iter().all(|&value| value == 0.0)
 }
 
+fn is_plain_dense(source: &Source) -> bool {
+    matches!(source, Source::Tree { tree, .. }
+        if matches!(**tree, QueryTree { scorer: Scorer::Nearest(_), diversity: None, .. }))
+}
+
 /// The least `f64` that is above `score` once it is rounded to an `f32`.
 fn just_above(score: f32) -> f64 {
     f64::from(score).midpoint(score.next_up().into())
@@ -107,6 +112,10 @@ impl Context {
                     nearest(&lookup, vector, (params.exact, score_threshold, None), &mut own)?
                 }
             };
+            let takes_zeros = prefetch.is_empty()
+                && is_plain_dense(&source)
+                && score_threshold.is_none_or(|threshold| threshold < 0.0);
+            let zero_vectors = collection.has_zeros(using).filter(|_| takes_zeros).map(|zeros| clauses.and([zeros]));
             let (inherited, mut children) = (above.and(clauses.0.iter().cloned()), Vec::new());
             for child in prefetch {
                 let child = self.plan(collection, child, &inherited, min_prefetch).await?;
@@ -141,7 +150,7 @@ impl Context {
                 }
             }
             clauses.0.append(&mut own.0);
-            Ok(Plan { source, clauses, limit })
+            Ok(Plan { source, clauses, limit, zero_vectors })
         })
     }
 

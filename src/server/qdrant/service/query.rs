@@ -3,30 +3,18 @@
 use serde_json::json;
 
 use super::context::Context;
-use super::run::{Plan, Source, root};
+use super::run::{Source, root};
 use crate::attributes::Value;
 use crate::error::Result;
-use crate::request::{Grouping, QueryTree, Scorer};
+use crate::request::{Grouping, QueryTree};
 use crate::server::qdrant::errors::{out_of_range, unsupported, wrong_input};
 use crate::server::qdrant::mapping::{Clauses, Collection, Selection};
-use crate::server::qdrant::model::{FoundPoint, Group, Lookup, PointId, QueryRequest, UNNAMED};
+use crate::server::qdrant::model::{FoundPoint, Group, Lookup, PointId, QueryRequest};
 use crate::vectors::MAX_K;
 
 const DEFAULT_GROUP_SIZE: usize = 3;
 /// The fewest hits of a prefetch under a query for groups. Qdrant too looks past a prefetch's limit to fill groups.
 const MIN_GROUP_PREFETCH: usize = 4096;
-
-/// The clauses for the points whose vectors are all zeros under cosine. The engine cannot find them, and they score 0.
-fn zero_vector_clauses(collection: &Collection, request: &QueryRequest) -> Result<Option<Clauses>> {
-    let zeros = collection.has_zeros(request.using.as_deref().unwrap_or(UNNAMED));
-    let zeros = zeros.filter(|_| request.score_threshold.is_none_or(|threshold| threshold < 0.0));
-    zeros.map(|zeros| Ok(collection.clauses(request.filter.as_deref())?.and([zeros]))).transpose()
-}
-
-fn is_plain_dense(plan: &Plan) -> bool {
-    matches!(&plan.source, Source::Tree { tree, .. }
-        if matches!(**tree, QueryTree { scorer: Scorer::Nearest(_), diversity: None, .. }) && tree.from.is_empty())
-}
 
 impl Context {
     /// The points of each request, best first.
@@ -40,11 +28,10 @@ impl Context {
         let (mut plans, mut outputs) = (Vec::new(), Vec::new());
         for mut request in requests {
             let selection = collection.selection((request.with_payload.take(), request.with_vector.take()), false)?;
-            let zeros = zero_vector_clauses(&collection, &request)?.filter(|_| request.prefetch.is_empty());
             let offset = request.offset.unwrap_or(0);
             let mut plan = self.plan(&collection, request, &Clauses::default(), 0).await?;
             plan.limit = plan.limit.saturating_add(offset);
-            outputs.push((selection, zeros.filter(|_| is_plain_dense(&plan)), offset, plan.limit));
+            outputs.push((selection, plan.zero_vectors.take(), offset, plan.limit));
             plans.push(plan);
         }
         let plans = plans.into_iter().zip(outputs.iter().map(|output| &output.0)).collect();

@@ -13,6 +13,9 @@ pub(super) struct Plan {
     /// The filter, without those of the queries above this one.
     pub(super) clauses: Clauses,
     pub(super) limit: usize,
+    /// The filter for the points that also count as hits, though their vectors are all zeros under cosine. The engine
+    /// cannot find them, and they score 0.
+    pub(super) zero_vectors: Option<Clauses>,
 }
 
 pub(super) enum Source {
@@ -36,7 +39,7 @@ impl Context {
         plans: Vec<(Plan, &Selection)>,
     ) -> Result<Vec<Vec<FoundPoint>>> {
         let (mut answers, mut trees, mut waiting) = (Vec::new(), Vec::new(), Vec::new());
-        for (Plan { source, clauses, limit }, selection) in plans {
+        for (Plan { source, clauses, limit, .. }, selection) in plans {
             match source {
                 Source::Tree { tree, is_distance } => {
                     let mut k = limit.min(MAX_K);
