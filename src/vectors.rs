@@ -141,6 +141,11 @@ impl<'a> Vectors<'a> {
     /// Converts the values to `dtype`. Conversion to `f16` rounds, and overflows to infinity. Conversion to a byte type
     /// fails unless it represents every value exactly.
     pub(crate) fn converted(&self, dtype: Dtype) -> Result<Vectors<'_>> {
+        self.converted_naming_rows(dtype, |row| format!("row {row}"))
+    }
+
+    /// [`Self::converted`], with an error that calls a row what `name_of` returns for its position.
+    pub(crate) fn converted_naming_rows(&self, dtype: Dtype, name_of: impl Fn(usize) -> String) -> Result<Vectors<'_>> {
         if dtype == self.dtype {
             return Ok(self.slice(0..self.len()));
         }
@@ -153,7 +158,7 @@ impl<'a> Vectors<'a> {
                 Dtype::F16 | Dtype::F32 => true,
             };
             if let Some(value) = values.iter().find(|value| !fits(value)) {
-                refuse!("row {row} holds {value}, which the element type {dtype} cannot hold");
+                refuse!("{} holds {value}, which the element type {dtype} cannot hold", name_of(row));
             }
             match dtype {
                 Dtype::U8 | Dtype::I8 => bytes.extend(values.iter().map(|&value| value as i16 as u8)),

@@ -136,12 +136,13 @@ impl VectorReader {
     fn read(&mut self, max_rows: usize) -> Result<Chunk> {
         let batch = self.source.read((self.limit - self.next_row).min(max_rows as u64) as usize)?;
         let mut vectors = Vectors::from_bytes(batch.bytes, self.shape.dtype, self.dim())?;
+        let location = |at: usize| Location { row: self.next_row + at as u64, line: batch.lines.get(at).copied() };
         if self.dtype != self.shape.dtype {
-            vectors = vectors.converted(self.dtype).map_err(|error| invalid(&self.path, error))?.into_owned();
+            let converted = vectors.converted_naming_rows(self.dtype, |at| location(at).to_string());
+            vectors = converted.map_err(|error| invalid(&self.path, error))?.into_owned();
         }
         if let Some((at, reason)) = vectors.first_invalid_row(self.metric) {
-            let location = Location { row: self.next_row + at as u64, line: batch.lines.get(at).copied() };
-            reject!(&self.path, "{location} {reason}");
+            reject!(&self.path, "{} {reason}", location(at));
         }
         self.next_row += vectors.len() as u64;
         let attributes = batch.cells.into_iter().map(|row| self.converter.convert(&self.path, row)).collect();

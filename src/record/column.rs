@@ -153,15 +153,14 @@ impl FieldColumn<'_> {
                 if vectors.dim() != dim {
                     refuse!("the vectors of the field {name} have dimension {}, but it has {dim}", vectors.dim());
                 }
+                let name_of = |at| format!("row {} of the field {name}", first_row + rows.map_or(at, |rows| rows[at]));
                 let check = |vectors: &Vectors| match vectors.first_invalid_row(metric) {
-                    Some((at, fault)) => {
-                        refuse!("row {} of the field {name} {fault}", first_row + rows.map_or(at, |rows| rows[at]))
-                    }
+                    Some((at, fault)) => refuse!("{} {fault}", name_of(at)),
                     None => Ok(()),
                 };
                 check(vectors)?;
                 if vectors.dtype() != dtype {
-                    *vectors = vectors.converted(dtype)?.into_owned();
+                    *vectors = vectors.converted_naming_rows(dtype, name_of)?.into_owned();
                     // Rounding can make a value infinite, or a vector all zeros.
                     check(vectors)?;
                 }
@@ -200,5 +199,13 @@ mod tests {
         let json = |rows: Vec<usize>| serde_json::to_string(&column.clone().for_rows(rows));
         assert_eq!(json(vec![0, 2]).unwrap(), "[[1.0],null,[2.0]]");
         assert!(json(vec![0]).is_err() && json(vec![2, 0]).is_err());
+    }
+
+    #[test]
+    fn a_value_that_its_field_cannot_hold_is_reported_with_the_row_of_its_record() {
+        let mut column = FieldColumn::from(Vectors::new(&[1.0f32, 2.5], 1).unwrap()).for_rows(vec![0, 7]);
+        let spec = FieldSpec::Dense { dim: 1, metric: crate::Metric::L2, dtype: Dtype::U8 };
+        let error = column.conform("image", spec, 100).unwrap_err().to_string();
+        assert!(error.contains("row 107 of the field \"image\" holds 2.5"), "{error}");
     }
 }
