@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The run of faults with each node and each member of etcd in a network namespace of its own, and links cut by nftables.
 
-    unshare --user --map-root-user --net --mount python python/tests/partitions.py [FAULTS]
+    unshare --user --map-root-user --net --mount python python/tests/partitions.py [FAULTS [SEED]]
 
 It needs `ip` and `nft`. Everything stays inside the namespaces that `unshare` and this script make.
 """
@@ -43,7 +43,8 @@ def main():
     shell("mount -t tmpfs none /run")
     for line in ("link set lo up", "link add hub type bridge", f"address add {HUB}/24 dev hub", "link set hub up"):
         shell(f"ip {line}")
-    choice = random.Random(1)
+    seed = int(sys.argv[2]) if sys.argv[2:] else 1
+    choice = random.Random(seed)
 
     def cut(node):
         """Drops what comes to a node, or what leaves it: all, or only to and from the store, or members of etcd."""
@@ -64,7 +65,7 @@ def main():
         try:
             for number, add in enumerate([rig.add_shard] * 3 + [rig.add_coordinator] * 2, 3):
                 add(**host(number))
-            shake(rig, int(sys.argv[1]) if sys.argv[1:] else 300, 1, cut)
+            shake(rig, int(sys.argv[1]) if sys.argv[1:] else 300, seed, cut)
         finally:
             rig.close()
 
