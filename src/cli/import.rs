@@ -16,7 +16,7 @@ use super::target::{Location, Target};
 use super::terminal::{self, with_commas};
 use crate::engine::Caller;
 use crate::error::{Code, Error, Result, abbreviated, fail, printable, refuse};
-use crate::record::{Alteration, Id, RecordSchema};
+use crate::record::{Alteration, Id};
 use crate::request::{MAX_PAGE_RECORDS, Operation, Scan, Write};
 use crate::rpc::{Address, Key};
 use crate::runtime::{block_on, runtime};
@@ -75,7 +75,7 @@ impl Import {
         let described: Description = source.start(None)?()?;
         let declared = Collection::copy_of(&self.location.to_string(), described.config, &described.payload_schema)?;
         let target = self.open_or_create(&declared, global)?;
-        let (stored, schema) = (target.count(None)?, schema_of(&target)?);
+        let (stored, schema) = (target.count(None)?, target.schema()?);
         match schema.metadata.get(SOURCE_KEY) {
             Some(url) if *url == source.url && schema.metadata.contains_key(FINISHED_KEY) => {
                 terminal::note(format_args!("{} was imported already; drop it to import it again", self.location));
@@ -157,7 +157,7 @@ impl Import {
         };
         let mut last = highest_id(target)?.map(|id| collection.point_id(&id)).transpose()?;
         let (mut pending, progress) = (Some(fetch(last)?), terminal::progress());
-        collection.schema = schema_of(target)?;
+        collection.schema = target.schema()?;
         while let Some(wait) = pending {
             progress("importing", done, total);
             let Page { mut points, next_page_offset } = wait()?;
@@ -173,7 +173,7 @@ impl Import {
                 let changes_schema = matches!(operation, Operation::Alter(_));
                 write(target, operation)?;
                 if changes_schema {
-                    collection.schema = schema_of(target)?;
+                    collection.schema = target.schema()?;
                 }
             }
             if target.interrupt.as_ref().is_some_and(|interrupt| interrupt()) {
@@ -182,10 +182,6 @@ impl Import {
         }
         Ok(())
     }
-}
-
-fn schema_of(target: &Target) -> Result<Arc<RecordSchema>> {
-    block_on(target.engine.clone().schema(Caller::Thread), target.interrupt.as_ref())
 }
 
 fn write(target: &Target, operation: Operation) -> Result<()> {

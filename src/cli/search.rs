@@ -9,10 +9,9 @@ use serde::Serialize;
 use super::common::{GlobalArgs, ReadArgs, neighbors, open_queries};
 use super::select::parse_filter;
 use super::target::{CacheArgs, Location};
-use crate::error::{At, Result, printable, refuse};
+use crate::error::{At, Code, Result, printable, refuse};
 use crate::formats::{NeighborTable, check_neighbors_path, write_neighbors};
 use crate::quantize::Space;
-use crate::record::RecordSchema;
 use crate::request::DEFAULT_K;
 use crate::vectors::MAX_K;
 use crate::{Attributes, Explanation, IdType, Ids, Neighbors, SearchOptions};
@@ -65,14 +64,18 @@ impl Search {
         self.out.as_deref().map(check_neighbors_path).transpose()?;
         let index = self.location.open_to_search(global, &self.cache_args)?;
         let options = SearchOptions { filter: self.filter.as_deref().map(parse_filter).transpose()?, ..self.options };
-        let (info, k) = (index.info()?, self.k.unwrap_or(if options.radius.is_some() { MAX_K } else { DEFAULT_K }));
-        let has_strings = info.id_type == IdType::Str;
+        let k = self.k.unwrap_or(if options.radius.is_some() { MAX_K } else { DEFAULT_K });
+        // Only these options need the schema, which a cluster cannot give while it waits for recovery.
+        let schema = match (self.out.is_some() || options.field.is_some()).then(|| index.schema()) {
+            // A server of release 0.1.0 has no such call, and has only integer ids and no fields.
+            Some(Err(error)) if error.code() == Code::MethodNotAllowed => Default::default(),
+            schema => schema.transpose()?.unwrap_or_default(),
+        };
+        let has_strings = schema.id_type == IdType::Str;
         if let Some(out) = self.out.as_deref().filter(|out| has_strings && out.extension() != Some("jsonl".as_ref())) {
             refuse!("{}: this format cannot hold string ids; write .jsonl instead", printable(out));
         }
-        let schema = RecordSchema { fields: info.fields, ..RecordSchema::default() };
-        let main = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
-        let Space { dim, metric, .. } = schema.space_of(options.field.as_deref(), main)?;
+        let Space { dim, metric, .. } = schema.space_of(options.field.as_deref(), index.engine.space())?;
         let mut reader = open_queries(&self.queries, dim, metric, &self.read_args.options())?;
         let (mut batches, mut truncated) = (Vec::new(), 0);
         // A chunk is limited to 2^24 vector elements and hits in all, and to 16,384 queries.

@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 
 use super::handle::Handle;
 use super::index::Index;
-use super::interface::Caller;
 use super::slices::Slices;
 use crate::error::{Error, Result, quoted, refuse};
 use crate::formats::VectorWriter;
@@ -55,7 +54,7 @@ impl Handle {
     /// of one moment.
     pub fn export(&self, file: impl AsRef<Path>) -> Result<Option<PathBuf>> {
         let (info, interrupt) = (self.info()?, self.interrupt.as_ref());
-        let schema = block_on(self.engine.clone().schema(Caller::Thread), interrupt)?;
+        let schema = self.schema()?;
         let space = Space { dim: info.dim, dtype: info.dtype, metric: info.metric };
         export_pages(file.as_ref(), space, &schema, !info.attributes.is_empty(), |scan, _| {
             if interrupt.is_some_and(|interrupt| interrupt()) { Err(Error::Interrupted) } else { self.scan(scan) }

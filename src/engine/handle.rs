@@ -7,7 +7,7 @@ use super::interface::{Caller, Engine, Fields, Records};
 use crate::attributes::{Attributes, Filter, Patch};
 use crate::error::Result;
 use crate::monitor::Interrupt;
-use crate::record::{Alteration, FieldColumn, FieldSpec, Ids};
+use crate::record::{Alteration, FieldColumn, FieldSpec, Ids, RecordSchema};
 use crate::request::{
     Facet, FacetRequest, Neighbors, Operation, Page, Query, QueryTree, Ranking, Scan, SearchOptions, Write,
 };
@@ -119,5 +119,9 @@ impl Handle {
 
     pub fn info(&self) -> Result<Info> {
         self.wait(self.engine.clone().info(Caller::Thread))
+    }
+
+    pub(crate) fn schema(&self) -> Result<Arc<RecordSchema>> {
+        self.wait(self.engine.clone().schema(Caller::Thread))
     }
 }

@@ -16,7 +16,7 @@ use crate::request::{
     Facet, FacetRequest, MAX_HITS, Neighbors, Operation, Page, Query, QueryTree, Ranking, Scan, Write, check_ids,
 };
 use crate::rpc::v1::{self, indexes_client::IndexesClient, records_client::RecordsClient};
-use crate::vectors::Vectors;
+use crate::vectors::{Dtype, Metric, Vectors};
 
 /// The most rows, and bytes of vectors, in one request of a read that is split into several.
 const MAX_PART_ROWS: usize = 4096;
@@ -31,13 +31,6 @@ pub(super) struct RemoteEngine {
     has_records: AtomicBool,
 }
 
-async fn describe(link: &Link, name: &str, retry: Retry) -> Result<Info> {
-    let request = v1::DescribeRequest { index: name.to_owned() };
-    let answer = link.call(retry, request, method!(IndexesClient::describe)).await?;
-    serde_json::from_str(&answer.json)
-        .map_err(|error| Error::Internal(format!("the server's answer is not understood: {error}")))
-}
-
 pub(super) async fn fetch_schema(link: &Link, name: &str, retry: Retry) -> Result<RecordSchema> {
     let request = v1::GetSchemaRequest { index: name.to_owned() };
     RecordSchema::from_wire(link.call(retry, request, method!(RecordsClient::get_schema)).await?)
@@ -46,8 +39,15 @@ pub(super) async fn fetch_schema(link: &Link, name: &str, retry: Retry) -> Resul
 impl RemoteEngine {
     /// Fails unless the server has an index of this name.
     pub(super) async fn connect(link: Link, name: String) -> Result<Self> {
-        let Info { dim, dtype, metric, .. } = describe(&link, &name, Retry::Connect).await?;
-        Ok(Self { link, name, space: Space { dim, dtype, metric }, has_records: AtomicBool::new(false) })
+        let request = v1::DescribeRequest { index: name.clone(), space_only: true };
+        let answer = link.call(Retry::Connect, request, method!(IndexesClient::describe)).await?;
+        let (dtype, metric) = (Dtype::from_wire(answer.dtype)?, Metric::from_wire(answer.metric)?);
+        Ok(Self {
+            link,
+            name,
+            space: Space { dim: answer.dim as usize, dtype, metric },
+            has_records: AtomicBool::new(false),
+        })
     }
 
     /// Fails if the server is of a release without string ids and fields. It would ignore them in a request, as protobuf
@@ -201,6 +201,9 @@ impl Engine for RemoteEngine {
     }
 
     async fn info(self: Arc<Self>, _: Caller) -> Result<Info> {
-        describe(&self.link, &self.name, Retry::Read).await
+        let request = v1::DescribeRequest { index: self.name.clone(), space_only: false };
+        let answer = self.link.call(Retry::Read, request, method!(IndexesClient::describe)).await?;
+        serde_json::from_str(&answer.json)
+            .map_err(|error| Error::Internal(format!("the server's answer is not understood: {error}")))
     }
 }

@@ -119,6 +119,15 @@ impl Api {
         self.changing(self.catalog.remove(name)).await
     }
 
+    /// The index's dimension, element type and metric. If etcd is unavailable, a coordinator gives those it last saw.
+    pub(super) async fn space(&self, name: &str) -> Result<Space> {
+        // Reading the schema brings a coordinator up to date, in case the index has just been dropped or made again.
+        match self.schema(name).await {
+            Err(error) if error.code() != Code::Unavailable => Err(error),
+            _ => Ok(self.index(name).await?.space()),
+        }
+    }
+
     pub(super) async fn info(&self, name: &str) -> Result<Info> {
         self.index(name).await?.info(TASK).await
     }

@@ -80,14 +80,21 @@ impl Indexes for IndexesService {
 
     async fn describe(&self, request: Request<v1::DescribeRequest>) -> Reply<v1::DescribeResponse> {
         reply(request, |request, _| async move {
+            let with_space = |Space { dim, dtype, metric }| v1::DescribeResponse {
+                dim: dim as u32,
+                dtype: dtype.to_wire(),
+                metric: metric.to_wire(),
+                ..Default::default()
+            };
+            if request.space_only {
+                return self.0.space(&request.index).await.map(with_space);
+            }
             let info = self.0.info(&request.index).await?;
             Ok(v1::DescribeResponse {
                 count: info.count,
-                dim: info.dim as u32,
-                dtype: info.dtype.to_wire(),
-                metric: info.metric.to_wire(),
                 observed_recall: info.observed_recall,
                 json: serde_json::to_string(&info).expect("plain data always encodes"),
+                ..with_space(Space { dim: info.dim, dtype: info.dtype, metric: info.metric })
             })
         })
         .await
