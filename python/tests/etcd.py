@@ -61,7 +61,11 @@ class Etcd:
 
     def await_health(self):
         for member in self.members:
-            eventually(lambda member=member: '"true"' in (answers(f"{member.url}/health") or ""))
+            try:
+                eventually(lambda member=member: '"true"' in (answers(f"{member.url}/health") or ""))
+            except AssertionError:
+                state = f"exit status {member.child.poll()}"
+                raise AssertionError(f"etcd at {member.url} is unhealthy, {state}:\n{member.log()[-20_000:]}") from None
 
     def leader(self):
         def leaders():

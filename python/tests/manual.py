@@ -12,6 +12,7 @@ import textwrap
 from dataclasses import dataclass
 
 import insitu
+from etcd import ETCD
 from harness import INSITU, ROOT, Process, clean_environment, free_port, run
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -26,7 +27,7 @@ NOT_RUN = {
     r"aws s3 sync\b": "The AWS command is not installed. test_executor.py copies such a prefix and opens it.",
 }
 # Commands that run until they are stopped.
-SERVICE = re.compile(r"insitu (serve|cluster (shard|coordinator))\b")
+SERVICE = re.compile(r"(etcd|insitu (serve|cluster (shard|coordinator)))\b")
 
 
 @dataclass
@@ -135,7 +136,12 @@ class Reader:
         self.tools = folder / "tools"
         self.tools.mkdir()
         curl = ["/usr/bin/env", f"PATH={clean_environment()['PATH']}", "curl", "--silent", "--show-error", "--fail"]
-        for name, words in {"insitu": INSITU, "python": [sys.executable], "curl": curl}.items():
+        for name, words in {
+            "insitu": INSITU,
+            "python": [sys.executable],
+            "curl": curl,
+            "etcd": [str(ETCD / "etcd")],
+        }.items():
             (self.tools / name).write_text(f'#!/bin/sh\nexec {shlex.join(words)} "$@"\n')
             (self.tools / name).chmod(0o755)
         self.env = {
@@ -183,7 +189,7 @@ class Reader:
             elif words[0] == "cd":
                 self.folder /= words[1]
             elif SERVICE.match(command):
-                self.start(command)
+                self.start(command.removesuffix("&"))
             else:
                 bash, env = ["bash", "-euo", "pipefail", "-c", command], clean_environment(self.env)
                 done = subprocess.run(bash, cwd=self.folder, env=env, capture_output=True, text=True, timeout=300)
@@ -191,11 +197,11 @@ class Reader:
                 self.printed[command] = done.stdout
 
     def start(self, command):
-        """Starts a server or a node, and returns its URL."""
+        """Starts a server, a node or etcd. Returns the URL of a server or node once it is listening."""
         script = f"cd {shlex.quote(str(self.folder))} && exec {command}"
         log = self.tools / f"service-{len(self.services)}.log"
         self.services.append(service := Process(["bash", "-c", script], log, self.env))
-        return service.await_log(r"listening on (https?://[\d.]+:\d+)")[1]
+        return command.startswith("insitu") and service.await_log(r"listening on (https?://[\d.]+:\d+)")[1]
 
     def run_python(self, source):
         """Runs a block. One that starts with a comment such as `# search.py` is saved under that name instead."""

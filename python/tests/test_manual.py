@@ -210,7 +210,14 @@ def qdrant(reader, fixture):
 
 @scene("cluster.md")
 def cluster(reader, fixture):
+    def run_on_a_new_cluster(script):
+        """A block that names its own etcd starts its own nodes, on the same ports as the block before."""
+        if "INSITU_ETCD=" in script:
+            reader.close()
+        reader.run_shell(script)
+
     rig = fixture("cluster")(s3=True)
+    reader.checks["sh"] = run_on_a_new_cluster
     insitu.build("my-index", VECTORS).close()
     reader.env |= rig.env
     reader.replacements = {
@@ -219,7 +226,8 @@ def cluster(reader, fixture):
         "/var/cache/insitu": "cache",
     }
     reader.follow()
-    assert "docs" in reader.output("status")
+    assert [json.loads(line)["ids"][0] for line in reader.output("random vectors.npy").splitlines()] == [0, 1]
+    assert "1 writes" in reader.output("status")
     assert_searched(reader.output("search"))
 
 
