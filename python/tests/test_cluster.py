@@ -193,7 +193,8 @@ def test_lists_without_a_replica_fail_the_search_or_mark_it(cluster, built):
         assert index.search(QUERIES, allow_partial=True)[0].min() >= 0
     assert caught[0].message.coverage == pytest.approx(2 / 3)
     np.save(rig.folder / "query.npy", QUERIES[:1])
-    printed = run("search", f"{rig.coordinators[0].url}/points", rig.folder / "query.npy", "--allow-partial")
+    url = f"{rig.coordinators[0].url}/points"
+    printed = run("search", url, rig.folder / "query.npy", "--recall", 1, "--allow-partial")
     assert json.loads(printed)["coverage"] == pytest.approx(2 / 3)
     body = {"queries": QUERIES[:1].tolist(), "recall": 1, "allow_partial": True}
     answer = rig.coordinators[0].call("POST", "/v1/indexes/points/search", body)[1]
@@ -240,14 +241,8 @@ def test_without_etcd_writes_fail_clearly_and_stale_searches_go_on(cluster, buil
         time.sleep(0.2)
     assert rig.connect("points").search(QUERIES[0], allow_stale=True)[0][0, 0] == 10**6
     np.save(rig.folder / "query.npy", QUERIES[:1])
-    run(
-        "search",
-        f"{rig.coordinators[0].url}/points",
-        rig.folder / "query.npy",
-        "--allow-stale",
-        "--out",
-        out := rig.folder / "ids.npy",
-    )
+    url, out = f"{rig.coordinators[0].url}/points", rig.folder / "ids.npy"
+    run("search", url, rig.folder / "query.npy", "--allow-stale", "--out", out)
     assert np.load(out)[0, 0] == 10**6
     rig.etcd.members[0].start()
     assert rig.connect("points").delete([10**6, 10**6 + 1]) == 1
