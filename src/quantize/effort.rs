@@ -17,7 +17,7 @@ named_enum!(
 );
 
 /// The parameters of an [`Effort`]. Raising any of them spends build time on recall. The values are heuristics with no
-/// separate measurements; `docs/performance.md` compares `Fast` with `Full` as a whole.
+/// separate measurements. With many lists, `Full` takes tens of times as long as `Fast`, for under a point of recall.
 pub(super) struct EffortParams {
     /// k-means iterations within each coarse cell of the hierarchical k-means that gives the initial centroids.
     pub(super) init_iterations: usize,

@@ -7,7 +7,7 @@
 //! nearest groups, which are clusters of centroids.
 //!
 //! Source: every constant here is an estimate of the operation that its comment names. No benchmark on record isolates
-//! any of them. `docs/performance.md` has measured times for whole stages (route, PQ filter, verify) to compare with.
+//! any of them. `insitu bench` reports the times of whole stages (route, PQ filter, verify) to compare with.
 //! Manifests store a cost from this model, so a change of scale also moves the point at which an index is retrained.
 
 use crate::quantize::Space;
