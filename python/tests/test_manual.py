@@ -215,6 +215,8 @@ def cluster(reader, fixture):
         if "INSITU_ETCD=" in script:
             reader.close()
         reader.run_shell(script)
+        if "insitu delete" in script:
+            assert "1 writes" in reader.output("status")
 
     rig = fixture("cluster")(s3=True)
     reader.checks["sh"] = run_on_a_new_cluster
@@ -227,7 +229,7 @@ def cluster(reader, fixture):
     }
     reader.follow()
     assert [json.loads(line)["ids"][0] for line in reader.output("random vectors.npy").splitlines()] == [0, 1]
-    assert "1 writes" in reader.output("status")
+    assert "docs" in reader.output("status")
     assert_searched(reader.output("search"))
 
 
